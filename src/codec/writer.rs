@@ -1,0 +1,73 @@
+//! Writes AMQP 1.0 encodings, each in its shortest form.
+//!
+//! Sizes are cast to four bytes unchecked: what would overflow is too large for any frame, and is
+//! refused when its frame is finished.
+
+use bytes::{BufMut, BytesMut};
+
+use super::reader::code;
+
+/// A binary, string or symbol, as `code` says.
+#[inline]
+pub(crate) fn variable(dst: &mut BytesMut, code: u8, bytes: &[u8]) {
+    let wide = bytes.len() > 255;
+    dst.put_u8(if wide { code | code::WIDE } else { code });
+    sized(dst, wide, bytes);
+}
+
+/// Bytes after their own size, of four bytes or one.
+#[inline]
+pub(crate) fn sized(dst: &mut BytesMut, wide: bool, bytes: &[u8]) {
+    match wide {
+        true => dst.put_u32(bytes.len() as u32),
+        false => dst.put_u8(bytes.len() as u8),
+    }
+    dst.put_slice(bytes);
+}
+
+/// The descriptor of a composite type.
+#[inline]
+pub(crate) fn descriptor(dst: &mut BytesMut, number: u8) {
+    dst.put_slice(&[code::DESCRIBED, code::SMALL_ULONG, number]);
+}
+
+/// A list, map or array, as `code` says, whose `count` elements `body` writes.
+#[inline]
+pub(crate) fn compound(
+    dst: &mut BytesMut,
+    code: u8,
+    count: usize,
+    body: impl FnOnce(&mut BytesMut),
+) {
+    if (code, count) == (code::LIST, 0) {
+        return dst.put_u8(code::LIST0);
+    }
+    let start = dst.len();
+    dst.put_slice(&[code, 0, count as u8]);
+    body(dst);
+    let (end, len) = (dst.len(), dst.len() - start - 3);
+    if len < 255 && count <= 255 {
+        dst[start + 1] = len as u8 + 1;
+    } else {
+        dst.put_bytes(0, 6);
+        dst.copy_within(start + 3..end, start + 9);
+        let mut head = &mut dst[start..];
+        head.put_u8(code | code::WIDE);
+        head.put_u32((len + 4) as u32);
+        head.put_u32(count as u32);
+    }
+}
+
+/// A field that may hold several symbols.
+pub(crate) fn symbols(dst: &mut BytesMut, names: &[impl AsRef<str>]) {
+    if let [name] = names {
+        return variable(dst, code::SYMBOL, name.as_ref().as_bytes());
+    }
+    let wide = names.iter().any(|name| name.as_ref().len() > 255);
+    compound(dst, code::ARRAY, names.len(), |dst| {
+        dst.put_u8(if wide { code::SYMBOL | code::WIDE } else { code::SYMBOL });
+        for name in names {
+            sized(dst, wide, name.as_ref().as_bytes());
+        }
+    });
+}

@@ -1,0 +1,205 @@
+use std::sync::Arc;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use crate::{
+    Error, SaslStream,
+    codec::SaslMechanisms,
+    driver::Driver,
+    handshake::{Client, Selection},
+    mechanism::{ClientMechanism, Context},
+    settings::{Settings, settings_methods},
+};
+
+mod login;
+
+pub(crate) use login::Flight;
+
+/// Logs in to servers. Cheap to clone, and made to be reused.
+///
+/// ```no_run
+/// use std::time::Duration;
+/// use amqp_sasl::{SaslConnector, mechanism::{External, Plain}};
+///
+/// # async fn f(tls: tokio::net::TcpStream) -> Result<(), amqp_sasl::Error> {
+/// let connector = SaslConnector::new(Plain::new("alice", "secret"))
+///     .mechanism(External::new())
+///     .hostname("broker.example")
+///     .timeout(Duration::from_secs(5));
+/// let stream = connector.connect(tls).await?;
+/// println!("logged in by {}", stream.negotiated().mechanism());
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+pub struct SaslConnector {
+    selection: Arc<Selection>,
+    hostname: Option<Arc<str>>,
+    pipeline: bool,
+    pub(crate) settings: Settings,
+    pub(crate) on_offer: Option<login::OfferHook>,
+}
+
+impl SaslConnector {
+    /// A connector with one mechanism.
+    pub fn new(mechanism: impl ClientMechanism) -> Self {
+        let connector = Self {
+            selection: Arc::default(),
+            hostname: None,
+            pipeline: false,
+            settings: Settings::default(),
+            on_offer: None,
+        };
+        connector.mechanism(mechanism)
+    }
+
+    /// Adds a mechanism, in place of any with the same name.
+    ///
+    /// The strongest one that the server offers is used, the server's order breaking ties. There
+    /// is one attempt: a refusal never leads to a weaker mechanism.
+    #[must_use]
+    pub fn mechanism(mut self, mechanism: impl ClientMechanism) -> Self {
+        Arc::make_mut(&mut self.selection).add(mechanism);
+        self
+    }
+
+    /// Uses the first of these mechanisms that is offered, whatever its strength, and none that is
+    /// not named. Letter case does not matter.
+    #[must_use]
+    pub fn order(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Arc::make_mut(&mut self.selection).order =
+            Some(names.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Sets whether mechanisms that reveal the password or token may be used. On by default, since
+    /// a connector cannot tell whether its transport is encrypted.
+    ///
+    /// Switch it off on an unencrypted link, where an attacker could strip the offer down to PLAIN.
+    #[must_use]
+    pub fn allow_cleartext(mut self, allow: bool) -> Self {
+        Arc::make_mut(&mut self.selection).forbid_cleartext = !allow;
+        self
+    }
+
+    /// Sets the hostname in `sasl-init`, by which proxies route. By default there is none.
+    ///
+    /// Over TLS it should be the name that the certificate is checked against.
+    #[must_use]
+    pub fn hostname(mut self, hostname: impl Into<String>) -> Self {
+        self.hostname = Some(hostname.into().into());
+        self
+    }
+
+    /// Sends the header and `sasl-init` in one write, which saves a round trip. Off by default.
+    ///
+    /// The best mechanism is then begun before the offer is seen, so credentials go to a peer that
+    /// may not offer it, or may not speak AMQP at all.
+    #[must_use]
+    pub fn pipeline(mut self, pipeline: bool) -> Self {
+        self.pipeline = pipeline;
+        self
+    }
+
+    settings_methods!();
+
+    /// The names of the mechanisms that may be used.
+    pub fn get_mechanisms(&self) -> impl Iterator<Item = &str> {
+        self.selection.names()
+    }
+
+    /// The value of [`allow_cleartext`](Self::allow_cleartext).
+    pub fn get_allow_cleartext(&self) -> bool {
+        !self.selection.forbid_cleartext
+    }
+
+    /// The value of [`hostname`](Self::hostname).
+    pub fn get_hostname(&self) -> Option<&str> {
+        self.hostname.as_deref()
+    }
+
+    /// The value of [`pipeline`](Self::pipeline).
+    pub fn get_pipeline(&self) -> bool {
+        self.pipeline
+    }
+
+    /// Logs in over `io`. Dropping the future drops the transport.
+    ///
+    /// # Errors
+    ///
+    /// If the login fails for any reason. The transport is then closed, which takes up to 200 ms.
+    ///
+    /// # Panics
+    ///
+    /// Outside a Tokio runtime that has timers enabled.
+    pub fn connect<T>(&self, io: T) -> impl Future<Output = Result<SaslStream<T>, Error>>
+    where
+        T: AsyncRead + AsyncWrite + Unpin,
+    {
+        self.connect_with(io, Context::new())
+    }
+
+    /// Like [`connect`](Self::connect), with what the mechanisms need to know about this
+    /// connection, such as its channel binding.
+    pub fn connect_with<T>(
+        &self,
+        io: T,
+        context: Context,
+    ) -> impl Future<Output = Result<SaslStream<T>, Error>>
+    where
+        T: AsyncRead + AsyncWrite + Unpin,
+    {
+        self.connect_in(io, context, if self.pipeline { Flight::Init } else { Flight::Header })
+    }
+
+    /// Like [`connect_with`](Self::connect_with), but sends the header, `sasl-init` and
+    /// `next_layer` in one write. `next_layer` is usually the AMQP header and `open`.
+    ///
+    /// The caution on [`pipeline`](Self::pipeline) holds here too. Also, rhea stalls on such a
+    /// flight, and Proton refuses one by hanging up.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NotPipelinable`], with nothing sent, if the best mechanism needs further rounds or
+    /// authenticates the server.
+    pub fn connect_pipelined<T>(
+        &self,
+        io: T,
+        context: Context,
+        next_layer: &[u8],
+    ) -> impl Future<Output = Result<SaslStream<T>, Error>>
+    where
+        T: AsyncRead + AsyncWrite + Unpin,
+    {
+        self.connect_in(io, context, Flight::NextLayer(next_layer))
+    }
+
+    /// Asks which mechanisms the server offers, and closes the transport without logging in.
+    ///
+    /// # Errors
+    ///
+    /// If no offer arrives.
+    pub async fn offer<T>(&self, io: T) -> Result<SaslMechanisms, Error>
+    where
+        T: AsyncRead + AsyncWrite + Unpin,
+    {
+        self.offer_only(&mut self.driver(io)).await
+    }
+
+    async fn connect_in<T>(
+        &self,
+        io: T,
+        context: Context,
+        flight: Flight<'_>,
+    ) -> Result<SaslStream<T>, Error>
+    where
+        T: AsyncRead + AsyncWrite + Unpin,
+    {
+        let mut driver = self.driver(io);
+        let negotiated = self.login(&mut driver, context, flight).await?;
+        Ok(SaslStream::new(driver.finish().0, negotiated))
+    }
+
+    fn driver<T: AsyncRead + AsyncWrite + Unpin>(&self, io: T) -> Driver<T, Client> {
+        Driver::new(io, Client::new(self.settings.codec(), self.settings.tracer), &self.settings)
+    }
+}

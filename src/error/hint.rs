@@ -1,0 +1,86 @@
+//! What a wrong header or a hang-up most likely means.
+
+use std::fmt;
+
+use super::Step;
+use crate::codec::{Preamble, ProtocolHeader};
+
+pub(super) fn hang_up(step: Step, mid_frame: bool) -> &'static str {
+    match step {
+        _ if mid_frame => ": the last header or frame is truncated",
+        Step::Tls => ": the port may not speak TLS (try amqp)",
+        Step::ServerHeader => {
+            ": the port may expect TLS (amqps) or another protocol, or have SASL switched off"
+        }
+        Step::Choice => ": the client may have none of the offered mechanisms",
+        Step::Outcome => {
+            ": some brokers do this to refuse credentials, or a message that they find too large"
+        }
+        _ => "",
+    }
+}
+
+pub(super) struct WrongHeader<'a> {
+    pub(super) step: Step,
+    pub(super) expected: ProtocolHeader,
+    pub(super) received: &'a Preamble,
+}
+
+impl WrongHeader<'_> {
+    fn server_hint(&self) -> &'static str {
+        match (self.expected, self.received) {
+            (ProtocolHeader::TLS, Preamble::TlsRecord) => {
+                "this port expects direct TLS, with no header before it"
+            }
+            (_, Preamble::TlsRecord) => "this port expects TLS (amqps)",
+            (_, Preamble::Http) => {
+                "this is a web port, perhaps for management or for AMQP over WebSocket"
+            }
+            (_, Preamble::Other(_)) => "this is not an AMQP port",
+            (_, &Preamble::Header(ProtocolHeader::TLS)) => "the server requires TLS first (amqps)",
+            (_, &Preamble::Header(ProtocolHeader::AMQP_091)) => {
+                "this port speaks AMQP 0-9-1, not 1.0"
+            }
+            (
+                ProtocolHeader::AMQP_091,
+                &Preamble::Header(ProtocolHeader::AMQP | ProtocolHeader::SASL),
+            ) => "this port speaks AMQP 1.0, not 0-9-1",
+            (
+                ProtocolHeader::TLS,
+                &Preamble::Header(ProtocolHeader::AMQP | ProtocolHeader::SASL),
+            ) => "the server has no in-band TLS on this port",
+            (_, &Preamble::Header(ProtocolHeader::AMQP)) => {
+                "the server has no SASL layer on this port"
+            }
+            (_, &Preamble::Header(ProtocolHeader::SASL)) => {
+                "the server requires a SASL login first"
+            }
+            (_, Preamble::Header(_)) => "it speaks another, unsupported protocol version",
+        }
+    }
+
+    fn client_hint(&self) -> &'static str {
+        match (self.expected, self.received) {
+            (_, Preamble::Http | Preamble::Other(_)) => "it is not an AMQP client",
+            (ProtocolHeader::TLS, Preamble::TlsRecord) => "this port expects the TLS header first",
+            (ProtocolHeader::TLS, _) => "this port requires TLS",
+            (_, Preamble::TlsRecord | &Preamble::Header(ProtocolHeader::TLS)) => {
+                "no TLS is expected here"
+            }
+            (ProtocolHeader::SASL, &Preamble::Header(ProtocolHeader::AMQP)) => {
+                "this port requires SASL"
+            }
+            (_, Preamble::Header(_)) => "that protocol or version is not served here",
+        }
+    }
+}
+
+impl fmt::Display for WrongHeader<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (who, hint) = match self.step {
+            Step::ClientHeader => ("the client began with", self.client_hint()),
+            _ => ("the server answered with", self.server_hint()),
+        };
+        write!(f, "{who} {}, not the header of {}: {hint}", self.received, self.expected)
+    }
+}

@@ -1,0 +1,229 @@
+//! Why a handshake failed.
+
+use std::{io, sync::Arc, time::Duration};
+
+use crate::{
+    codec::{FrameError, Preamble, ProtocolHeader, SaslMechanisms},
+    mechanism::{MechanismError, MechanismErrorKind},
+    text::Escaped,
+};
+
+mod hint;
+mod refusal;
+mod step;
+
+pub use refusal::Refusal;
+pub(crate) use refusal::Verdict;
+pub use step::Step;
+
+/// Why a handshake failed.
+///
+/// `Display` tells the whole story on one line: what happened and, where we can tell, what to
+/// try. It holds no secret, and the peer's text in it is escaped.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The server refused the login.
+    #[error(transparent)]
+    Refused(Box<Refusal>),
+
+    /// Our own mechanism said no. On a server, this is how wrong credentials are reported.
+    #[error("{mechanism} authentication failed: {cause}")]
+    #[non_exhaustive]
+    Mechanism {
+        /// The mechanism's name.
+        mechanism: Arc<str>,
+        /// Its reason.
+        cause: MechanismError,
+    },
+
+    /// The server offers none of the client's mechanisms. No credential was sent.
+    #[error("no common mechanism: the server offers {offered}; the client has {}", configured.join(", "))]
+    #[non_exhaustive]
+    NoCommonMechanism {
+        /// The server's mechanisms.
+        offered: SaslMechanisms,
+        /// The client's mechanisms.
+        configured: Vec<String>,
+    },
+
+    /// The client began a mechanism that the server did not offer. A client gets this only when
+    /// it pipelines, and its first message has then been sent.
+    #[error(
+        "the client chose the mechanism {}, which is not offered: the server offers {offered}",
+        Escaped(mechanism)
+    )]
+    #[non_exhaustive]
+    NotOffered {
+        /// The client's choice.
+        mechanism: String,
+        /// The server's mechanisms.
+        offered: SaslMechanisms,
+    },
+
+    /// The only mechanisms that would do reveal the secret, and that is forbidden.
+    #[error(
+        "{mechanism} would reveal the password or token to an eavesdropper, and no safer mechanism \
+         is available: use TLS (amqps), or permit it with `allow_cleartext(true)`"
+    )]
+    #[non_exhaustive]
+    CleartextForbidden {
+        /// The mechanism that was held back.
+        mechanism: Arc<str>,
+    },
+
+    /// The next layer's bytes cannot be pipelined behind this mechanism.
+    #[error(
+        "cannot pipeline past {mechanism}: it needs further rounds or authenticates the server"
+    )]
+    #[non_exhaustive]
+    NotPipelinable {
+        /// The mechanism's name.
+        mechanism: Arc<str>,
+    },
+
+    /// There is nothing to negotiate with: no mechanism of ours is available on this connection.
+    #[error("none of our mechanisms is available on this connection")]
+    NoMechanism,
+
+    /// The exchange took more challenges than `max_rounds` allows.
+    #[error("too many challenge rounds: the limit is {limit}")]
+    #[non_exhaustive]
+    TooManyRounds {
+        /// The limit.
+        limit: u32,
+    },
+
+    /// The peer did not begin with the header that we need.
+    #[error("{}", hint::WrongHeader { step: *step, expected: *expected, received })]
+    #[non_exhaustive]
+    WrongHeader {
+        /// [`Step::ServerHeader`] or [`Step::ClientHeader`].
+        step: Step,
+        /// The header that we sent.
+        expected: ProtocolHeader,
+        /// What the peer sent.
+        received: Preamble,
+    },
+
+    /// The peer sent a frame that cannot be read.
+    #[error("malformed frame while {step}: {cause}")]
+    #[non_exhaustive]
+    BadFrame {
+        /// What we were doing.
+        step: Step,
+        /// What is wrong with the frame.
+        cause: FrameError,
+    },
+
+    /// The peer sent a frame out of turn.
+    #[error("unexpected {frame} while {step}")]
+    #[non_exhaustive]
+    UnexpectedFrame {
+        /// What we were doing.
+        step: Step,
+        /// The frame's name in the standard.
+        frame: &'static str,
+    },
+
+    /// A frame of ours cannot be written, as when it is too large for strict mode.
+    #[error("cannot send our frame: {0}")]
+    Unsendable(FrameError),
+
+    /// The peer closed or reset the connection.
+    #[error("the peer closed the connection while we were {step}{}", hint::hang_up(*step, *mid_frame))]
+    #[non_exhaustive]
+    HungUp {
+        /// What we were doing.
+        step: Step,
+        /// Whether part of a header or frame had arrived.
+        mid_frame: bool,
+    },
+
+    /// The deadline passed.
+    #[error("timed out after {limit:?} while {step}")]
+    #[non_exhaustive]
+    Timeout {
+        /// What we were doing.
+        step: Step,
+        /// The time that the whole handshake had.
+        limit: Duration,
+    },
+
+    /// The transport failed.
+    #[error("I/O error while {step}: {}", Escaped(cause.to_string()))]
+    #[non_exhaustive]
+    Io {
+        /// What we were doing.
+        step: Step,
+        /// The transport's error, unchanged.
+        cause: io::Error,
+    },
+}
+
+impl Error {
+    /// Whether the same login may succeed later, with nothing changed on this side.
+    ///
+    /// True for time-outs, hang-ups, network errors and system errors that are not known to be
+    /// permanent. False for wrong credentials, where retrying may lock the account.
+    pub fn is_retryable(&self) -> bool {
+        use io::ErrorKind::{InvalidData, InvalidInput, PermissionDenied, Unsupported};
+
+        match self {
+            Self::Refused(refusal) => refusal.is_retryable(),
+            Self::Mechanism { cause, .. } => {
+                matches!(cause.kind(), MechanismErrorKind::System | MechanismErrorKind::Transient)
+            }
+            Self::HungUp { .. } | Self::Timeout { .. } => true,
+            // TLS libraries report alerts and bad certificates as invalid data.
+            Self::Io { cause, .. } => {
+                !matches!(cause.kind(), InvalidData | InvalidInput | PermissionDenied | Unsupported)
+            }
+            _ => false,
+        }
+    }
+
+    /// Tells a hang-up, in any of its forms, from other failures of the transport.
+    pub(crate) fn transport(step: Step, mid_frame: bool, cause: io::Error) -> Self {
+        use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
+
+        match cause.kind() {
+            BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof => {
+                Self::HungUp { step, mid_frame }
+            }
+            _ => Self::Io { step, cause },
+        }
+    }
+
+    pub(crate) fn io_kind(&self) -> io::ErrorKind {
+        use io::ErrorKind as Kind;
+
+        match self {
+            Self::Refused(refusal) if refusal.is_retryable() => Kind::ConnectionRefused,
+            Self::Refused(_) | Self::CleartextForbidden { .. } => Kind::PermissionDenied,
+            Self::Mechanism { cause, .. } => match cause.kind() {
+                MechanismErrorKind::Refused | MechanismErrorKind::Unverified => {
+                    Kind::PermissionDenied
+                }
+                MechanismErrorKind::Malformed => Kind::InvalidData,
+                MechanismErrorKind::Unusable => Kind::InvalidInput,
+                _ => Kind::Other,
+            },
+            Self::NoCommonMechanism { .. } | Self::NotOffered { .. } | Self::NoMechanism => {
+                Kind::Unsupported
+            }
+            Self::NotPipelinable { .. } | Self::Unsendable(_) => Kind::InvalidInput,
+            Self::HungUp { .. } => Kind::UnexpectedEof,
+            Self::Timeout { .. } => Kind::TimedOut,
+            Self::Io { cause, .. } => cause.kind(),
+            _ => Kind::InvalidData,
+        }
+    }
+}
+
+/// Picks a fitting [`io::ErrorKind`]. [`io::Error::downcast`] gives the original back.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::new(error.io_kind(), error)
+    }
+}

@@ -1,0 +1,112 @@
+use std::{fmt, sync::Arc};
+
+use super::Error;
+use crate::{Secret, codec::SaslCode, text::Escaped};
+
+/// A server's refusal of a login, in either protocol.
+#[derive(Debug)]
+pub struct Refusal {
+    pub(crate) mechanism: Arc<str>,
+    verdict: Verdict,
+    pub(crate) reason: Option<String>,
+    pub(crate) data: Option<Secret>,
+}
+
+/// How the server said no.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Verdict {
+    Outcome(SaslCode),
+    #[cfg_attr(not(feature = "amqp091"), expect(dead_code))]
+    Close(u16),
+    Implied,
+}
+
+impl Refusal {
+    /// The mechanism and the reason are filled in later: `data` is shown only once the mechanism
+    /// has taken its secret out.
+    pub(crate) fn new(verdict: Verdict, data: Option<Secret>) -> Box<Self> {
+        Box::new(Self { mechanism: Arc::default(), verdict, reason: None, data })
+    }
+
+    /// The mechanism that was tried.
+    pub fn mechanism(&self) -> &str {
+        &self.mechanism
+    }
+
+    /// The code of the outcome, in AMQP 1.0.
+    pub fn code(&self) -> Option<SaslCode> {
+        match self.verdict {
+            Verdict::Outcome(code) => Some(code),
+            _ => None,
+        }
+    }
+
+    /// The reply code of `connection.close`, in AMQP 0-9-1. 403 means access refused.
+    pub fn reply_code(&self) -> Option<u16> {
+        match self.verdict {
+            Verdict::Close(code) => Some(code),
+            _ => None,
+        }
+    }
+
+    /// Whether the refusal is inferred, because the exchange ended without a code.
+    pub fn is_probable(&self) -> bool {
+        matches!(self.verdict, Verdict::Implied)
+    }
+
+    /// The server's own words, unescaped.
+    pub fn reason(&self) -> Option<&str> {
+        self.reason.as_deref()
+    }
+
+    /// The outcome's additional data, or the reply text of `connection.close`, as it arrived.
+    pub fn data(&self) -> Option<&Secret> {
+        self.data.as_ref()
+    }
+
+    pub(super) fn is_retryable(&self) -> bool {
+        matches!(
+            self.verdict,
+            // Connection forced, resource error, internal error.
+            Verdict::Outcome(SaslCode::SYS | SaslCode::SYS_TEMP) | Verdict::Close(320 | 506 | 541)
+        )
+    }
+}
+
+impl From<Box<Refusal>> for Error {
+    fn from(refusal: Box<Refusal>) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let probably = if self.is_probable() { "probably " } else { "" };
+        let space = if self.mechanism.is_empty() { "" } else { " " };
+        write!(f, "the server {probably}refused the {}{space}login: ", self.mechanism)?;
+        match self.verdict {
+            Verdict::Outcome(code) => {
+                let meaning = match code {
+                    SaslCode::AUTH => "authentication failed, check the credentials",
+                    SaslCode::SYS => "it had a system error",
+                    SaslCode::SYS_PERM => {
+                        "it has a permanent system error that needs an administrator"
+                    }
+                    SaslCode::SYS_TEMP => "it had a transient system error, try again later",
+                    _ => "it gave an undefined outcome",
+                };
+                write!(f, "{meaning} ({code})")?;
+            }
+            Verdict::Close(code) => write!(f, "it closed the connection with code {code}")?,
+            Verdict::Implied => {
+                f.write_str("the exchange ended with no verdict after the credentials were sent")?;
+            }
+        }
+        match &self.reason {
+            Some(reason) => write!(f, "; it says: {}", Escaped(reason)),
+            None => Ok(()),
+        }
+    }
+}
+
+impl std::error::Error for Refusal {}

@@ -1,0 +1,167 @@
+//! Which frame may come next, per role. No I/O and no clock: bytes in, bytes and events out.
+//!
+//! The traits are what the driver needs of a protocol. `client` and `server` implement them for
+//! AMQP 1.0.
+
+use std::fmt::Debug;
+
+use bytes::BytesMut;
+use tokio_util::codec::Decoder;
+
+use crate::{
+    Error, Secret, Step,
+    codec::{
+        CodecError, FrameError, FrameRef, Preamble, ProtocolHeader, SaslCodec, SaslMechanisms,
+    },
+    mechanism::Reply,
+    secret,
+};
+
+mod client;
+mod selection;
+mod server;
+
+pub(crate) use client::Client;
+pub(crate) use selection::{Candidate, Selection};
+pub(crate) use server::Server;
+
+pub(crate) trait Handshake {
+    type Event;
+
+    /// Takes frames off `input` until one makes an event. `None` asks for more bytes.
+    fn advance(
+        &mut self,
+        input: &mut BytesMut,
+        output: &mut BytesMut,
+    ) -> Result<Option<Self::Event>, Error>;
+
+    /// What we need from the peer next.
+    fn step(&self) -> Step;
+
+    /// Leaves in `output` the last bytes that the peer is to get, and may reinterpret the error.
+    fn abort(&mut self, error: Error, output: &mut BytesMut) -> Error {
+        secret::truncate(output, 0);
+        error
+    }
+}
+
+pub(crate) trait ClientHandshake: Handshake<Event = ClientEvent> {
+    /// Writes our protocol header.
+    fn greet(&mut self, output: &mut BytesMut) -> Result<(), Error>;
+
+    /// Writes the choice of mechanism.
+    fn begin(
+        &mut self,
+        mechanism: &str,
+        response: Option<&[u8]>,
+        hostname: Option<&str>,
+        output: &mut BytesMut,
+    ) -> Result<(), Error>;
+
+    /// Writes the response to a challenge.
+    fn respond(&mut self, response: &[u8], output: &mut BytesMut) -> Result<(), Error>;
+}
+
+#[derive(Debug)]
+pub(crate) enum ClientEvent {
+    Offer(SaslMechanisms),
+    Reply(Reply),
+}
+
+pub(crate) trait ServerHandshake: Handshake<Event = ServerEvent> {
+    /// Whether success can carry a mechanism's last message. If not, it goes as a challenge.
+    const SUCCESS_HAS_DATA: bool;
+
+    fn challenge(&mut self, challenge: &[u8], output: &mut BytesMut) -> Result<(), Error>;
+
+    fn succeed(&mut self, data: Option<&[u8]>, output: &mut BytesMut) -> Result<(), Error>;
+}
+
+#[derive(Debug)]
+pub(crate) enum ServerEvent {
+    /// The client chose the mechanism at `index` in our offer.
+    Choice {
+        index: usize,
+        response: Option<Secret>,
+        hostname: Option<std::sync::Arc<str>>,
+    },
+    Response(Secret),
+}
+
+/// Gives an event for each frame, if switched on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tracer(pub(crate) bool);
+
+impl Tracer {
+    #[inline]
+    pub(crate) fn sent(self, frame: &impl Debug) {
+        if self.0 {
+            tracing::trace!(target: "amqp_sasl::frame", ?frame, "sending");
+        }
+    }
+
+    #[inline]
+    pub(crate) fn received(self, frame: &impl Debug) {
+        if self.0 {
+            tracing::trace!(target: "amqp_sasl::frame", ?frame, "received");
+        }
+    }
+}
+
+/// Says what a codec's error means at `step`, where our own header is `ours`.
+#[cold]
+pub(crate) fn unreadable(error: impl Into<CodecError>, step: Step, ours: ProtocolHeader) -> Error {
+    match error.into() {
+        CodecError::Frame(FrameError::NoHeader(received)) => {
+            Error::WrongHeader { step, expected: ours, received }
+        }
+        CodecError::Frame(cause) => Error::BadFrame { step, cause },
+        CodecError::Io(cause) => Error::Io { step, cause },
+    }
+}
+
+pub(crate) fn wrong_header(received: ProtocolHeader, step: Step, ours: ProtocolHeader) -> Error {
+    Error::WrongHeader { step, expected: ours, received: Preamble::Header(received) }
+}
+
+/// Whether a server that failed with `error` still owes the client its own header.
+pub(crate) fn owes_header(error: &Error) -> bool {
+    matches!(
+        error,
+        Error::WrongHeader { .. } | Error::HungUp { step: Step::ClientHeader, mid_frame: true }
+    )
+}
+
+/// Finds the client's choice in what we offered.
+pub(crate) fn position_in(offer: &[&str], chosen: &[u8]) -> Result<usize, Error> {
+    offer.iter().position(|name| name.as_bytes() == chosen).ok_or_else(|| Error::NotOffered {
+        mechanism: String::from_utf8_lossy(&chosen[..chosen.len().min(64)]).into(),
+        offered: SaslMechanisms::new(offer),
+    })
+}
+
+/// The SASL codec with tracing, failing as a handshake does.
+struct Wire {
+    codec: SaslCodec,
+    tracer: Tracer,
+}
+
+impl Wire {
+    #[inline]
+    fn read(
+        &mut self,
+        input: &mut BytesMut,
+        step: Step,
+    ) -> Result<Option<crate::codec::Frame>, Error> {
+        let frame =
+            self.codec.decode(input).map_err(|e| unreadable(e, step, ProtocolHeader::SASL))?;
+        Ok(frame.inspect(|frame| self.tracer.received(frame)))
+    }
+
+    #[inline]
+    fn write(&self, frame: FrameRef<'_>, output: &mut BytesMut) -> Result<(), Error> {
+        self.codec.write(frame, output).map_err(Error::Unsendable)?;
+        self.tracer.sent(&frame);
+        Ok(())
+    }
+}

@@ -1,0 +1,141 @@
+//! The server's side of AMQP 1.0, section 5.3.2.
+
+use bytes::BytesMut;
+
+use super::{
+    Handshake, ServerEvent, ServerHandshake, Tracer, Wire, owes_header, position_in, wrong_header,
+};
+use crate::{
+    Error, Step,
+    codec::{Frame, FrameRef, ProtocolHeader, SaslCode, SaslCodec},
+    mechanism::MechanismErrorKind,
+};
+
+#[derive(Clone, Copy)]
+enum State {
+    AwaitingHeader,
+    AwaitingInit,
+    Exchanging,
+    Done,
+}
+
+pub(crate) struct Server<'a> {
+    wire: Wire,
+    offer: &'a [&'a str],
+    state: State,
+}
+
+impl<'a> Server<'a> {
+    pub(crate) fn new(offer: &'a [&'a str], codec: SaslCodec, tracer: Tracer) -> Self {
+        Self { wire: Wire { codec, tracer }, offer, state: State::AwaitingHeader }
+    }
+
+    #[inline]
+    fn receive(
+        &mut self,
+        frame: Frame,
+        output: &mut BytesMut,
+    ) -> Result<Option<ServerEvent>, Error> {
+        match (self.state, frame) {
+            (State::AwaitingHeader, Frame::Header(ProtocolHeader::SASL)) => {
+                self.state = State::AwaitingInit;
+                self.wire.write(FrameRef::Header(ProtocolHeader::SASL), output)?;
+                if self.offer.is_empty() {
+                    return Err(Error::NoMechanism);
+                }
+                self.wire.write(FrameRef::Mechanisms(self.offer), output)?;
+                Ok(None)
+            }
+            (State::AwaitingHeader, Frame::Header(other)) => {
+                Err(wrong_header(other, self.step(), ProtocolHeader::SASL))
+            }
+            (State::AwaitingInit, Frame::Init(init)) => {
+                self.state = State::Exchanging;
+                Ok(Some(ServerEvent::Choice {
+                    index: position_in(self.offer, &init.mechanism)?,
+                    hostname: init.hostname().map(Into::into),
+                    response: init.initial_response,
+                }))
+            }
+            (State::Exchanging, Frame::Response(data)) => Ok(Some(ServerEvent::Response(data))),
+            (_, frame) => Err(Error::UnexpectedFrame { step: self.step(), frame: frame.name() }),
+        }
+    }
+}
+
+/// All that a client is told about `error`.
+fn outcome_code(error: &Error) -> Option<SaslCode> {
+    match error {
+        Error::Mechanism { cause, .. } => Some(match cause.kind() {
+            MechanismErrorKind::System => SaslCode::SYS,
+            MechanismErrorKind::Permanent | MechanismErrorKind::Unusable => SaslCode::SYS_PERM,
+            MechanismErrorKind::Transient => SaslCode::SYS_TEMP,
+            _ => SaslCode::AUTH,
+        }),
+        Error::Timeout { .. } => Some(SaslCode::SYS_TEMP),
+        Error::Unsendable(_) => Some(SaslCode::SYS_PERM),
+        Error::Io { .. } | Error::HungUp { .. } => None,
+        _ => Some(SaslCode::AUTH),
+    }
+}
+
+impl Handshake for Server<'_> {
+    type Event = ServerEvent;
+
+    fn advance(
+        &mut self,
+        input: &mut BytesMut,
+        output: &mut BytesMut,
+    ) -> Result<Option<ServerEvent>, Error> {
+        while let Some(frame) = self.wire.read(input, self.step())? {
+            if let Some(event) = self.receive(frame, output)? {
+                return Ok(Some(event));
+            }
+        }
+        Ok(None)
+    }
+
+    #[inline]
+    fn step(&self) -> Step {
+        match self.state {
+            State::AwaitingHeader => Step::ClientHeader,
+            State::AwaitingInit => Step::Choice,
+            State::Exchanging => Step::Response,
+            State::Done => Step::Send,
+        }
+    }
+
+    fn abort(&mut self, error: Error, output: &mut BytesMut) -> Error {
+        let last = match self.state {
+            State::AwaitingHeader => {
+                owes_header(&error).then_some(FrameRef::Header(ProtocolHeader::SASL))
+            }
+            State::AwaitingInit => None,
+            State::Exchanging => outcome_code(&error).map(|code| FrameRef::Outcome(code, None)),
+            // A success that could not be sent in time must not go out now.
+            State::Done => {
+                crate::secret::truncate(output, 0);
+                None
+            }
+        };
+        if let Some(frame) = last {
+            // Neither frame is large enough to fail.
+            let _ = self.wire.write(frame, output);
+        }
+        error
+    }
+}
+
+impl ServerHandshake for Server<'_> {
+    const SUCCESS_HAS_DATA: bool = true;
+
+    fn challenge(&mut self, challenge: &[u8], output: &mut BytesMut) -> Result<(), Error> {
+        self.wire.write(FrameRef::Challenge(challenge), output)
+    }
+
+    fn succeed(&mut self, data: Option<&[u8]>, output: &mut BytesMut) -> Result<(), Error> {
+        self.wire.write(FrameRef::Outcome(SaslCode::OK, data), output)?;
+        self.state = State::Done;
+        Ok(())
+    }
+}

@@ -1,0 +1,73 @@
+//! The AMQP security layer for Tokio.
+//!
+//! [`SaslStream::connect`] exchanges protocol headers, negotiates SASL, and yields a transparent
+//! stream for an AMQP connection crate to use. It runs over TCP, tokio-rustls, or any other
+//! `AsyncRead + AsyncWrite`. [`SaslAcceptor`] is the server's side.
+//!
+//! # What do I do with the stream?
+//!
+//! The login is done, and the AMQP connection has not begun: the next thing that either side sends
+//! is the header `AMQP\0\x01\0\0`. Hand the stream to a connection crate **with that crate's own
+//! SASL switched off**, or it will try to log in a second time. In fe2o3-amqp, that means
+//! `open_with_stream` with no SASL profile.
+//!
+//! SASL encrypts nothing, and PLAIN sends the password as it is. Outside a trusted network, put
+//! TLS underneath.
+//!
+//! # A client
+//!
+//! ```no_run
+//! use amqp_sasl::{SaslStream, mechanism::Plain};
+//! use tokio::{io::AsyncWriteExt, net::TcpStream};
+//!
+//! # async fn f() -> std::io::Result<()> {
+//! let tcp = TcpStream::connect("localhost:5672").await?;
+//! let mut stream = SaslStream::connect(tcp, Plain::new("alice", "secret")).await?;
+//! stream.write_all(b"AMQP\0\x01\0\0").await?;
+//! # Ok(()) }
+//! ```
+//!
+//! # A server
+//!
+//! ```no_run
+//! use amqp_sasl::{SaslAcceptor, mechanism::{Identity, MechanismError, PlainServer}};
+//!
+//! # async fn f(tcp: tokio::net::TcpStream) -> std::io::Result<()> {
+//! let acceptor = SaslAcceptor::new(PlainServer::new(|login| async move {
+//!     match login.user() == "alice" && login.secret() == "secret" {
+//!         true => Ok(Identity::new("alice")),
+//!         false => Err(MechanismError::wrong_credentials()),
+//!     }
+//! }));
+//! let stream = acceptor.accept(tcp).await?;
+//! println!("{:?} logged in", stream.negotiated().identity());
+//! # Ok(()) }
+//! ```
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
+#![forbid(unsafe_code)]
+
+// Shared by every layer.
+mod error;
+mod secret;
+mod text;
+
+// The layers. Each uses only those above it.
+pub mod codec;
+
+pub mod mechanism;
+
+mod handshake;
+
+mod acceptor;
+mod connector;
+mod driver;
+mod replay;
+mod settings;
+mod stream;
+
+pub use acceptor::SaslAcceptor;
+pub use connector::SaslConnector;
+pub use error::{Error, Refusal, Step};
+pub use secret::Secret;
+pub use stream::{Negotiated, SaslStream};

@@ -1,0 +1,115 @@
+//! The user's async closures: credential checks and token sources.
+
+use std::{borrow::Cow, fmt, sync::Arc};
+
+use super::{BoxFuture, Context, Identity, MechanismError};
+use crate::Secret;
+
+/// A shared async closure from `A` to `T`.
+pub(crate) struct Callback<A, T>(
+    Arc<dyn Fn(A) -> BoxFuture<'static, Result<T, MechanismError>> + Send + Sync>,
+);
+
+impl<A, T> Callback<A, T> {
+    pub(crate) fn new<F>(callback: impl Fn(A) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<T, MechanismError>> + Send + 'static,
+    {
+        Self(Arc::new(move |argument| Box::pin(callback(argument))))
+    }
+
+    pub(crate) fn call(&self, argument: A) -> BoxFuture<'static, Result<T, MechanismError>> {
+        (self.0)(argument)
+    }
+}
+
+impl<A, T> Clone for Callback<A, T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<A, T> fmt::Debug for Callback<A, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<callback>")
+    }
+}
+
+/// A server's check of a password or a token.
+pub(crate) type Check = Callback<Credentials, Identity>;
+
+/// A password or a token for a server to check.
+#[derive(Debug)]
+pub struct Credentials {
+    user: Box<str>,
+    secret: Secret,
+    context: Context,
+}
+
+impl Credentials {
+    pub(crate) fn new(
+        user: &[u8],
+        secret: &[u8],
+        context: &Context,
+    ) -> Result<Self, MechanismError> {
+        if secret.is_empty() {
+            return Err(MechanismError::refused("the password or token is empty"));
+        }
+        Ok(Self { user: name(user)?.into(), secret: secret.into(), context: context.clone() })
+    }
+
+    /// The name that the client claims. It may be empty where a token says who the client is.
+    pub fn user(&self) -> &str {
+        &self.user
+    }
+
+    /// The password or token, as it was sent. Compare it with `==`, which takes constant time.
+    pub fn secret(&self) -> &Secret {
+        &self.secret
+    }
+
+    /// What is known about the connection, the client's hostname included.
+    pub fn context(&self) -> &Context {
+        &self.context
+    }
+}
+
+/// A user name or authzid from a client.
+pub(crate) fn name(bytes: &[u8]) -> Result<&str, MechanismError> {
+    match str::from_utf8(bytes) {
+        // To a C library behind the check, `admin\0x` would be `admin`.
+        Ok(name) if !bytes.contains(&0) => Ok(name),
+        _ => Err(MechanismError::malformed("a name is not UTF-8, or contains a NUL")),
+    }
+}
+
+/// Where a client's password or token comes from.
+#[derive(Clone, Debug)]
+pub(crate) enum Source {
+    Fixed(Secret),
+    Asked(Callback<(), Secret>),
+}
+
+impl Source {
+    pub(crate) fn asked<F>(source: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Secret, MechanismError>> + Send + 'static,
+    {
+        Self::Asked(Callback::new(move |()| source()))
+    }
+
+    /// The secret, if it is known without asking.
+    pub(crate) fn fixed(&self) -> Option<&Secret> {
+        match self {
+            Self::Fixed(secret) => Some(secret),
+            Self::Asked(_) => None,
+        }
+    }
+
+    pub(crate) async fn get(&self) -> Result<Cow<'_, Secret>, MechanismError> {
+        match self {
+            Self::Fixed(secret) => Ok(Cow::Borrowed(secret)),
+            Self::Asked(source) => source.call(()).await.map(Cow::Owned),
+        }
+    }
+}

@@ -1,0 +1,228 @@
+use std::{fmt, sync::Arc};
+
+use super::{BoxFuture, Context, Mailbox, MechanismError};
+use crate::{Secret, codec::SaslMechanisms};
+
+/// The client's side of a SASL mechanism.
+///
+/// One value serves many logins at once; what belongs to one login lives in the future that
+/// [`authenticate`](Self::authenticate) returns.
+///
+/// ```
+/// use amqp_sasl::{Secret, mechanism::*};
+///
+/// struct Pin(Secret);
+///
+/// impl ClientMechanism for Pin {
+///     fn name(&self) -> &str {
+///         "X-PIN"
+///     }
+///
+///     fn authenticate<'a>(
+///         &'a self,
+///         mut server: ClientExchange<'a>,
+///     ) -> BoxFuture<'a, Result<(), MechanismError>> {
+///         Box::pin(async move {
+///             server.send(self.0.as_bytes()).await?.into_success()?;
+///             Ok(())
+///         })
+///     }
+/// }
+/// ```
+pub trait ClientMechanism: Send + Sync + 'static {
+    /// The registered name, such as `PLAIN`. It must not change.
+    fn name(&self) -> &str;
+
+    /// How the mechanism ranks and what it exposes. It must not change.
+    fn properties(&self) -> Properties {
+        Properties::default()
+    }
+
+    /// Says why the mechanism cannot run on this connection, if so. It is then passed over, and
+    /// the error is reported if no other mechanism will do.
+    fn check(&self, _context: &Context) -> Result<(), MechanismError> {
+        Ok(())
+    }
+
+    /// Runs one login.
+    ///
+    /// The login succeeds only if the server reports success and this future then returns `Ok`:
+    /// the mechanism has the last word. The future may be dropped at any await.
+    fn authenticate<'a>(
+        &'a self,
+        server: ClientExchange<'a>,
+    ) -> BoxFuture<'a, Result<(), MechanismError>>;
+}
+
+macro_rules! forward {
+    ($($pointer:ident),*) => {$(
+        impl<M: ClientMechanism + ?Sized> ClientMechanism for $pointer<M> {
+            fn name(&self) -> &str {
+                (**self).name()
+            }
+
+            fn properties(&self) -> Properties {
+                (**self).properties()
+            }
+
+            fn check(&self, context: &Context) -> Result<(), MechanismError> {
+                (**self).check(context)
+            }
+
+            fn authenticate<'a>(
+                &'a self,
+                server: ClientExchange<'a>,
+            ) -> BoxFuture<'a, Result<(), MechanismError>> {
+                (**self).authenticate(server)
+            }
+        }
+    )*};
+}
+
+forward!(Arc, Box);
+
+/// What a connector needs to know to choose a mechanism.
+///
+/// The default is the cautious one: as strong as PLAIN, reveals its secret, may need several
+/// rounds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Properties {
+    strength: u8,
+    cleartext: bool,
+    single_message: bool,
+}
+
+impl Properties {
+    /// Sets the rank; the highest one offered is used. The [module docs](super) list the ranks of
+    /// the built-in mechanisms.
+    #[must_use]
+    pub const fn with_strength(mut self, strength: u8) -> Self {
+        self.strength = strength;
+        self
+    }
+
+    /// Sets whether an eavesdropper learns the password or token.
+    #[must_use]
+    pub const fn with_cleartext(mut self, cleartext: bool) -> Self {
+        self.cleartext = cleartext;
+        self
+    }
+
+    /// Sets whether a successful login is one message from the client that proves nothing about
+    /// the server. Only then may the next layer's bytes be sent before the outcome.
+    #[must_use]
+    pub const fn with_single_message(mut self, single_message: bool) -> Self {
+        self.single_message = single_message;
+        self
+    }
+
+    /// The rank.
+    pub const fn strength(self) -> u8 {
+        self.strength
+    }
+
+    /// Whether an eavesdropper learns the password or token.
+    pub const fn is_cleartext(self) -> bool {
+        self.cleartext
+    }
+
+    /// Whether the next layer's bytes may be sent before the outcome.
+    pub const fn is_single_message(self) -> bool {
+        self.single_message
+    }
+}
+
+impl Default for Properties {
+    fn default() -> Self {
+        Self { strength: 20, cleartext: true, single_message: false }
+    }
+}
+
+/// A client mechanism's line to the server.
+///
+/// Sending fails if the server refuses the login or the handshake breaks. Pass that error on
+/// with `?`; the caller gets the full cause.
+pub struct ClientExchange<'a> {
+    pub(crate) mailbox: &'a Mailbox,
+    pub(crate) context: &'a Context,
+    pub(crate) offer: Option<&'a SaslMechanisms>,
+}
+
+impl<'a> ClientExchange<'a> {
+    /// What is known about the connection.
+    pub fn context(&self) -> &'a Context {
+        self.context
+    }
+
+    /// Whether the server offered `mechanism`; `None` when pipelining, before the offer is known.
+    pub fn is_offered(&self, mechanism: &str) -> Option<bool> {
+        self.offer.map(|offer| offer.contains(mechanism))
+    }
+
+    /// Sends the initial response, or the response to the last challenge.
+    pub async fn send(&mut self, message: &[u8]) -> Result<Reply, MechanismError> {
+        self.send_parts(&[message]).await
+    }
+
+    /// Starts with no initial response, for mechanisms in which the server speaks first. After a
+    /// challenge it sends an empty response.
+    pub async fn send_nothing(&mut self) -> Result<Reply, MechanismError> {
+        self.mailbox.exchange(None).await
+    }
+
+    /// Sends the concatenation of `parts`, which is never left anywhere unzeroized.
+    pub(crate) fn send_parts(
+        &mut self,
+        parts: &[&[u8]],
+    ) -> impl Future<Output = Result<Reply, MechanismError>> + Send {
+        self.mailbox.exchange(Some(parts))
+    }
+
+    /// Sends a message that holds no secret, and sends it again if the server takes it for absent
+    /// and asks with an empty challenge.
+    pub(crate) async fn announce(&mut self, message: &[u8]) -> Result<(), MechanismError> {
+        let reply = match self.send(message).await? {
+            Reply::Challenge(challenge) if challenge.is_empty() => self.send(message).await?,
+            reply => reply,
+        };
+        reply.into_success().map(drop)
+    }
+}
+
+impl fmt::Debug for ClientExchange<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ClientExchange").field("context", self.context).finish_non_exhaustive()
+    }
+}
+
+/// How a server answers, short of refusing.
+#[derive(Debug)]
+pub enum Reply {
+    /// It wants another message.
+    Challenge(Secret),
+    /// It accepts the client, perhaps with a last message.
+    Success(Option<Secret>),
+}
+
+impl Reply {
+    /// The challenge; an error if the server has ended the exchange early.
+    pub fn into_challenge(self) -> Result<Secret, MechanismError> {
+        match self {
+            Self::Challenge(challenge) => Ok(challenge),
+            Self::Success(_) => Err(MechanismError::malformed(
+                "unexpected success outcome: the server sent it before the exchange was complete",
+            )),
+        }
+    }
+
+    /// The data that came with success; an error if the server sent a challenge.
+    pub fn into_success(self) -> Result<Option<Secret>, MechanismError> {
+        match self {
+            Self::Success(data) => Ok(data),
+            Self::Challenge(_) => Err(UNEXPECTED_CHALLENGE),
+        }
+    }
+}
+
+pub(crate) const UNEXPECTED_CHALLENGE: MechanismError =
+    MechanismError::malformed("unexpected challenge: the mechanism has no more rounds");

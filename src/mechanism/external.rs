@@ -1,0 +1,104 @@
+//! EXTERNAL: <https://www.rfc-editor.org/rfc/rfc4422#appendix-A>
+
+use super::{
+    Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Identity, MechanismError,
+    Properties, ServerExchange, ServerMechanism,
+    callback::{self, Callback},
+};
+
+const NAME: &str = "EXTERNAL";
+
+/// Logs in as whoever a lower layer has shown the client to be, usually by its TLS certificate
+/// ([RFC 4422](https://www.rfc-editor.org/rfc/rfc4422#appendix-A)).
+#[derive(Clone, Debug, Default)]
+pub struct External {
+    authzid: String,
+}
+
+impl External {
+    /// Logs in as the identity of the lower layer.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Asks to act as another user. By default the client acts as itself.
+    #[must_use]
+    pub fn authzid(mut self, authzid: impl Into<String>) -> Self {
+        self.authzid = authzid.into();
+        self
+    }
+}
+
+impl ClientMechanism for External {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn properties(&self) -> Properties {
+        Properties::default().with_strength(80).with_cleartext(false).with_single_message(true)
+    }
+
+    fn check(&self, _: &Context) -> Result<(), MechanismError> {
+        match self.authzid.contains('\0') {
+            true => Err(MechanismError::unusable("the authzid contains a NUL")),
+            false => Ok(()),
+        }
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        mut server: ClientExchange<'a>,
+    ) -> BoxFuture<'a, Result<(), MechanismError>> {
+        // Empty, not absent: RabbitMQ hangs up on an absent response.
+        Box::pin(async move { server.announce(self.authzid.as_bytes()).await })
+    }
+}
+
+/// Serves EXTERNAL, on connections whose [`Context`] says who the client is.
+#[derive(Clone, Debug, Default)]
+pub struct ExternalServer {
+    check: Option<Callback<Context, Identity>>,
+}
+
+impl ExternalServer {
+    /// Lets a client in under its [external identity](Context::external_identity).
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Lets in whom `check` names, given an external identity or a
+    /// [certificate](Context::peer_certificate).
+    pub fn from_check<F>(check: impl Fn(Context) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
+    {
+        Self { check: Some(Callback::new(check)) }
+    }
+}
+
+impl ServerMechanism for ExternalServer {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn is_available(&self, context: &Context) -> bool {
+        context.external_identity().is_some()
+            || (self.check.is_some() && context.peer_certificate().is_some())
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        mut client: ServerExchange<'a>,
+    ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
+        Box::pin(async move {
+            let authzid = client.first_message().await?;
+            let authzid = callback::name(authzid.as_bytes())?;
+            let identity = match (&self.check, client.context().external_identity()) {
+                (Some(check), _) => check.call(client.context().clone()).await?,
+                (None, Some(name)) => Identity::new(name),
+                (None, None) => return Err(MechanismError::refused("no external identity")),
+            };
+            Ok(identity.with_authzid(authzid).into())
+        })
+    }
+}

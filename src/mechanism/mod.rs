@@ -1,0 +1,49 @@
+//! SASL mechanisms for both roles, and the traits for adding your own.
+//!
+//! | mechanism | client | server | strength | feature |
+//! |---|---|---|---|---|
+//! | EXTERNAL | [`External`] | [`ExternalServer`] | 80 | |
+//! | GSSAPI | `Gssapi` | `GssapiServer` | 70 | `gssapi` |
+//! | SCRAM-SHA-1, -256, -512, with -PLUS | `Scram` | `ScramServer` | 60, 61, 62 | `scram` |
+//! | SCRAM-SHA-1, -256, -512 | `Scram` | `ScramServer` | 50, 51, 52 | `scram` |
+//! | CRAM-MD5 | `CramMd5` | `CramMd5Server` | 40 | `legacy` |
+//! | OAUTHBEARER | [`OAuthBearer`] | [`OAuthBearerServer`] | 30 | |
+//! | XOAUTH2 | [`XOAuth2`] | [`XOAuth2Server`] | 30 | |
+//! | PLAIN | [`Plain`] | [`PlainServer`] | 20 | |
+//! | AMQPLAIN | [`AmqPlain`] | [`AmqPlainServer`] | 20 | |
+//! | LOGIN | `Login` | `LoginServer` | 10 | `legacy` |
+//! | ANONYMOUS | [`Anonymous`] | [`AnonymousServer`] | 0 | |
+//! | MSSBCBS | [`Mssbcbs`] | [`MssbcbsServer`] | 0 | |
+//!
+//! A mechanism implements [`ClientMechanism`] or [`ServerMechanism`] as one async function that
+//! talks to the peer through an exchange. It serves AMQP 1.0 and 0-9-1 alike.
+
+use std::pin::Pin;
+
+mod callback;
+mod client;
+mod context;
+mod error;
+mod identity;
+mod server;
+mod turn;
+
+mod anonymous;
+mod external;
+mod plain;
+
+pub use anonymous::{Anonymous, AnonymousServer};
+pub(crate) use callback::Callback;
+pub use callback::Credentials;
+pub(crate) use client::UNEXPECTED_CHALLENGE;
+pub use client::{ClientExchange, ClientMechanism, Properties, Reply};
+pub use context::{ChannelBinding, Context};
+pub use error::{MechanismError, MechanismErrorKind};
+pub use external::{External, ExternalServer};
+pub use identity::Identity;
+pub use plain::{Plain, PlainServer};
+pub use server::{Accepted, ServerExchange, ServerMechanism};
+pub(crate) use turn::{Mailbox, Turn};
+
+/// The future of a mechanism: `Box::pin(async move { .. })`.
+pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;

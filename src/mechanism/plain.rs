@@ -1,0 +1,143 @@
+//! PLAIN: <https://www.rfc-editor.org/rfc/rfc4616#section-2>
+
+use super::{
+    Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
+    MechanismError, Properties, ServerExchange, ServerMechanism,
+    callback::{self, Check, Source},
+};
+use crate::Secret;
+
+const NAME: &str = "PLAIN";
+
+/// Logs in by PLAIN ([RFC 4616](https://www.rfc-editor.org/rfc/rfc4616)).
+///
+/// The password travels as it is, so use TLS.
+#[derive(Clone, Debug)]
+pub struct Plain {
+    authzid: String,
+    user: String,
+    password: Source,
+}
+
+impl Plain {
+    /// Logs in with a fixed password.
+    pub fn new(user: impl Into<String>, password: impl Into<Secret>) -> Self {
+        Self { authzid: String::new(), user: user.into(), password: Source::Fixed(password.into()) }
+    }
+
+    /// Asks `source` for the password at each login.
+    ///
+    /// The user may be empty. That is how RabbitMQ takes a JWT:
+    ///
+    /// ```
+    /// # use amqp_sasl::mechanism::{MechanismError, Plain};
+    /// # async fn fresh_jwt() -> Result<String, MechanismError> { Ok("eyJ".into()) }
+    /// let mechanism = Plain::from_source("", || async { Ok(fresh_jwt().await?.into()) });
+    /// ```
+    pub fn from_source<F>(
+        user: impl Into<String>,
+        source: impl Fn() -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Secret, MechanismError>> + Send + 'static,
+    {
+        Self { authzid: String::new(), user: user.into(), password: Source::asked(source) }
+    }
+
+    /// Asks to act as another user. By default the client acts as itself.
+    #[must_use]
+    pub fn authzid(mut self, authzid: impl Into<String>) -> Self {
+        self.authzid = authzid.into();
+        self
+    }
+}
+
+fn free_of_nul(field: &[u8]) -> Result<(), MechanismError> {
+    match field.contains(&0) {
+        true => Err(MechanismError::unusable("the user name, password or authzid contains a NUL")),
+        false => Ok(()),
+    }
+}
+
+impl ClientMechanism for Plain {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn properties(&self) -> Properties {
+        Properties::default().with_single_message(true)
+    }
+
+    fn check(&self, _: &Context) -> Result<(), MechanismError> {
+        free_of_nul(self.authzid.as_bytes())?;
+        free_of_nul(self.user.as_bytes())?;
+        free_of_nul(self.password.fixed().map_or(b"", Secret::as_bytes))
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        mut server: ClientExchange<'a>,
+    ) -> BoxFuture<'a, Result<(), MechanismError>> {
+        Box::pin(async move {
+            let password = self.password.get().await?;
+            let password = password.as_bytes();
+            free_of_nul(password)?;
+            let message = [self.authzid.as_bytes(), b"\0", self.user.as_bytes(), b"\0", password];
+            let reply = server.send_parts(&message).await.map_err(|e| e.without(password))?;
+            reply.into_success().map(drop)
+        })
+    }
+}
+
+/// Serves PLAIN.
+///
+/// ```
+/// use amqp_sasl::mechanism::{Identity, MechanismError, PlainServer};
+///
+/// let plain = PlainServer::new(|login| async move {
+///     match login.user() == "alice" && login.secret() == "secret" {
+///         true => Ok(Identity::new("alice")),
+///         false => Err(MechanismError::wrong_credentials()),
+///     }
+/// });
+/// ```
+#[derive(Clone, Debug)]
+pub struct PlainServer(Check);
+
+impl PlainServer {
+    /// Lets in whom `check` names.
+    ///
+    /// The check gets the name and password as sent, with no SASLprep. The name may be empty. An
+    /// empty password is refused without asking, as many directories take it for an anonymous bind.
+    pub fn new<F>(check: impl Fn(Credentials) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
+    {
+        Self(Check::new(check))
+    }
+}
+
+impl ServerMechanism for PlainServer {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        mut client: ServerExchange<'a>,
+    ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
+        Box::pin(async move {
+            let message = client.first_message().await?;
+            let mut fields = message.as_bytes().split(|&byte| byte == 0);
+            let [Some(authzid), Some(user), Some(password), None] = [(); 4].map(|()| fields.next())
+            else {
+                return Err(MechanismError::malformed(
+                    "the message does not have exactly two NULs",
+                ));
+            };
+            let authzid = callback::name(authzid)?;
+            let identity = self.0.call(Credentials::new(user, password, client.context())?).await?;
+            Ok(identity.with_authzid(authzid).into())
+        })
+    }
+}

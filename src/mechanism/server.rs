@@ -1,0 +1,115 @@
+use std::{fmt, sync::Arc};
+
+use super::{BoxFuture, Context, Identity, Mailbox, MechanismError};
+use crate::Secret;
+
+/// The server's side of a SASL mechanism.
+///
+/// One value serves many logins at once; what belongs to one login lives in the future that
+/// [`authenticate`](Self::authenticate) returns. `examples/custom_mechanism.rs` writes both sides
+/// of one.
+pub trait ServerMechanism: Send + Sync + 'static {
+    /// The registered name, such as `PLAIN`. It must not change.
+    fn name(&self) -> &str;
+
+    /// Whether to offer the mechanism on this connection. The hostname is not known yet.
+    fn is_available(&self, _context: &Context) -> bool {
+        true
+    }
+
+    /// Runs one login. The future may be dropped at any await.
+    fn authenticate<'a>(
+        &'a self,
+        client: ServerExchange<'a>,
+    ) -> BoxFuture<'a, Result<Accepted, MechanismError>>;
+}
+
+macro_rules! forward {
+    ($($pointer:ident),*) => {$(
+        impl<M: ServerMechanism + ?Sized> ServerMechanism for $pointer<M> {
+            fn name(&self) -> &str {
+                (**self).name()
+            }
+
+            fn is_available(&self, context: &Context) -> bool {
+                (**self).is_available(context)
+            }
+
+            fn authenticate<'a>(
+                &'a self,
+                client: ServerExchange<'a>,
+            ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
+                (**self).authenticate(client)
+            }
+        }
+    )*};
+}
+
+forward!(Arc, Box);
+
+/// A server mechanism's yes. Make one from an [`Identity`].
+#[derive(Debug)]
+pub struct Accepted {
+    pub(crate) identity: Identity,
+    pub(crate) data: Option<Secret>,
+}
+
+impl Accepted {
+    /// Adds a last message for the client, sent only if the login is allowed.
+    #[must_use]
+    pub fn with_data(mut self, data: impl Into<Secret>) -> Self {
+        self.data = Some(data.into());
+        self
+    }
+}
+
+impl From<Identity> for Accepted {
+    fn from(identity: Identity) -> Self {
+        Self { identity, data: None }
+    }
+}
+
+/// A server mechanism's line to the client.
+pub struct ServerExchange<'a> {
+    pub(crate) mailbox: &'a Mailbox,
+    pub(crate) context: &'a Context,
+    pub(crate) offer: &'a [&'a str],
+    pub(crate) initial_response: Option<Secret>,
+}
+
+impl<'a> ServerExchange<'a> {
+    /// What is known about the connection.
+    pub fn context(&self) -> &'a Context {
+        self.context
+    }
+
+    /// Whether `mechanism` was offered on this connection.
+    pub fn is_offered(&self, mechanism: &str) -> bool {
+        self.offer.contains(&mechanism)
+    }
+
+    /// Takes the initial response, if the client sent one. AMQP 0-9-1 cannot say "none", and
+    /// gives an empty one.
+    pub fn take_initial_response(&mut self) -> Option<Secret> {
+        self.initial_response.take()
+    }
+
+    /// Takes the initial response, and asks for it with an empty challenge if there is none.
+    pub async fn first_message(&mut self) -> Result<Secret, MechanismError> {
+        match self.take_initial_response() {
+            Some(response) => Ok(response),
+            None => self.challenge(b"").await,
+        }
+    }
+
+    /// Sends a challenge and returns the client's response.
+    pub async fn challenge(&mut self, message: &[u8]) -> Result<Secret, MechanismError> {
+        self.mailbox.exchange(Some(&[message])).await?.into_challenge()
+    }
+}
+
+impl fmt::Debug for ServerExchange<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ServerExchange").field("context", self.context).finish_non_exhaustive()
+    }
+}

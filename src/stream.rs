@@ -1,0 +1,118 @@
+use std::{
+    fmt,
+    io::{self, IoSlice},
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::{
+    Error, SaslConnector, Secret,
+    mechanism::{ClientMechanism, Identity},
+    replay::{Replay, delegate_write},
+};
+
+/// A transport on which a login has succeeded.
+///
+/// It first yields whatever arrived behind the last SASL frame. After that every call goes
+/// straight to `T`, with no buffer between.
+pub struct SaslStream<T> {
+    io: Replay<T>,
+    negotiated: Negotiated,
+}
+
+impl<T: AsyncRead + AsyncWrite + Unpin> SaslStream<T> {
+    /// Logs in with one mechanism and the default settings of [`SaslConnector`].
+    ///
+    /// # Errors
+    ///
+    /// If the login fails, or takes more than 30 s. The transport is then closed.
+    pub async fn connect(io: T, mechanism: impl ClientMechanism) -> Result<Self, Error> {
+        SaslConnector::new(mechanism).connect(io).await
+    }
+}
+
+impl<T> SaslStream<T> {
+    pub(crate) fn new(io: Replay<T>, negotiated: Negotiated) -> Self {
+        Self { io, negotiated }
+    }
+
+    /// What the login settled.
+    pub fn negotiated(&self) -> &Negotiated {
+        &self.negotiated
+    }
+
+    /// The transport.
+    pub fn get_ref(&self) -> &T {
+        &self.io.io
+    }
+
+    /// The transport. Reading from it skips any bytes that this stream still holds.
+    pub fn get_mut(&mut self) -> &mut T {
+        &mut self.io.io
+    }
+
+    /// The transport, and the bytes that were read from it but not yet from this stream. They come
+    /// before anything else that the transport yields.
+    pub fn into_parts(self) -> (T, Bytes) {
+        (self.io.io, self.io.unread)
+    }
+}
+
+impl<T: AsyncRead + Unpin> AsyncRead for SaslStream<T> {
+    #[inline]
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_read(cx, buf)
+    }
+}
+
+impl<T: AsyncWrite + Unpin> AsyncWrite for SaslStream<T> {
+    delegate_write!();
+}
+
+impl<T> fmt::Debug for SaslStream<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SaslStream")
+            .field("negotiated", &self.negotiated)
+            .field("unread", &self.io.unread.len())
+            .finish_non_exhaustive()
+    }
+}
+
+/// What a login settled.
+#[derive(Clone, Debug)]
+pub struct Negotiated {
+    pub(crate) mechanism: Arc<str>,
+    pub(crate) hostname: Option<Arc<str>>,
+    pub(crate) identity: Option<Identity>,
+    pub(crate) outcome_data: Option<Secret>,
+}
+
+impl Negotiated {
+    /// The mechanism that was used.
+    pub fn mechanism(&self) -> &str {
+        &self.mechanism
+    }
+
+    /// The hostname in `sasl-init`. On a server it is the client's unchecked word.
+    pub fn hostname(&self) -> Option<&str> {
+        self.hostname.as_deref()
+    }
+
+    /// On a server, who logged in. On a client, `None`.
+    pub fn identity(&self) -> Option<&Identity> {
+        self.identity.as_ref()
+    }
+
+    /// On a client, the data that came with the outcome, such as Azure's `Welcome!`.
+    pub fn outcome_data(&self) -> Option<&Secret> {
+        self.outcome_data.as_ref()
+    }
+}
