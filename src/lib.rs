@@ -62,6 +62,8 @@ mod handshake;
 mod acceptor;
 mod connector;
 mod driver;
+#[cfg(feature = "scram")]
+mod presets;
 mod replay;
 mod settings;
 mod stream;

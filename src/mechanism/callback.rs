@@ -83,6 +83,14 @@ pub(crate) fn name(bytes: &[u8]) -> Result<&str, MechanismError> {
     }
 }
 
+/// Refuses a credential of ours that would end its field early.
+pub(crate) fn free_of_nul(field: &[u8]) -> Result<(), MechanismError> {
+    match field.contains(&0) {
+        true => Err(MechanismError::unusable("the user name, password or authzid contains a NUL")),
+        false => Ok(()),
+    }
+}
+
 /// Where a client's password or token comes from.
 #[derive(Clone, Debug)]
 pub(crate) enum Source {

@@ -39,10 +39,7 @@ impl ClientMechanism for External {
     }
 
     fn check(&self, _: &Context) -> Result<(), MechanismError> {
-        match self.authzid.contains('\0') {
-            true => Err(MechanismError::unusable("the authzid contains a NUL")),
-            false => Ok(()),
-        }
+        callback::free_of_nul(self.authzid.as_bytes())
     }
 
     fn authenticate<'a>(

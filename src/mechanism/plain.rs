@@ -3,7 +3,7 @@
 use super::{
     Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
     MechanismError, Properties, ServerExchange, ServerMechanism,
-    callback::{self, Check, Source},
+    callback::{self, Check, Source, free_of_nul},
 };
 use crate::Secret;
 
@@ -49,13 +49,6 @@ impl Plain {
     pub fn authzid(mut self, authzid: impl Into<String>) -> Self {
         self.authzid = authzid.into();
         self
-    }
-}
-
-fn free_of_nul(field: &[u8]) -> Result<(), MechanismError> {
-    match field.contains(&0) {
-        true => Err(MechanismError::unusable("the user name, password or authzid contains a NUL")),
-        false => Ok(()),
     }
 }
 

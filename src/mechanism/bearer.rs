@@ -1,0 +1,96 @@
+//! What XOAUTH2 and OAUTHBEARER share: `key=value` pairs ended by 0x01, and one challenge that
+//! gives the reason for a failure.
+
+use super::{
+    Accepted, ClientExchange, Credentials, MechanismError, MechanismErrorKind, Properties, Reply,
+    ServerExchange,
+    callback::{Check, Source},
+};
+use crate::Secret;
+
+pub(super) fn properties() -> Properties {
+    // Only a failure takes a second message.
+    Properties::default().with_strength(30).with_single_message(true)
+}
+
+/// Refuses a name or a fixed token that would end its pair early.
+pub(super) fn check(names: &[&str], token: &Source) -> Result<(), MechanismError> {
+    names.iter().try_for_each(|name| check_value(name.as_bytes()))?;
+    token.fixed().map_or(Ok(()), check_token)
+}
+
+fn check_token(token: &Secret) -> Result<(), MechanismError> {
+    match token.is_empty() {
+        true => Err(MechanismError::unusable("the token is empty")),
+        false => check_value(token.as_bytes()),
+    }
+}
+
+fn check_value(value: &[u8]) -> Result<(), MechanismError> {
+    match value.iter().any(|&byte| byte <= 1) {
+        true => Err(MechanismError::unusable("the token or a name contains the byte 0x00 or 0x01")),
+        false => Ok(()),
+    }
+}
+
+/// The client's side: sends `head` and the token, and answers a failure with `acknowledgement`.
+pub(super) async fn present(
+    mut server: ClientExchange<'_>,
+    head: String,
+    token: &Source,
+    acknowledgement: &[u8],
+) -> Result<(), MechanismError> {
+    let token = token.get().await?;
+    check_token(&token)?;
+    let token = token.as_bytes();
+    let message = [head.as_bytes(), b"auth=Bearer ", token, b"\x01\x01"];
+    let Reply::Challenge(reason) =
+        server.send_parts(&message).await.map_err(|e| e.without(token))?
+    else {
+        return Ok(());
+    };
+    // The token has been refused, whatever the server goes on to say.
+    let _ = server.send(acknowledgement).await;
+    Err(match reason.is_empty() {
+        true => MechanismError::refused("the server answered the token with a failure challenge"),
+        false => MechanismError::refused_with(reason.as_bytes()).without(token),
+    })
+}
+
+/// The value of `key` among `pairs`, which must be well formed and name it at most once.
+pub(super) fn value<'a>(pairs: &'a str, key: &str) -> Result<Option<&'a str>, MechanismError> {
+    const MALFORMED: MechanismError = MechanismError::malformed(
+        "the message is not a list of distinct key=value pairs ended by 0x01",
+    );
+
+    let mut found = None;
+    for pair in pairs.strip_suffix("\x01\x01").ok_or(MALFORMED)?.split('\x01') {
+        let (name, value) = pair.split_once('=').ok_or(MALFORMED)?;
+        if name == key && found.replace(value).is_some() {
+            return Err(MALFORMED);
+        }
+    }
+    Ok(found)
+}
+
+/// The server's side: checks the token among `pairs`, and sends `failure` if it is refused.
+pub(super) async fn verify(
+    mut client: ServerExchange<'_>,
+    check: &Check,
+    user: &str,
+    pairs: &str,
+    failure: &[u8],
+) -> Result<Accepted, MechanismError> {
+    let verdict = match value(pairs, "auth")?.and_then(|auth| auth.split_once(' ')) {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case("Bearer") => {
+            let token = token.trim_start_matches(' ');
+            check.call(Credentials::new(user.as_bytes(), token.as_bytes(), client.context())?).await
+        }
+        _ => Err(MechanismError::refused("the message holds no bearer token")),
+    };
+    if verdict.as_ref().is_err_and(|error| error.kind() == MechanismErrorKind::Refused) {
+        client.challenge(failure).await?;
+    }
+    // The token says who the client is; the name beside it is only a claim.
+    Ok(verdict?.with_authzid(user).into())
+}

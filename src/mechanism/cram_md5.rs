@@ -1,0 +1,102 @@
+//! CRAM-MD5: <https://www.rfc-editor.org/rfc/rfc2195#section-2>
+
+use hmac::{Hmac, KeyInit, Mac};
+use md5::Md5;
+
+use super::{
+    Accepted, BoxFuture, Callback, ClientExchange, ClientMechanism, Context, Identity,
+    MechanismError, Properties, ServerExchange, ServerMechanism, callback, random,
+};
+use crate::Secret;
+
+const NAME: &str = "CRAM-MD5";
+
+/// The keyed digest, in lower-case hex.
+fn digest(password: &Secret, challenge: &[u8]) -> Secret {
+    let mac =
+        Hmac::<Md5>::new_from_slice(password.as_bytes()).expect("HMAC takes a key of any length");
+    let digest = mac.chain_update(challenge).finalize().into_bytes();
+    format!("{:032x}", u128::from_be_bytes(digest.into())).into()
+}
+
+/// Logs in by the obsolete CRAM-MD5 ([RFC 2195](https://www.rfc-editor.org/rfc/rfc2195)).
+///
+/// An eavesdropper does not see the password, but can test guesses at it cheaply.
+#[derive(Clone, Debug)]
+pub struct CramMd5 {
+    user: String,
+    password: Secret,
+}
+
+impl CramMd5 {
+    /// Logs in with a password.
+    pub fn new(user: impl Into<String>, password: impl Into<Secret>) -> Self {
+        Self { user: user.into(), password: password.into() }
+    }
+}
+
+impl ClientMechanism for CramMd5 {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn properties(&self) -> Properties {
+        Properties::default().with_strength(40).with_cleartext(false)
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        mut server: ClientExchange<'a>,
+    ) -> BoxFuture<'a, Result<(), MechanismError>> {
+        Box::pin(async move {
+            let challenge = server.send_nothing().await?.into_challenge()?;
+            let digest = digest(&self.password, challenge.as_bytes());
+            let message = [self.user.as_bytes(), b" ", digest.as_bytes()];
+            server.send_parts(&message).await?.into_success().map(drop)
+        })
+    }
+}
+
+/// Serves CRAM-MD5, which needs each user's password itself.
+#[derive(Clone, Debug)]
+pub struct CramMd5Server(Callback<(String, Context), Option<Secret>>);
+
+impl CramMd5Server {
+    /// Checks clients against the password that `lookup` finds for a user, if any.
+    pub fn new<F>(lookup: impl Fn(String, Context) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Option<Secret>, MechanismError>> + Send + 'static,
+    {
+        Self(Callback::new(move |(user, context)| lookup(user, context)))
+    }
+}
+
+impl ServerMechanism for CramMd5Server {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        mut client: ServerExchange<'a>,
+    ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
+        Box::pin(async move {
+            if client.take_initial_response().is_some_and(|response| !response.is_empty()) {
+                return Err(MechanismError::malformed("CRAM-MD5 takes no initial response"));
+            }
+            // The RFC's time stamp and host name only serve to make the challenge unique.
+            let [first, second] = [random()?, random()?].map(u64::from_be_bytes);
+            let challenge = format!("<{first}.{second}@amqp>");
+            let response = client.challenge(challenge.as_bytes()).await?;
+            let (user, sent) = callback::name(response.as_bytes())?
+                .rsplit_once(' ')
+                .ok_or(MechanismError::malformed("the response is not a name and a digest"))?;
+            let password = self.0.call((user.into(), client.context().clone())).await?;
+            let known = password.is_some();
+            match (digest(&password.unwrap_or_default(), challenge.as_bytes()) == sent) & known {
+                true => Ok(Identity::new(user).into()),
+                false => Err(MechanismError::wrong_credentials()),
+            }
+        })
+    }
+}

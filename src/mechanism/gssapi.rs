@@ -1,0 +1,222 @@
+//! GSSAPI, which in SASL means Kerberos 5: <https://www.rfc-editor.org/rfc/rfc4752#section-3>
+
+use std::sync::Arc;
+
+use libgssapi::{
+    context::{ClientCtx, CtxFlags, SecurityContext, ServerCtx},
+    credential::{Cred, CredUsage},
+    error::Error as GssError,
+    name::Name,
+    oid::{GSS_MECH_KRB5, GSS_NT_HOSTBASED_SERVICE, GSS_NT_KRB5_PRINCIPAL, OidSet},
+};
+
+use super::{
+    Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Identity, MechanismError,
+    MechanismErrorKind::{self, Malformed, Refused, Unusable, Unverified},
+    Properties, Reply, ServerExchange, ServerMechanism, callback,
+    workers::Workers,
+};
+use crate::Secret;
+
+const NAME: &str = "GSSAPI";
+
+/// The library blocks on files and on the KDC, not on the processor.
+const THREADS: usize = 16;
+
+/// The bit for "no security layer", and a buffer size of zero.
+const NO_LAYER: [u8; 4] = [1, 0, 0, 0];
+
+const LAYER_DEMANDED: MechanismError = MechanismError::malformed(
+    "the peer insists on a GSSAPI security layer, which is not supported: protect the connection \
+     with TLS, and let the peer accept no layer",
+);
+
+fn failed(kind: MechanismErrorKind) -> impl Fn(GssError) -> MechanismError {
+    move |error| MechanismError::new(kind, error.to_string().trim_end().replace('\n', ": "))
+}
+
+fn acquire(name: Option<&Name>, usage: CredUsage) -> Result<Cred, GssError> {
+    Cred::acquire(name, None, usage, Some(&OidSet::singleton(GSS_MECH_KRB5)?))
+}
+
+/// Logs in with a Kerberos ticket ([RFC 4752](https://www.rfc-editor.org/rfc/rfc4752)), from the
+/// system's credential cache or client keytab.
+///
+/// It authenticates both sides, but negotiates no security layer: use TLS to protect the stream.
+#[derive(Clone, Debug)]
+pub struct Gssapi {
+    target: String,
+    principal: Option<String>,
+    authzid: String,
+    workers: Arc<Workers>,
+}
+
+impl Gssapi {
+    /// Logs in to the principal `service/host`. The service is usually `amqp`.
+    pub fn new(service: &str, host: &str) -> Self {
+        let workers = Arc::new(Workers::new(THREADS));
+        Self {
+            target: format!("{service}@{host}"),
+            principal: None,
+            authzid: String::new(),
+            workers,
+        }
+    }
+
+    /// Uses the credentials of this principal. By default the system chooses.
+    #[must_use]
+    pub fn principal(mut self, principal: impl Into<String>) -> Self {
+        self.principal = Some(principal.into());
+        self
+    }
+
+    /// Asks to act as another user. By default the client acts as itself.
+    #[must_use]
+    pub fn authzid(mut self, authzid: impl Into<String>) -> Self {
+        self.authzid = authzid.into();
+        self
+    }
+
+    fn start(&self) -> Result<(ClientCtx, Secret), GssError> {
+        let principal = self
+            .principal
+            .as_ref()
+            .map(|name| Name::new(name.as_bytes(), Some(GSS_NT_KRB5_PRINCIPAL)));
+        let credential = acquire(principal.transpose()?.as_ref(), CredUsage::Initiate)?;
+        let target = Name::new(self.target.as_bytes(), Some(GSS_NT_HOSTBASED_SERVICE))?;
+        let flags = CtxFlags::GSS_C_MUTUAL_FLAG
+            | CtxFlags::GSS_C_SEQUENCE_FLAG
+            | CtxFlags::GSS_C_INTEG_FLAG;
+        let mut context = ClientCtx::new(Some(credential), target, flags, Some(GSS_MECH_KRB5));
+        let token = context.step(None, None)?;
+        Ok((context, token.as_deref().unwrap_or_default().into()))
+    }
+}
+
+fn challenge(reply: Reply) -> Result<Secret, MechanismError> {
+    let early = MechanismError::fixed(
+        Unverified,
+        "the server reported success before it had proved itself",
+    );
+    reply.into_challenge().map_err(|_| early)
+}
+
+impl ClientMechanism for Gssapi {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn properties(&self) -> Properties {
+        Properties::default().with_strength(70).with_cleartext(false)
+    }
+
+    fn check(&self, _: &Context) -> Result<(), MechanismError> {
+        let names = [&self.target, &self.authzid].into_iter().chain(&self.principal);
+        names.into_iter().try_for_each(|name| callback::free_of_nul(name.as_bytes()))
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        mut server: ClientExchange<'a>,
+    ) -> BoxFuture<'a, Result<(), MechanismError>> {
+        Box::pin(async move {
+            let this = self.clone();
+            let (mut context, mut token) =
+                self.workers.run(move || this.start()).await?.map_err(failed(Unusable))?;
+            while !context.is_complete() {
+                let answer = challenge(server.send(token.as_bytes()).await?)?;
+                let step = move || {
+                    let token = context.step(Some(answer.as_bytes()), None)?;
+                    Ok((context, token.as_deref().unwrap_or_default().into()))
+                };
+                (context, token) = self.workers.run(step).await?.map_err(failed(Unverified))?;
+            }
+            // Wrapping is a few block operations in memory, so it can stay on this thread.
+            let layers = challenge(server.send(token.as_bytes()).await?)?;
+            match *context.unwrap(layers.as_bytes()).map_err(failed(Unverified))? {
+                [layers, _, _, _] if layers & NO_LAYER[0] != 0 => {}
+                [_, _, _, _] => return Err(LAYER_DEMANDED),
+                _ => {
+                    return Err(MechanismError::malformed(
+                        "the offer of security layers is not four bytes",
+                    ));
+                }
+            }
+            let choice = [&NO_LAYER, self.authzid.as_bytes()].concat();
+            let choice = Secret::from(&*context.wrap(false, &choice).map_err(failed(Unusable))?);
+            server.send(choice.as_bytes()).await?.into_success().map(drop)
+        })
+    }
+}
+
+/// Serves GSSAPI from the system's keytab, with no security layer.
+///
+/// A client logs in under its whole principal name, such as `alice@EXAMPLE.ORG`.
+#[derive(Clone, Debug)]
+pub struct GssapiServer {
+    service: Arc<str>,
+    workers: Arc<Workers>,
+}
+
+impl GssapiServer {
+    /// Accepts tickets for `service`, usually `amqp`, on any host that the keytab has a key for.
+    pub fn new(service: &str) -> Self {
+        Self { service: service.into(), workers: Arc::new(Workers::new(THREADS)) }
+    }
+}
+
+impl ServerMechanism for GssapiServer {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        mut client: ServerExchange<'a>,
+    ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
+        Box::pin(async move {
+            let mut token = client.first_message().await?;
+            let service = self.service.clone();
+            let start = move || {
+                let service = Name::new(service.as_bytes(), Some(GSS_NT_HOSTBASED_SERVICE))?;
+                Ok(ServerCtx::new(Some(acquire(Some(&service), CredUsage::Accept)?)))
+            };
+            let mut context = self.workers.run(start).await?.map_err(failed(Unusable))?;
+            while !context.is_complete() {
+                let step = move || {
+                    let answer = context.step(token.as_bytes(), None)?;
+                    Ok((context, answer.as_deref().map(Secret::from)))
+                };
+                let answer;
+                (context, answer) = self.workers.run(step).await?.map_err(failed(Refused))?;
+                token = match answer {
+                    Some(answer) => client.challenge(answer.as_bytes()).await?,
+                    None => Secret::default(),
+                };
+            }
+            let layers = Secret::from(&*context.wrap(false, &NO_LAYER).map_err(failed(Unusable))?);
+            let choice = client.challenge(layers.as_bytes()).await?;
+            let choice = context.unwrap(choice.as_bytes()).map_err(failed(Malformed))?;
+            let authzid = match &*choice {
+                [1, _, _, _, authzid @ ..] => callback::name(authzid)?,
+                [_, _, _, _, ..] => return Err(LAYER_DEMANDED),
+                _ => {
+                    return Err(MechanismError::malformed(
+                        "the choice of security layer is too short",
+                    ));
+                }
+            };
+            let user = context
+                .source_name()
+                .and_then(|name| name.display_name())
+                .map_err(failed(Refused))?;
+            let identity =
+                match context.flags().map_err(failed(Refused))?.contains(CtxFlags::GSS_C_ANON_FLAG)
+                {
+                    true => Identity::anonymous(),
+                    false => Identity::new(callback::name(&user)?),
+                };
+            Ok(identity.with_authzid(authzid).into())
+        })
+    }
+}

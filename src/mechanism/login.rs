@@ -1,0 +1,84 @@
+//! LOGIN: the server asks for the name, then for the password. It never became an RFC.
+
+use super::{
+    Accepted, BoxFuture, ClientExchange, ClientMechanism, Credentials, Identity, MechanismError,
+    Properties, ServerExchange, ServerMechanism, callback::Check,
+};
+use crate::Secret;
+
+const NAME: &str = "LOGIN";
+
+/// Logs in by the obsolete LOGIN.
+///
+/// The password travels as it is, so use TLS.
+#[derive(Clone, Debug)]
+pub struct Login {
+    user: String,
+    password: Secret,
+}
+
+impl Login {
+    /// Logs in with a password.
+    pub fn new(user: impl Into<String>, password: impl Into<Secret>) -> Self {
+        Self { user: user.into(), password: password.into() }
+    }
+}
+
+impl ClientMechanism for Login {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn properties(&self) -> Properties {
+        Properties::default().with_strength(10)
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        mut server: ClientExchange<'a>,
+    ) -> BoxFuture<'a, Result<(), MechanismError>> {
+        Box::pin(async move {
+            // The wording of the prompts varies, so only their order counts.
+            server.send_nothing().await?.into_challenge()?;
+            server.send(self.user.as_bytes()).await?.into_challenge()?;
+            let password = self.password.as_bytes();
+            server.send(password).await.map_err(|e| e.without(password))?.into_success().map(drop)
+        })
+    }
+}
+
+/// Serves LOGIN.
+#[derive(Clone, Debug)]
+pub struct LoginServer(Check);
+
+impl LoginServer {
+    /// Lets in whom `check` names, as [`PlainServer::new`](super::PlainServer::new) does.
+    pub fn new<F>(check: impl Fn(Credentials) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
+    {
+        Self(Check::new(check))
+    }
+}
+
+impl ServerMechanism for LoginServer {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        mut client: ServerExchange<'a>,
+    ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
+        Box::pin(async move {
+            let user = match client.take_initial_response() {
+                Some(user) if !user.is_empty() => user,
+                _ => client.challenge(b"Username:").await?,
+            };
+            let password = client.challenge(b"Password:").await?;
+            let credentials =
+                Credentials::new(user.as_bytes(), password.as_bytes(), client.context())?;
+            Ok(self.0.call(credentials).await?.into())
+        })
+    }
+}

@@ -1,0 +1,121 @@
+//! OAUTHBEARER: <https://www.rfc-editor.org/rfc/rfc7628#section-3>
+
+use super::{
+    Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
+    MechanismError, Properties, ServerExchange, ServerMechanism, bearer,
+    callback::{Check, Source},
+    gs2::{self, Binding},
+};
+use crate::Secret;
+
+const NAME: &str = "OAUTHBEARER";
+
+/// Logs in with an OAuth 2 bearer token by OAUTHBEARER
+/// ([RFC 7628](https://www.rfc-editor.org/rfc/rfc7628)).
+///
+/// The connector's hostname, if set, is sent as `host`. The token travels as it is, so use TLS.
+#[derive(Clone, Debug)]
+pub struct OAuthBearer {
+    authzid: String,
+    port: Option<u16>,
+    token: Source,
+}
+
+impl OAuthBearer {
+    /// Logs in with a fixed token.
+    pub fn new(token: impl Into<Secret>) -> Self {
+        Self { authzid: String::new(), port: None, token: Source::Fixed(token.into()) }
+    }
+
+    /// Asks `source` for the token at each login.
+    pub fn from_source<F>(source: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Secret, MechanismError>> + Send + 'static,
+    {
+        Self { authzid: String::new(), port: None, token: Source::asked(source) }
+    }
+
+    /// Names the user to act as. By default that is whoever the token belongs to.
+    #[must_use]
+    pub fn authzid(mut self, authzid: impl Into<String>) -> Self {
+        self.authzid = authzid.into();
+        self
+    }
+
+    /// Tells the server which port the client connected to. By default none is sent.
+    #[must_use]
+    pub fn port(mut self, port: u16) -> Self {
+        self.port = Some(port);
+        self
+    }
+}
+
+impl ClientMechanism for OAuthBearer {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn properties(&self) -> Properties {
+        bearer::properties()
+    }
+
+    fn check(&self, context: &Context) -> Result<(), MechanismError> {
+        bearer::check(&[&self.authzid, context.hostname().unwrap_or_default()], &self.token)
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        server: ClientExchange<'a>,
+    ) -> BoxFuture<'a, Result<(), MechanismError>> {
+        let mut head = gs2::Header::write(Binding::No, &self.authzid) + "\x01";
+        head.extend(server.context().hostname().map(|host| format!("host={host}\x01")));
+        head.extend(self.port.map(|port| format!("port={port}\x01")));
+        Box::pin(bearer::present(server, head, &self.token, b"\x01"))
+    }
+}
+
+/// Serves OAUTHBEARER.
+#[derive(Clone, Debug)]
+pub struct OAuthBearerServer(Check);
+
+impl OAuthBearerServer {
+    /// Lets in whom `check` finds the token to belong to. [`Credentials::user`] is the authzid,
+    /// often empty.
+    pub fn new<F>(check: impl Fn(Credentials) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
+    {
+        Self(Check::new(check))
+    }
+}
+
+impl ServerMechanism for OAuthBearerServer {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        mut client: ServerExchange<'a>,
+    ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
+        Box::pin(async move {
+            let message = client.first_message().await?;
+            let (header, rest) = gs2::Header::parse(gs2::text(message.as_bytes())?)?;
+            let pairs = match (header.binding, rest.strip_prefix('\x01')) {
+                (Binding::By(_), _) => {
+                    Err(MechanismError::malformed("OAUTHBEARER has no channel binding"))
+                }
+                (_, None) => Err(MechanismError::malformed("no 0x01 follows the GS2 header")),
+                (_, Some(pairs)) => Ok(pairs),
+            }?;
+            bearer::verify(
+                client,
+                &self.0,
+                &header.authzid,
+                pairs,
+                br#"{"status":"invalid_token"}"#,
+            )
+            .await
+        })
+    }
+}

@@ -1,0 +1,50 @@
+//! SCRAM: <https://www.rfc-editor.org/rfc/rfc5802#section-3>, with the hashes of RFC 7677 and the
+//! channel binding of RFC 9266.
+
+use std::borrow::Cow;
+
+use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
+
+use super::{MechanismError, random};
+use crate::Secret;
+
+mod cache;
+mod client;
+mod keys;
+mod message;
+mod server;
+mod verifier;
+
+pub use client::Scram;
+pub use keys::ScramHash;
+pub use server::ScramServer;
+pub use verifier::{ParseVerifierError, ScramVerifier};
+
+/// The least that RFC 7677 allows, and what most servers use.
+pub(super) const MIN_ITERATIONS: u32 = 4096;
+pub(super) const SALT_LEN: usize = 16;
+
+fn nonce() -> Result<String, MechanismError> {
+    Ok(BASE64.encode(random::<18>()?))
+}
+
+/// SASLprep (RFC 4013) of a user name. Errors do not say which character, as the library's would.
+pub(super) fn prepare_name(name: &str) -> Option<Cow<'_, str>> {
+    stringprep::saslprep(name).ok().filter(|name| !name.is_empty())
+}
+
+/// SASLprep of a password.
+pub(super) fn prepare_password(password: &Secret) -> Option<Secret> {
+    match stringprep::saslprep(password.to_str()?).ok()? {
+        Cow::Borrowed(password) => Some(password.into()),
+        Cow::Owned(password) => Some(password.into()),
+    }
+}
+
+pub(super) const BAD_NAME: MechanismError =
+    MechanismError::unusable("the user name is empty, or has a character that SASLprep forbids");
+const BAD_PASSWORD: MechanismError =
+    MechanismError::unusable("the password is not UTF-8, or has a character that SASLprep forbids");
+
+#[cfg(test)]
+mod tests;

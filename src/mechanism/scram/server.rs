@@ -1,0 +1,196 @@
+use std::sync::OnceLock;
+
+use base64::Engine;
+
+use super::{
+    BASE64, MIN_ITERATIONS, SALT_LEN, ScramHash, ScramVerifier,
+    keys::xor,
+    message::{ClientFinal, ClientFirst},
+    prepare_name,
+};
+use crate::{
+    Secret,
+    mechanism::{
+        Accepted, BoxFuture, Callback, Context, Identity, MechanismError, ServerExchange,
+        ServerMechanism,
+        gs2::{self, Binding},
+        random,
+    },
+};
+
+/// Serves SCRAM from stored [verifiers](ScramVerifier). It never sees a password, and derives no
+/// keys.
+///
+/// An unknown user gets a decoy salt, the same each time, and fails at the same step as a wrong
+/// password.
+///
+/// ```
+/// use amqp_sasl::mechanism::{MechanismError, MechanismErrorKind, ScramHash, ScramServer};
+///
+/// # async fn select_verifier(user: &str) -> Option<String> { None }
+/// let scram = ScramServer::new(ScramHash::Sha256, |user, _context| async move {
+///     let stored: Option<String> = select_verifier(&user).await;
+///     let verifier = stored.map(|text| text.parse()).transpose();
+///     verifier.map_err(|e| MechanismError::new(MechanismErrorKind::Permanent, e))
+/// });
+/// ```
+#[derive(Clone, Debug)]
+pub struct ScramServer {
+    hash: ScramHash,
+    plus: bool,
+    lookup: Callback<(String, Context), Option<ScramVerifier>>,
+    decoy_key: Option<Secret>,
+    decoy_iterations: u32,
+    decoy_salt_len: u8,
+}
+
+impl ScramServer {
+    /// Checks clients against the verifier for `hash` that `lookup` finds for a user, if any. The
+    /// name has been through SASLprep.
+    pub fn new<F>(
+        hash: ScramHash,
+        lookup: impl Fn(String, Context) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Option<ScramVerifier>, MechanismError>> + Send + 'static,
+    {
+        Self {
+            hash,
+            plus: false,
+            lookup: Callback::new(move |(user, context)| lookup(user, context)),
+            decoy_key: None,
+            decoy_iterations: MIN_ITERATIONS,
+            decoy_salt_len: SALT_LEN as u8,
+        }
+    }
+
+    /// Turns this into the -PLUS mechanism. It is offered only where the [`Context`] has a channel
+    /// binding.
+    #[must_use]
+    pub fn plus(mut self) -> Self {
+        self.plus = true;
+        self
+    }
+
+    /// Sets the secret from which decoy salts are made. The default is random for each process.
+    ///
+    /// Real salts survive a restart and are the same on every node. Give all nodes one lasting key,
+    /// and decoys do too.
+    #[must_use]
+    pub fn decoy_key(mut self, key: impl Into<Secret>) -> Self {
+        self.decoy_key = Some(key.into());
+        self
+    }
+
+    /// Sets the iteration count and salt length of decoys, which should be those of your real
+    /// verifiers. The defaults are 4096 and 16 bytes.
+    #[must_use]
+    pub fn decoy_shape(mut self, iterations: u32, salt_len: u8) -> Self {
+        (self.decoy_iterations, self.decoy_salt_len) = (iterations.max(1), salt_len.max(1));
+        self
+    }
+
+    fn decoy_salt(&self, user: &str) -> Result<Vec<u8>, MechanismError> {
+        static PROCESS_KEY: OnceLock<Secret> = OnceLock::new();
+
+        let key = match self.decoy_key.as_ref().or(PROCESS_KEY.get()) {
+            Some(key) => key,
+            None => random::<32>().map(|key| PROCESS_KEY.get_or_init(|| Secret::from(&key)))?,
+        };
+        let blocks =
+            (0..).map(|block: u32| self.hash.hmac(key, format!("{block},{user}").as_bytes()));
+        let bytes = blocks.flat_map(|block| block.as_bytes().to_vec());
+        Ok(bytes.take(self.decoy_salt_len.into()).collect())
+    }
+
+    /// The bytes that the client must bind to (RFC 5802, section 6).
+    fn binding<'a>(
+        &self,
+        asked: Binding<'_>,
+        client: &ServerExchange<'a>,
+    ) -> Result<&'a [u8], MechanismError> {
+        let plus_offered = || ScramHash::ALL.iter().any(|hash| client.is_offered(hash.name(true)));
+        match (asked, self.plus) {
+            (Binding::By(name), true) => {
+                let binding = client.context().channel_bindings().iter().find(|b| b.name() == name);
+                binding
+                    .map(|b| b.data())
+                    .ok_or(MechanismError::refused("unsupported type of channel binding"))
+            }
+            (Binding::By(_), false) | (_, true) => Err(MechanismError::malformed(
+                "the channel binding flag does not fit the mechanism",
+            )),
+            (Binding::NotOffered, false) if plus_offered() => Err(MechanismError::refused(
+                "downgrade detected: the client did not see the -PLUS mechanism that was offered",
+            )),
+            (_, false) => Ok(&[]),
+        }
+    }
+
+    pub(super) async fn run(
+        &self,
+        mut client: ServerExchange<'_>,
+        nonce: &str,
+    ) -> Result<Accepted, MechanismError> {
+        let first = client.first_message().await?;
+        let first = ClientFirst::parse(gs2::text(first.as_bytes())?)?;
+        let binding =
+            [first.header_text.as_bytes(), self.binding(first.header.binding, &client)?].concat();
+        let user = prepare_name(&first.user)
+            .ok_or(MechanismError::malformed("SASLprep refuses the user name"))?;
+
+        // Made for every user, so that the time taken does not tell them apart.
+        let decoy = ScramVerifier::decoy(self.hash, self.decoy_salt(&user)?, self.decoy_iterations);
+        let verifier = self.lookup.call((user.to_string(), client.context().clone())).await?;
+        let (known, verifier) = (verifier.is_some(), verifier.unwrap_or(decoy));
+        if verifier.hash() != self.hash {
+            return Err(MechanismError::unusable(
+                "the look-up returned a verifier for another hash",
+            ));
+        }
+        let nonce = format!("{}{nonce}", first.nonce);
+        let server_first =
+            format!("r={nonce},s={},i={}", BASE64.encode(&verifier.salt), verifier.iterations());
+
+        let last = client.challenge(server_first.as_bytes()).await?;
+        let last = ClientFinal::parse(gs2::text(last.as_bytes())?)?;
+        if last.nonce != nonce {
+            return Err(MechanismError::malformed("the client changed the nonce"));
+        }
+        if Secret::from(binding) != last.binding {
+            return Err(MechanismError::refused(
+                "the channel bindings differ: there may be a man in the middle",
+            ));
+        }
+        let transcript = format!("{},{server_first},{}", first.bare, last.without_proof);
+        let client_key =
+            xor(&last.proof, &self.hash.hmac(&verifier.stored_key, transcript.as_bytes()));
+        let proved = self.hash.digest(client_key.as_bytes()) == verifier.stored_key;
+        if !(proved & known & (last.proof.as_bytes().len() == self.hash.len())) {
+            return Err(MechanismError::wrong_credentials());
+        }
+
+        let signature = self.hash.hmac(&verifier.server_key, transcript.as_bytes());
+        // The authzid has not been through SASLprep, so it is compared with the name as sent too.
+        let authzid = if first.header.authzid == first.user { "" } else { &first.header.authzid };
+        let accepted = Accepted::from(Identity::new(user).with_authzid(authzid));
+        Ok(accepted.with_data(format!("v={}", BASE64.encode(signature))))
+    }
+}
+
+impl ServerMechanism for ScramServer {
+    fn name(&self) -> &str {
+        self.hash.name(self.plus)
+    }
+
+    fn is_available(&self, context: &Context) -> bool {
+        !self.plus || !context.channel_bindings().is_empty()
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        client: ServerExchange<'a>,
+    ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
+        Box::pin(async move { self.run(client, &super::nonce()?).await })
+    }
+}

@@ -1,0 +1,141 @@
+use std::{
+    collections::HashMap,
+    fmt,
+    future::ready,
+    num::NonZero,
+    sync::{Arc, PoisonError, RwLock},
+    thread::available_parallelism,
+};
+
+use super::{
+    Credentials, Identity, MechanismError, PlainServer, ScramHash, ScramServer, ScramVerifier,
+    scram::{BAD_NAME, MIN_ITERATIONS, SALT_LEN, prepare_name},
+    workers::Workers,
+};
+use crate::Secret;
+
+/// Users in memory, for serving PLAIN and SCRAM. It keeps verifiers, never passwords.
+///
+/// Clones share the users, and changes apply to acceptors that are already running.
+///
+/// ```
+/// use amqp_sasl::{SaslAcceptor, mechanism::{ScramHash, UserStore}};
+///
+/// let users = UserStore::new();
+/// users.insert("alice", "secret")?;
+/// let everything = SaslAcceptor::with_users(&users);
+/// let only_scram = SaslAcceptor::new(users.scram(ScramHash::Sha256));
+/// # Ok::<(), amqp_sasl::mechanism::MechanismError>(())
+/// ```
+#[derive(Clone)]
+pub struct UserStore {
+    users: Arc<RwLock<HashMap<String, Vec<ScramVerifier>>>>,
+    workers: Arc<Workers>,
+    iterations: u32,
+}
+
+impl UserStore {
+    /// An empty store that derives verifiers with 4096 iterations.
+    pub fn new() -> Self {
+        Self::with_iterations(MIN_ITERATIONS)
+    }
+
+    /// An empty store with another iteration count. A higher one slows down guessing at stolen
+    /// verifiers, and also each PLAIN login and each client's first SCRAM login.
+    pub fn with_iterations(iterations: u32) -> Self {
+        let workers = Workers::new(available_parallelism().map_or(1, NonZero::get));
+        Self { users: Arc::default(), workers: Arc::new(workers), iterations }
+    }
+
+    /// Adds a user, or changes the password of one. This blocks while it derives a verifier for
+    /// each hash.
+    ///
+    /// # Errors
+    ///
+    /// If SASLprep refuses the name or the password.
+    pub fn insert(&self, user: &str, password: impl Into<Secret>) -> Result<(), MechanismError> {
+        let password = password.into();
+        let verifiers =
+            ScramHash::ALL.map(|hash| ScramVerifier::new(hash, &password, self.iterations));
+        self.insert_verifiers(user, verifiers.into_iter().collect::<Result<Vec<_>, _>>()?)
+    }
+
+    /// Adds a user from stored verifiers, in place of any that the user had. The user can log in
+    /// by PLAIN, and by SCRAM with their hashes.
+    ///
+    /// # Errors
+    ///
+    /// If SASLprep refuses the name.
+    pub fn insert_verifiers(
+        &self,
+        user: &str,
+        verifiers: impl IntoIterator<Item = ScramVerifier>,
+    ) -> Result<(), MechanismError> {
+        let (user, verifiers) =
+            (prepare_name(user).ok_or(BAD_NAME)?, verifiers.into_iter().collect());
+        self.users.write().unwrap_or_else(PoisonError::into_inner).insert(user.into(), verifiers);
+        Ok(())
+    }
+
+    /// Removes a user, and returns whether there was one. Streams that are open stay open.
+    pub fn remove(&self, user: &str) -> bool {
+        let mut users = self.users.write().unwrap_or_else(PoisonError::into_inner);
+        prepare_name(user).is_some_and(|user| users.remove(&*user).is_some())
+    }
+
+    /// Serves SCRAM with `hash` for these users.
+    pub fn scram(&self, hash: ScramHash) -> ScramServer {
+        let store = self.clone();
+        ScramServer::new(hash, move |user, _| ready(Ok(store.verifier(&user, hash))))
+            .decoy_shape(self.iterations, SALT_LEN as u8)
+    }
+
+    /// Serves PLAIN for these users.
+    pub fn plain(&self) -> PlainServer {
+        let store = self.clone();
+        PlainServer::new(move |credentials| store.check(credentials))
+    }
+
+    /// Checks a password, for mechanisms such as AMQPLAIN:
+    /// `AmqPlainServer::new(move |login| users.check(login))`.
+    ///
+    /// Each check derives a key, for an unknown user too. They run off the executor, one for each
+    /// processor; when 1024 more are waiting, further ones fail with a transient error.
+    pub fn check(
+        &self,
+        credentials: Credentials,
+    ) -> impl Future<Output = Result<Identity, MechanismError>> + Send + use<> {
+        const CHEAPEST_FIRST: [ScramHash; 3] =
+            [ScramHash::Sha256, ScramHash::Sha1, ScramHash::Sha512];
+
+        let store = self.clone();
+        async move {
+            let user = prepare_name(credentials.user()).unwrap_or_default().into_owned();
+            let verifier = CHEAPEST_FIRST.into_iter().find_map(|hash| store.verifier(&user, hash));
+            let verifier = verifier.unwrap_or_else(|| {
+                ScramVerifier::decoy(ScramHash::Sha256, vec![0; SALT_LEN], store.iterations)
+            });
+            match store.workers.run(move || verifier.matches(credentials.secret())).await? {
+                true => Ok(Identity::new(user)),
+                false => Err(MechanismError::wrong_credentials()),
+            }
+        }
+    }
+
+    fn verifier(&self, user: &str, hash: ScramHash) -> Option<ScramVerifier> {
+        let users = self.users.read().unwrap_or_else(PoisonError::into_inner);
+        users.get(user)?.iter().find(|verifier| verifier.hash() == hash).cloned()
+    }
+}
+
+impl Default for UserStore {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for UserStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("UserStore").field("iterations", &self.iterations).finish_non_exhaustive()
+    }
+}

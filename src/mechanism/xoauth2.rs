@@ -1,0 +1,94 @@
+//! XOAUTH2: `user=NAME\x01auth=Bearer TOKEN\x01\x01`. Google defines it; there is no RFC.
+
+use super::{
+    Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
+    MechanismError, Properties, ServerExchange, ServerMechanism, bearer,
+    callback::{Check, Source},
+    gs2,
+};
+use crate::Secret;
+
+const NAME: &str = "XOAUTH2";
+
+/// Logs in with an OAuth 2 bearer token by XOAUTH2, as Qpid Broker-J and Solace take it.
+///
+/// The token travels as it is, so use TLS.
+#[derive(Clone, Debug)]
+pub struct XOAuth2 {
+    user: String,
+    token: Source,
+}
+
+impl XOAuth2 {
+    /// Logs in with a fixed token.
+    pub fn new(user: impl Into<String>, token: impl Into<Secret>) -> Self {
+        Self { user: user.into(), token: Source::Fixed(token.into()) }
+    }
+
+    /// Asks `source` for the token at each login.
+    pub fn from_source<F>(
+        user: impl Into<String>,
+        source: impl Fn() -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Secret, MechanismError>> + Send + 'static,
+    {
+        Self { user: user.into(), token: Source::asked(source) }
+    }
+}
+
+impl ClientMechanism for XOAuth2 {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn properties(&self) -> Properties {
+        bearer::properties()
+    }
+
+    fn check(&self, _: &Context) -> Result<(), MechanismError> {
+        bearer::check(&[&self.user], &self.token)
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        server: ClientExchange<'a>,
+    ) -> BoxFuture<'a, Result<(), MechanismError>> {
+        Box::pin(bearer::present(server, format!("user={}\x01", self.user), &self.token, b""))
+    }
+}
+
+/// Serves XOAUTH2.
+#[derive(Clone, Debug)]
+pub struct XOAuth2Server(Check);
+
+impl XOAuth2Server {
+    /// Lets in whom `check` finds the token to belong to.
+    ///
+    /// If the client claims another name, that counts as an [authzid](Identity::authzid).
+    pub fn new<F>(check: impl Fn(Credentials) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
+    {
+        Self(Check::new(check))
+    }
+}
+
+impl ServerMechanism for XOAuth2Server {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        mut client: ServerExchange<'a>,
+    ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
+        Box::pin(async move {
+            let message = client.first_message().await?;
+            let pairs = gs2::text(message.as_bytes())?;
+            let user = bearer::value(pairs, "user")?.unwrap_or_default();
+            bearer::verify(client, &self.0, user, pairs, br#"{"status":"401","schemes":"bearer"}"#)
+                .await
+        })
+    }
+}

@@ -1,0 +1,46 @@
+//! A connector and an acceptor for passwords, with the mechanisms already chosen.
+
+use crate::{
+    SaslAcceptor, SaslConnector, Secret,
+    mechanism::{AmqPlain, Plain, Scram, ScramHash, UserStore},
+};
+
+impl SaslConnector {
+    /// Logs in with a password, by the strongest mechanism that the server offers.
+    ///
+    /// It has every SCRAM, PLAIN and AMQPLAIN; with the feature `legacy`, also CRAM-MD5 and LOGIN.
+    ///
+    /// ```no_run
+    /// # async fn f(tcp: tokio::net::TcpStream) -> Result<(), amqp_sasl::Error> {
+    /// let connector = amqp_sasl::SaslConnector::with_password("alice", "secret");
+    /// // On an unencrypted link, leave out the mechanisms that reveal the password.
+    /// let stream = connector.allow_cleartext(false).connect(tcp).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn with_password(user: impl Into<String>, password: impl Into<Secret>) -> Self {
+        let (user, password) = (&user.into(), &password.into());
+        let connector =
+            Self::new(Plain::new(user, password)).mechanism(AmqPlain::new(user, password));
+        #[cfg(feature = "legacy")]
+        let connector = connector
+            .mechanism(crate::mechanism::CramMd5::new(user, password))
+            .mechanism(crate::mechanism::Login::new(user, password));
+        ScramHash::ALL.into_iter().fold(connector, |connector, hash| {
+            let scram = Scram::new(hash, user, password);
+            connector.mechanism(scram.clone().plus()).mechanism(scram)
+        })
+    }
+}
+
+impl SaslAcceptor {
+    /// Serves `users` by every SCRAM, strongest first, and then PLAIN. The -PLUS forms are offered
+    /// on connections that have a channel binding.
+    pub fn with_users(users: &UserStore) -> Self {
+        let scrams = ScramHash::ALL.map(|hash| users.scram(hash));
+        let [strongest, rest @ ..] = scrams.clone().map(|scram| scram.plus());
+        rest.into_iter()
+            .chain(scrams)
+            .fold(Self::new(strongest), Self::mechanism)
+            .mechanism(users.plain())
+    }
+}
