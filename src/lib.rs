@@ -73,3 +73,13 @@ pub use connector::SaslConnector;
 pub use error::{Error, Refusal, Step};
 pub use secret::Secret;
 pub use stream::{Negotiated, SaslStream};
+
+// The optional features, built on the above.
+#[cfg(feature = "amqp091")]
+pub mod amqp091;
+#[cfg(feature = "connection")]
+pub mod connection;
+#[cfg(feature = "dial")]
+pub mod dial;
+#[cfg(feature = "rustls")]
+pub mod tls;

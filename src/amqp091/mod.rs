@@ -1,0 +1,1 @@
+//! The `amqp091` feature.

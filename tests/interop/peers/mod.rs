@@ -1,0 +1,123 @@
+//! Reaches the peers that `peers start` runs, through the variables of `peers env`.
+
+use std::{
+    env,
+    process::{Output, Stdio},
+    sync::Arc,
+};
+
+use tokio::{
+    net::{TcpListener, TcpStream},
+    process::Command,
+};
+use tokio_rustls::rustls::{
+    ClientConfig, RootCertStore, ServerConfig,
+    crypto::ring::default_provider,
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    server::WebPkiClientVerifier,
+};
+
+pub const USER: &str = "alice";
+pub const PASSWORD: &str = "secret";
+
+/// The value of `PEERS_{name}`.
+pub fn var(name: &str) -> String {
+    env::var(format!("PEERS_{name}")).expect("the peers are not set up: use tests/interop/run")
+}
+
+/// The address of a listener such as `RABBITMQ` or `PROTON_TLS`.
+pub fn address(listener: &str) -> String {
+    format!("127.0.0.1:{}", var(&format!("{listener}_PORT")))
+}
+
+pub async fn tcp(listener: &str) -> TcpStream {
+    TcpStream::connect(address(listener)).await.expect("the peer is not running")
+}
+
+/// A listener of ours, and its port.
+pub async fn listen() -> (TcpListener, u16) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let port = listener.local_addr().unwrap().port();
+    (listener, port)
+}
+
+fn roots() -> Arc<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(var("CA")).unwrap()).unwrap();
+    Arc::new(roots)
+}
+
+fn identity(role: &str) -> (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>) {
+    let certificate = CertificateDer::from_pem_file(var(&format!("{role}_CERT"))).unwrap();
+    (vec![certificate], PrivateKeyDer::from_pem_file(var(&format!("{role}_KEY"))).unwrap())
+}
+
+/// Trusts the peers' CA, and shows alice's certificate if asked to.
+pub fn client_config(with_certificate: bool) -> Arc<ClientConfig> {
+    let builder = ClientConfig::builder_with_provider(default_provider().into());
+    let builder =
+        builder.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots());
+    let (chain, key) = identity("CLIENT");
+    Arc::new(match with_certificate {
+        true => builder.with_client_auth_cert(chain, key).unwrap(),
+        false => builder.with_no_client_auth(),
+    })
+}
+
+/// Is trusted by the peers' clients, and takes an optional client certificate.
+pub fn server_config() -> Arc<ServerConfig> {
+    let provider = Arc::new(default_provider());
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots(), provider.clone());
+    let (chain, key) = identity("SERVER");
+    let builder = ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .unwrap();
+    let builder =
+        builder.with_client_cert_verifier(verifier.allow_unauthenticated().build().unwrap());
+    Arc::new(builder.with_single_cert(chain, key).unwrap())
+}
+
+/// Runs a real client against our `port`. `Ok` if it logged in and opened; otherwise what it said.
+/// Panics if the client hangs or cannot do what was asked.
+pub async fn client(
+    name: &str,
+    port: u16,
+    [mechanism, user, password]: [&str; 3],
+    flags: &[&str],
+) -> Result<(), String> {
+    let mut command =
+        Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/peers/peers"));
+    command
+        .args(["client", name, "localhost", &port.to_string(), mechanism, user, password])
+        .args(flags);
+    let output = run(&mut command).await;
+    let said = String::from_utf8_lossy(&output.stderr).into_owned();
+    match output.status.code() {
+        Some(0) => Ok(()),
+        Some(1) => Err(said),
+        code => panic!("{name} ended with {code:?}: {said}"),
+    }
+}
+
+/// A command for an example, which `tests/interop/run` has built.
+pub fn example_command(name: &str) -> Command {
+    let mut command =
+        Command::new(env::current_exe().unwrap().with_file_name("../examples").join(name));
+    command.kill_on_drop(true);
+    command
+}
+
+/// Runs an example, which must succeed, and returns what it printed.
+pub async fn example(name: &str, arguments: &[&str]) -> String {
+    let output = run(example_command(name).args(arguments)).await;
+    assert!(output.status.success(), "{name}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+async fn run(command: &mut Command) -> Output {
+    let output = command.stdin(Stdio::null()).kill_on_drop(true).output();
+    tokio::time::timeout(std::time::Duration::from_secs(60), output)
+        .await
+        .expect("it hangs")
+        .unwrap()
+}
