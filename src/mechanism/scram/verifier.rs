@@ -14,7 +14,7 @@ use crate::{
 ///
 /// It cannot be used to log in, but whoever has it can guess at the password and pose as the
 /// server. So it has no `Display`: [`to_text`](Self::to_text) and `parse` use the form of
-/// [RFC 5803](https://www.rfc-editor.org/rfc/rfc5803), which PostgreSQL and OpenLDAP share.
+/// [RFC 5803](https://www.rfc-editor.org/rfc/rfc5803).
 ///
 /// ```
 /// use amqp_sasl::mechanism::{ScramHash, ScramVerifier};

@@ -1,0 +1,18 @@
+//! The SASL layer of AMQP 1.0, with no peer.
+
+mod support;
+
+mod cancel;
+mod client;
+mod codec;
+mod failure;
+mod mechanisms;
+mod oracle;
+mod properties;
+mod recorded;
+#[cfg(feature = "scram")]
+mod rsasl;
+#[cfg(feature = "scram")]
+mod scram;
+mod server;
+mod stream;
