@@ -83,3 +83,7 @@ pub mod connection;
 pub mod dial;
 #[cfg(feature = "rustls")]
 pub mod tls;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

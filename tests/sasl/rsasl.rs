@@ -7,9 +7,9 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use rsasl::{
     callback::{self, Request, SessionCallback, SessionData},
     mechanisms::{
-        oauthbearer::properties::{OAuthBearerError, OAuthBearerValidate},
+        oauthbearer::properties::{OAuthBearerError, OAuthBearerErrored, OAuthBearerValidate},
         scram::properties::ScramStoredPassword,
-        xoauth2::properties::XOAuth2Validate,
+        xoauth2::properties::{XOAuth2Error, XOAuth2Validate},
     },
     prelude::{Mechname, SASLClient, SASLConfig, SASLServer, Session, SessionError},
     property::{AuthId, ChannelBindings, OAuthBearerToken, OverrideCBType, Password},
