@@ -9,6 +9,9 @@ use amqp_sasl::{
 
 use crate::support::{wire::*, *};
 
+type Client = Box<dyn ClientMechanism>;
+type Server = Arc<dyn ServerMechanism>;
+
 /// What the client sends after its header, against a server that sends `replies`.
 async fn sent_by(connector: SaslConnector, replies: &[Vec<u8>]) -> Vec<u8> {
     let offer = offer(&connector.get_mechanisms().collect::<Vec<_>>());
@@ -44,7 +47,7 @@ async fn every_mechanism_takes_non_ascii_names_and_16_kib_secrets_and_refuses_wr
 /// RFC 4616, section 4; RFC 4505, section 4; RFC 4422, appendix A.2; and what RabbitMQ and Azure take.
 #[tokio::test]
 async fn first_messages_match_their_definitions() {
-    let cases: [(Box<dyn ClientMechanism>, Option<&[u8]>); 9] = [
+    let cases: [(Client, Option<&[u8]>); 9] = [
         (Box::new(Plain::new("tim", "tanstaaftanstaaf")), Some(b"\0tim\0tanstaaftanstaaf")),
         (
             Box::new(Plain::new("Kurt", "xipj3plmq").authzid("Ursel")),
@@ -121,7 +124,7 @@ async fn external_answers_an_empty_challenge_and_plain_answers_none() {
 
 #[tokio::test]
 async fn a_credential_that_would_change_the_message_is_refused_before_anything_is_sent() {
-    let cases: [Box<dyn ClientMechanism>; 8] = [
+    let cases: [Client; 8] = [
         Box::new(Plain::new("alice\0", "secret")),
         Box::new(Plain::new("alice", "sec\0ret")),
         Box::new(Plain::new("alice", "secret").authzid("\0")),
@@ -144,7 +147,7 @@ async fn a_credential_that_would_change_the_message_is_refused_before_anything_i
 #[tokio::test]
 async fn a_bad_credential_from_a_source_is_not_sent_either() {
     let source = || async { Ok(Secret::from("a\0b")) };
-    let cases: [Box<dyn ClientMechanism>; 3] = [
+    let cases: [Client; 3] = [
         Box::new(Plain::from_source("", source)),
         Box::new(XOAuth2::from_source("", source)),
         Box::new(OAuthBearer::from_source(source)),
@@ -178,7 +181,7 @@ async fn a_source_is_asked_at_each_login_and_the_user_may_be_empty() {
 async fn the_reason_in_a_failure_challenge_ends_up_in_the_error() {
     // A failing outcome, a hang-up, and a server that changes its mind.
     for ending in [outcome(1), Vec::new(), outcome(0)] {
-        let cases: [(Box<dyn ClientMechanism>, &[u8]); 2] = [
+        let cases: [(Client, &[u8]); 2] = [
             (Box::new(XOAuth2::new("me", "t0ken")), b""),
             (Box::new(OAuthBearer::new("t0ken")), b"\x01"),
         ];
@@ -221,7 +224,7 @@ async fn malformed_messages_never_reach_the_check() {
         b"n,,\x01auth=Basic t\x01\x01",
         b"n,,\x01auth=Bearer t\x01auth=Bearer u\x01\x01",
     ];
-    let cases: [(Arc<dyn ServerMechanism>, &[&[u8]]); 3] = [
+    let cases: [(Server, &[&[u8]]); 3] = [
         (Arc::new(PlainServer::new(reflect)), &plain),
         (Arc::new(AmqPlainServer::new(reflect)), &amqplain),
         (Arc::new(OAuthBearerServer::new(reflect)), &oauth),

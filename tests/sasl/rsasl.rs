@@ -42,6 +42,9 @@ impl SessionCallback for Rsasl {
         context: &callback::Context,
         request: &mut Request,
     ) -> Result<(), SessionError> {
+        // Its clients answer a failure challenge only once the callback has taken the reason.
+        request.get_action::<OAuthBearerErrored>();
+        request.get_action::<XOAuth2Error>();
         let right =
             context.get_ref::<OAuthBearerToken>().is_some_and(|token| token.ends_with("pencil"));
         request

@@ -134,8 +134,8 @@ impl ScramServer {
     ) -> Result<Accepted, MechanismError> {
         let first = client.first_message().await?;
         let first = ClientFirst::parse(gs2::text(first.as_bytes())?)?;
-        let binding =
-            [first.header_text.as_bytes(), self.binding(first.header.binding, &client)?].concat();
+        let binding = self.binding(first.header.binding, &client)?;
+        let binding = Secret::from([first.header_text.as_bytes(), binding].concat());
         let user = prepare_name(&first.user)
             .ok_or(MechanismError::malformed("SASLprep refuses the user name"))?;
 
@@ -157,7 +157,7 @@ impl ScramServer {
         if last.nonce != nonce {
             return Err(MechanismError::malformed("the client changed the nonce"));
         }
-        if Secret::from(binding) != last.binding {
+        if binding != last.binding {
             return Err(MechanismError::refused(
                 "the channel bindings differ: there may be a man in the middle",
             ));

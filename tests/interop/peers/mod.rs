@@ -12,7 +12,7 @@ use tokio::{
 };
 use tokio_rustls::rustls::{
     ClientConfig, RootCertStore, ServerConfig,
-    crypto::ring::default_provider,
+    crypto::aws_lc_rs::default_provider,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     server::WebPkiClientVerifier,
 };
