@@ -1,0 +1,118 @@
+use std::{fmt, sync::Arc};
+
+use bytes::Bytes;
+use tokio::sync::Notify;
+
+use super::{ConnectionError, Monitor, channels::Id, task::Shared};
+
+/// A frame of a session: an encoded performative, and the payload after it.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Frame {
+    performative: Bytes,
+    payload: Bytes,
+}
+
+impl Frame {
+    /// A frame with no payload.
+    pub fn new(performative: impl Into<Bytes>) -> Self {
+        Self { performative: performative.into(), payload: Bytes::new() }
+    }
+
+    /// Adds a payload. From 2 KiB up, it is written without being copied.
+    #[must_use]
+    pub fn with_payload(mut self, payload: impl Into<Bytes>) -> Self {
+        self.payload = payload.into();
+        self
+    }
+
+    /// The performative, with its descriptor.
+    pub fn performative(&self) -> &Bytes {
+        &self.performative
+    }
+
+    /// The payload. That of a received frame shares the read buffer, and keeps it alive.
+    pub fn payload(&self) -> &Bytes {
+        &self.payload
+    }
+}
+
+/// Shows sizes only: messages can hold tokens.
+impl fmt::Debug for Frame {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Frame({} + {} bytes)", self.performative.len(), self.payload.len())
+    }
+}
+
+/// One session's pair of channels.
+///
+/// The first frame in each direction is `begin`, and the last is `end`; the channels are free once
+/// both ends have passed. Dropping an endpoint ends its session.
+///
+/// Keep receiving: when one endpoint's queue is full, the whole connection stops reading.
+pub struct Endpoint {
+    shared: Arc<Shared>,
+    id: Id,
+    readable: Arc<Notify>,
+}
+
+impl Endpoint {
+    pub(super) fn new(shared: &Arc<Shared>, id: Id) -> Self {
+        Self {
+            shared: shared.clone(),
+            id,
+            readable: shared.update(|machine| machine.slot(id).readable.clone()),
+        }
+    }
+
+    /// The channel that this endpoint sends on.
+    pub fn outgoing_channel(&self) -> u16 {
+        self.shared.update(|machine| machine.slot(self.id).outgoing)
+    }
+
+    /// The channel that the peer's `begin` came on. An answering `begin` names it as
+    /// `remote-channel`.
+    pub fn incoming_channel(&self) -> Option<u16> {
+        self.shared.update(|machine| machine.slot(self.id).incoming)
+    }
+
+    /// Queues a frame, waiting while the connection has 128 KiB queued. If cancelled, it has
+    /// queued nothing.
+    ///
+    /// # Errors
+    ///
+    /// If the connection is closing, or the frame is out of turn or over the peer's
+    /// `max-frame-size`, which is 512 bytes until its open arrives.
+    pub async fn send(&self, frame: Frame) -> Result<(), ConnectionError> {
+        self.shared.wait(&self.shared.changed, |machine| machine.send(self.id, &frame)).await
+    }
+
+    /// The next frame, or `None` once the peer's `end` has been returned. If cancelled, it has
+    /// lost nothing.
+    ///
+    /// # Errors
+    ///
+    /// Once the connection has ended, and the frames from before that have been returned.
+    pub async fn recv(&self) -> Result<Option<Frame>, ConnectionError> {
+        self.shared.wait(&self.readable, |machine| machine.recv(self.id)).await
+    }
+
+    /// Follows the state of the connection.
+    pub fn monitor(&self) -> Monitor {
+        Monitor::new(&self.shared)
+    }
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        self.shared.update(|machine| machine.drop_endpoint(self.id));
+    }
+}
+
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Endpoint")
+            .field("outgoing_channel", &self.outgoing_channel())
+            .field("incoming_channel", &self.incoming_channel())
+            .finish()
+    }
+}

@@ -1,0 +1,155 @@
+//! Headers, frames, and the peer's open and close.
+
+use std::{sync::Arc, time::Instant};
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::Machine;
+use crate::{
+    codec::{
+        FrameError, ProtocolHeader,
+        envelope::{Envelope, MIN_MAX_FRAME_SIZE},
+    },
+    connection::{
+        ConnectionError, ErrorCondition, Frame, Open, State,
+        condition::{FRAMING_ERROR, ILLEGAL_STATE, INTERNAL_ERROR, INVALID_FIELD, NOT_ALLOWED},
+        performative::{self, CLOSE, FRAME_TYPE, Fields, OPEN},
+        state::Action,
+    },
+    handshake::{unreadable, wrong_header},
+};
+
+impl Machine {
+    /// Whether to read on. False once the connection is over, and under back-pressure.
+    pub(in crate::connection) fn wants_input(&self) -> bool {
+        !self.state().is_final() && !self.is_congested()
+    }
+
+    /// Takes what it can off `input`.
+    pub(in crate::connection) fn receive(&mut self, input: &mut BytesMut, now: Instant) {
+        self.now = now;
+        while self.wants_input() && self.receive_one(input) {}
+    }
+
+    fn receive_one(&mut self, input: &mut BytesMut) -> bool {
+        if self.state().allows(Action::ReceiveHeader) {
+            return self.receive_header(input);
+        }
+        let skipped = self.skip.min(input.len());
+        input.advance(skipped);
+        self.skip -= skipped;
+        // The peer may go beyond 512 bytes as soon as it can have seen our open.
+        let limit = match self.open {
+            Some(_) => MIN_MAX_FRAME_SIZE,
+            None => self.options.open.max_frame_size() as usize,
+        };
+        match Envelope::peek(input, FRAME_TYPE, limit) {
+            Ok(None) => return false,
+            Ok(Some(Envelope { size, body_start, channel })) => {
+                self.last_received = self.now;
+                self.receive_frame(channel, input.split_to(size).freeze().slice(body_start..));
+            }
+            Err(error @ FrameError::TooLarge { size, .. }) => {
+                self.skip = size;
+                self.violation(FRAMING_ERROR, error);
+            }
+            Err(error) => {
+                // There is no telling where the next frame begins, so the peer's close is lost too.
+                self.skip = usize::MAX;
+                self.violation(INTERNAL_ERROR, error);
+                self.hurry(self.now);
+            }
+        }
+        true
+    }
+
+    fn receive_header(&mut self, input: &mut BytesMut) -> bool {
+        let error = match ProtocolHeader::decode(input) {
+            Ok(None) => return false,
+            Ok(Some(ProtocolHeader::AMQP)) => {
+                self.options.tracer.received(&ProtocolHeader::AMQP);
+                self.act(Action::ReceiveHeader);
+                self.send_header();
+                return true;
+            }
+            Ok(Some(other)) => wrong_header(other, self.step(), ProtocolHeader::AMQP),
+            Err(error) => unreadable(error, self.step(), ProtocolHeader::AMQP),
+        };
+        self.record(error.into());
+        self.send_header();
+        self.enter(State::End);
+        false
+    }
+
+    fn receive_frame(&mut self, channel: u16, mut body: Bytes) {
+        let parsed = (!body.is_empty()).then(|| performative::peek(&body)).transpose();
+        let channel_max = self.peer.as_ref().map_or(0, |_| self.options.open.channel_max());
+        match parsed {
+            Ok(Some((CLOSE, fields, _)))
+                if self.state() == State::Discarding || channel <= channel_max =>
+            {
+                self.receive_close(fields);
+            }
+            _ if self.state() == State::Discarding => {}
+            Err(error) => self.violation(INTERNAL_ERROR, error),
+            Ok(Some((OPEN, fields, _))) => self.receive_open(channel, fields),
+            _ if channel > channel_max => {
+                self.violation(
+                    FRAMING_ERROR,
+                    format_args!("channel {channel} is above the maximum of {channel_max}"),
+                );
+            }
+            Ok(None) => self.options.tracer.received(&format_args!("Empty")),
+            Ok(Some(_)) if !self.state().allows(Action::ReceiveFrame) => {
+                self.violation(ILLEGAL_STATE, "the first frame is not open");
+            }
+            Ok(Some((descriptor, fields, len))) => {
+                if let Some(id) = self.route(channel, descriptor, fields) {
+                    let frame = Frame::new(body.split_to(len)).with_payload(body);
+                    self.deliver(id, channel, descriptor, frame);
+                }
+            }
+        }
+    }
+
+    fn receive_open(&mut self, channel: u16, fields: Fields<'_>) {
+        if !self.state().allows(Action::ReceiveOpen) {
+            return self.violation(ILLEGAL_STATE, "a second open");
+        }
+        if channel != 0 {
+            return self.violation(NOT_ALLOWED, "open is not on channel 0");
+        }
+        let open = match Open::decode(fields) {
+            Ok(open) => open,
+            Err(error) => return self.violation(INVALID_FIELD, error),
+        };
+        self.options.tracer.received(&open);
+        let least = self.options.min_peer_idle_timeout;
+        if let Some(idle) = open.idle_timeout().filter(|&idle| idle < least) {
+            let description =
+                format_args!("an idle time-out of {idle:?} is too short: the least is {least:?}");
+            return self.violation(INVALID_FIELD, description);
+        }
+        self.peer = Some(Arc::new(open));
+        self.act(Action::ReceiveOpen);
+        self.send_open();
+        if self.state() == State::Opened {
+            self.deadline = None;
+        }
+    }
+
+    fn receive_close(&mut self, fields: Fields<'_>) {
+        let error = ErrorCondition::decode_close(fields);
+        self.options.tracer.received(&format_args!("Close({error:?})"));
+        match error {
+            Ok(Some(error)) => self.record(ConnectionError::Peer(error.into())),
+            Ok(None) => {}
+            Err(error) => self.violation(INVALID_FIELD, error),
+        }
+        if !self.state().allows(Action::ReceiveClose) {
+            self.violation(ILLEGAL_STATE, "close came before open");
+        }
+        self.act(Action::ReceiveClose);
+        self.close(None, self.now);
+    }
+}

@@ -1,0 +1,50 @@
+use std::{fmt, sync::Arc};
+
+use super::{ConnectionError, State, task::Shared};
+
+/// Follows a connection's state, without keeping the connection open.
+#[derive(Clone)]
+pub struct Monitor {
+    shared: Arc<Shared>,
+    seen: usize,
+}
+
+impl Monitor {
+    pub(super) fn new(shared: &Arc<Shared>) -> Self {
+        Self { shared: shared.clone(), seen: shared.update(|machine| machine.history.len()) }
+    }
+
+    /// The state now.
+    pub fn state(&self) -> State {
+        self.shared.update(|machine| machine.state())
+    }
+
+    /// Each state that is entered after this monitor was made, with none left out; then `None`.
+    pub async fn changed(&mut self) -> Option<State> {
+        let next = self.shared.wait(&self.shared.changed, |machine| {
+            let next = machine.history.get(self.seen).copied();
+            (next.is_some() || machine.state().is_final()).then_some(next)
+        });
+        let next = next.await?;
+        self.seen += 1;
+        Some(next)
+    }
+
+    /// Waits until the connection is over and our last bytes are written.
+    ///
+    /// # Errors
+    ///
+    /// With the first thing that went wrong, the peer's error included.
+    pub async fn closed(&self) -> Result<(), ConnectionError> {
+        let failure = self.shared.wait(&self.shared.changed, |machine| {
+            machine.finished.then(|| machine.failure.clone())
+        });
+        failure.await.map_or(Ok(()), Err)
+    }
+}
+
+impl fmt::Debug for Monitor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Monitor").field(&self.state()).finish()
+    }
+}

@@ -1,0 +1,125 @@
+//! What the connection needs of performatives in general (AMQP 1.0, section 2.7).
+
+use bytes::{Bytes, BytesMut};
+
+use super::{Array, Value, value::Decoder};
+use crate::codec::{
+    FrameError,
+    reader::{Items, Reader},
+};
+
+pub(super) const FRAME_TYPE: u8 = 0;
+
+pub(super) const OPEN: u8 = 0x10;
+pub(super) const BEGIN: u8 = 0x11;
+pub(super) const END: u8 = 0x17;
+pub(super) const CLOSE: u8 = 0x18;
+const DESCRIPTORS: &[(u8, &str)] = &[
+    (OPEN, "amqp:open:list"),
+    (BEGIN, "amqp:begin:list"),
+    (0x12, "amqp:attach:list"),
+    (0x13, "amqp:flow:list"),
+    (0x14, "amqp:transfer:list"),
+    (0x15, "amqp:disposition:list"),
+    (0x16, "amqp:detach:list"),
+    (END, "amqp:end:list"),
+    (CLOSE, "amqp:close:list"),
+];
+
+/// Finds the performative at the front of a frame body: its descriptor, fields and length.
+pub(super) fn peek(body: &[u8]) -> Result<(u8, Fields<'_>, usize), FrameError> {
+    let mut reader = Reader(body);
+    let (descriptor, items) = reader.composite(DESCRIPTORS)?;
+    Ok((descriptor, Fields::new(items), body.len() - reader.0.len()))
+}
+
+pub(super) fn name(descriptor: u8) -> &'static str {
+    DESCRIPTORS.iter().find(|(number, _)| *number == descriptor).map_or("", |(_, name)| name)
+}
+
+/// Reads the fields of a composite in order, each as `None` if null or omitted.
+pub(super) struct Fields<'a> {
+    pub(super) items: Items<'a>,
+    decoder: Decoder,
+}
+
+impl<'a> Fields<'a> {
+    pub(super) fn new(items: Items<'a>) -> Self {
+        Self { items, decoder: Decoder::default() }
+    }
+
+    pub(super) fn next<T>(
+        &mut self,
+        name: &'static str,
+        convert: impl FnOnce(Value) -> Option<T>,
+    ) -> Result<Option<T>, FrameError> {
+        let Some(raw) = self.items.field()? else { return Ok(None) };
+        convert(self.decoder.value(raw)?).map(Some).ok_or(FrameError::WrongFieldType(name))
+    }
+
+    pub(super) fn text(&mut self, name: &'static str) -> Result<Option<String>, FrameError> {
+        self.next(name, |value| value.as_str().map(Into::into))
+    }
+
+    pub(super) fn uint(&mut self, name: &'static str) -> Result<Option<u32>, FrameError> {
+        self.next(name, |value| if let Value::Uint(n) = value { Some(n) } else { None })
+    }
+
+    pub(super) fn ushort(&mut self, name: &'static str) -> Result<Option<u16>, FrameError> {
+        self.next(name, |value| if let Value::Ushort(n) = value { Some(n) } else { None })
+    }
+
+    pub(super) fn symbols(&mut self, name: &'static str) -> Result<Vec<String>, FrameError> {
+        let symbols = self.next(name, |value| match value {
+            Value::Symbol(symbol) => Some(vec![symbol]),
+            Value::Array(array) => {
+                array.items().iter().map(|item| item.as_str().map(Into::into)).collect()
+            }
+            _ => None,
+        });
+        Ok(symbols?.unwrap_or_default())
+    }
+
+    /// A map with symbols for keys. Strings are taken too, as rhea's users often send them.
+    pub(super) fn map(&mut self, name: &'static str) -> Result<Vec<(String, Value)>, FrameError> {
+        let map = self.next(name, |value| match value {
+            Value::Map(entries) => entries
+                .into_iter()
+                .map(|(key, value)| Some((key.as_str()?.into(), value)))
+                .collect(),
+            _ => None,
+        });
+        Ok(map?.unwrap_or_default())
+    }
+}
+
+/// A described list, less its trailing nulls.
+pub(super) fn composite(descriptor: u8, fields: impl IntoIterator<Item = Option<Value>>) -> Value {
+    let mut fields: Vec<_> = fields.into_iter().map(|field| field.unwrap_or(Value::Null)).collect();
+    while fields.pop_if(|field| *field == Value::Null).is_some() {}
+    Value::Described(Value::Ulong(descriptor.into()).into(), Value::List(fields).into())
+}
+
+pub(super) fn encode(descriptor: u8, fields: impl IntoIterator<Item = Option<Value>>) -> Bytes {
+    let mut bytes = BytesMut::new();
+    composite(descriptor, fields).encode(&mut bytes);
+    bytes.freeze()
+}
+
+pub(super) fn symbols(names: &[String]) -> Option<Value> {
+    names.first()?;
+    Array::new(names.iter().cloned().map(Value::Symbol).collect()).map(Value::Array)
+}
+
+pub(super) fn map(entries: &[(String, Value)]) -> Option<Value> {
+    entries.first()?;
+    Some(Value::Map(
+        entries.iter().map(|(key, value)| (Value::Symbol(key.clone()), value.clone())).collect(),
+    ))
+}
+
+/// Sets `key`, which a map may hold only once.
+pub(super) fn insert(entries: &mut Vec<(String, Value)>, key: String, value: Value) {
+    entries.retain(|(other, _)| *other != key);
+    entries.push((key, value));
+}
