@@ -1,3 +1,123 @@
-//! Not written yet.
+//! Sends a message to a broker and receives it again, with a session built on one endpoint.
+//! fe2o3-amqp-types encodes the performatives.
+//!
+//! Usage: `send_receive HOST:PORT USER PASSWORD`
 
-fn main() {}
+use std::{env, error::Error};
+
+use amqp_sasl::{
+    SaslStream,
+    connection::{ConnectionOptions, Endpoint, Frame},
+    mechanism::Plain,
+};
+use fe2o3_amqp_types::{
+    definitions::{ReceiverSettleMode, Role, SenderSettleMode},
+    messaging::{AmqpValue, Source, Target},
+    performatives::{Attach, Begin, End, Flow, Performative, Transfer},
+};
+use serde_amqp::{from_slice, to_vec};
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+const QUEUE: &str = "/queue/send_receive";
+const WINDOW: u32 = 10;
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let [address, user, password] = &env::args().skip(1).collect::<Vec<_>>()[..] else {
+        return Err("usage: send_receive HOST:PORT USER PASSWORD".into());
+    };
+    let tcp = tokio::net::TcpStream::connect(address).await?;
+    let stream = SaslStream::connect(tcp, Plain::new(user, password)).await?;
+    let connection = ConnectionOptions::new("example").open(stream).await?;
+    let session = connection.endpoint()?;
+
+    session.send(Frame::new(to_vec(&begin())?)).await?;
+    session.send(Frame::new(to_vec(&attach(0, Role::Sender))?)).await?;
+    wait_for(&session, |p| matches!(p, Performative::Flow(_))).await?;
+    session
+        .send(Frame::new(to_vec(&transfer())?).with_payload(to_vec(&AmqpValue("hello"))?))
+        .await?;
+
+    session.send(Frame::new(to_vec(&attach(1, Role::Receiver))?)).await?;
+    session.send(Frame::new(to_vec(&credit_for_one())?)).await?;
+    let delivery = wait_for(&session, |p| matches!(p, Performative::Transfer(_))).await?;
+    println!("received {}", delivery.payload().escape_ascii());
+
+    session.send(Frame::new(to_vec(&End { error: None })?)).await?;
+    while session.recv().await?.is_some() {}
+    Ok(connection.close().await?)
+}
+
+async fn wait_for(session: &Endpoint, wanted: fn(&Performative) -> bool) -> Result<Frame> {
+    loop {
+        let frame = session.recv().await?.ok_or("the broker ended the session")?;
+        if wanted(&from_slice(frame.performative())?) {
+            return Ok(frame);
+        }
+    }
+}
+
+fn begin() -> Begin {
+    Begin {
+        remote_channel: None,
+        next_outgoing_id: 0,
+        incoming_window: WINDOW,
+        outgoing_window: WINDOW,
+        handle_max: 1.into(),
+        offered_capabilities: None,
+        desired_capabilities: None,
+        properties: None,
+    }
+}
+
+fn attach(handle: u32, role: Role) -> Attach {
+    Attach {
+        name: format!("link-{handle}"),
+        handle: handle.into(),
+        role,
+        snd_settle_mode: SenderSettleMode::Settled,
+        rcv_settle_mode: ReceiverSettleMode::First,
+        source: Some(Source::builder().address(QUEUE).build().into()),
+        target: Some(Box::new(Target::builder().address(QUEUE).build().into())),
+        unsettled: None,
+        incomplete_unsettled: false,
+        initial_delivery_count: Some(0),
+        max_message_size: None,
+        offered_capabilities: None,
+        desired_capabilities: None,
+        properties: None,
+    }
+}
+
+fn transfer() -> Transfer {
+    Transfer {
+        handle: 0.into(),
+        delivery_id: Some(0),
+        delivery_tag: Some(vec![0].into()),
+        message_format: Some(0),
+        settled: Some(true),
+        more: false,
+        rcv_settle_mode: None,
+        state: None,
+        resume: false,
+        aborted: false,
+        batchable: false,
+    }
+}
+
+fn credit_for_one() -> Flow {
+    Flow {
+        next_incoming_id: Some(0),
+        incoming_window: WINDOW,
+        next_outgoing_id: 1,
+        outgoing_window: WINDOW,
+        handle: Some(1.into()),
+        delivery_count: Some(0),
+        link_credit: Some(1),
+        available: None,
+        drain: false,
+        echo: false,
+        properties: None,
+    }
+}

@@ -1,0 +1,127 @@
+use std::time::Duration;
+
+use amqp_sasl::connection::*;
+use tokio::time::{sleep, timeout};
+
+use crate::peer::*;
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+#[tokio::test(start_paused = true)]
+async fn endpoints_take_the_lowest_free_channel_up_to_the_peers_maximum() {
+    let (connection, _peer) = Peer::opened(options(), &[NULL, b"\x60\0\x02"]).await;
+    let [a, b, _c] = [(); 3].map(|()| connection.endpoint().unwrap());
+    assert!(matches!(connection.endpoint(), Err(ConnectionError::NoFreeChannel)));
+    drop((b, a));
+    assert_eq!(
+        [(); 2].map(|()| connection.endpoint().unwrap()).map(|e| e.outgoing_channel()),
+        [0, 1]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn begin_binds_the_incoming_channel_and_both_ends_release_it() {
+    let (connection, mut peer) = Peer::opened(options(), &[]).await;
+    let endpoint = connection.endpoint().unwrap();
+    let payload: Vec<u8> = (0..60_000).map(|i| i as u8).collect();
+    let big = Frame::new(DETACH).with_payload(payload.clone());
+    for frame in [Frame::new(begin(None)), big.clone(), Frame::new(END)] {
+        endpoint.send(frame.clone()).await.unwrap();
+        assert_eq!(peer.raw().await, (0, [&frame.performative()[..], frame.payload()].concat()));
+    }
+    assert_eq!(connection.endpoint().unwrap().outgoing_channel(), 1);
+
+    peer.write(
+        &[frame(7, &begin(Some(0))), frame(7, &[DETACH, &payload].concat()), frame(7, END)]
+            .concat(),
+    )
+    .await;
+    for frame in [Some(Frame::new(begin(Some(0)))), Some(big), Some(Frame::new(END)), None] {
+        assert_eq!(endpoint.recv().await.unwrap(), frame);
+    }
+    assert_eq!(
+        (endpoint.incoming_channel(), connection.endpoint().unwrap().outgoing_channel()),
+        (Some(7), 0)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn dropping_an_endpoint_that_the_peer_began_answers_and_ends_it() {
+    let (connection, mut peer) = Peer::opened(options(), &[]).await;
+    peer.send(5, &begin(None)).await;
+    assert_eq!(connection.accept().await.unwrap().incoming_channel(), Some(5));
+    assert!(
+        matches!(peer.next().await, (0, Performative::Begin(begin)) if begin.remote_channel == Some(5))
+    );
+    assert!(matches!(peer.next().await, (0, Performative::End(_))));
+
+    peer.write(&[frame(5, DETACH), frame(5, END), frame(5, &begin(None))].concat()).await;
+    assert_eq!(connection.accept().await.unwrap().outgoing_channel(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn our_own_frames_are_held_to_the_limits_before_and_after_open() {
+    let (io, mut peer) = Peer::new();
+    let connection = options().start(io).unwrap();
+    let endpoint = connection.endpoint().unwrap();
+    let sized = |size: usize| Frame::new(DETACH).with_payload(vec![0; size - 8 - DETACH.len()]);
+    let refused =
+        async |frame| matches!(endpoint.send(frame).await, Err(ConnectionError::Unsendable(_)));
+    assert!(connection.endpoint().is_err() && refused(sized(100)).await);
+    endpoint.send(Frame::new(begin(None))).await.unwrap();
+    assert!(refused(sized(513)).await && !refused(sized(512)).await);
+
+    peer.write(&[HEADER, &frame(0, &open(&[b"\x70\0\0\x04\0"]))].concat()).await;
+    connection.opened().await.unwrap();
+    assert!(refused(sized(1025)).await && !refused(sized(1024)).await);
+    for performative in [CLOSE.to_vec(), begin(None), NULL.into(), [END, NULL].concat()] {
+        assert!(refused(Frame::new(performative)).await);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_reader_holds_the_peer_back_with_no_false_idle_time_out() {
+    let options = options().queue_size(2).idle_timeout(Duration::from_secs(1));
+    let (connection, mut peer) = Peer::opened(options, &[]).await;
+    peer.send(0, &begin(None)).await;
+    let endpoint = connection.accept().await.unwrap();
+    let writer = tokio::spawn(async move {
+        peer.write(&frame(0, &[DETACH, &[0; 1000]].concat()).repeat(100)).await;
+        peer
+    });
+    sleep(MINUTE).await;
+    assert!(!writer.is_finished());
+    for _ in 0..=100 {
+        endpoint.recv().await.unwrap().unwrap();
+    }
+    assert_eq!(connection.monitor().state(), State::Opened);
+}
+
+#[tokio::test(start_paused = true)]
+async fn close_gets_past_a_full_queue() {
+    let (connection, mut peer) = Peer::opened(options().queue_size(1), &[]).await;
+    peer.write(&[frame(0, &begin(None)), frame(0, DETACH).repeat(20), frame(0, CLOSE)].concat())
+        .await;
+    sleep(MINUTE).await;
+    connection.close().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_peer_that_does_not_read_holds_senders_back() {
+    let (connection, mut peer) = Peer::opened(options(), &[]).await;
+    let endpoint = connection.endpoint().unwrap();
+    endpoint.send(Frame::new(begin(None))).await.unwrap();
+    let send =
+        || timeout(MINUTE, endpoint.send(Frame::new(DETACH).with_payload(vec![0; 32 * 1024])));
+    let mut queued = 0;
+    while send().await.is_ok() {
+        queued += 1;
+        assert!(queued < 10);
+    }
+    let drain = async {
+        for _ in 0..queued + 2 {
+            peer.raw().await;
+        }
+    };
+    tokio::join!(send(), drain).0.unwrap().unwrap();
+}
