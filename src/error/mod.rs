@@ -11,6 +11,8 @@ use crate::{
 mod hint;
 mod refusal;
 mod step;
+#[cfg(feature = "rustls")]
+mod tls;
 
 pub use refusal::Refusal;
 pub(crate) use refusal::Verdict;
@@ -150,6 +152,26 @@ pub enum Error {
         limit: Duration,
     },
 
+    /// TLS could not be established, as when a certificate is not trusted.
+    #[error("TLS failed: {reason} ({})", Escaped(cause.to_string()))]
+    #[non_exhaustive]
+    Tls {
+        /// The likely cause, and what to try.
+        reason: &'static str,
+        /// The TLS library's error, unchanged.
+        cause: io::Error,
+    },
+
+    /// A URL, certificate, key or other setting cannot be used. Nothing was sent.
+    #[error("invalid {what}: {reason}")]
+    #[non_exhaustive]
+    Invalid {
+        /// The setting.
+        what: &'static str,
+        /// What is wrong with it. It never quotes the value, which may be secret.
+        reason: String,
+    },
+
     /// The transport failed.
     #[error("I/O error while {step}: {}", Escaped(cause.to_string()))]
     #[non_exhaustive]
@@ -191,6 +213,9 @@ impl Error {
             BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof => {
                 Self::HungUp { step, mid_frame }
             }
+            // Under TLS 1.3, a client learns that its certificate was refused on its first read.
+            #[cfg(feature = "rustls")]
+            _ if tls::is_tls(&cause) => Self::tls(cause),
             _ => Self::Io { step, cause },
         }
     }
@@ -212,7 +237,9 @@ impl Error {
             Self::NoCommonMechanism { .. } | Self::NotOffered { .. } | Self::NoMechanism => {
                 Kind::Unsupported
             }
-            Self::NotPipelinable { .. } | Self::Unsendable(_) => Kind::InvalidInput,
+            Self::NotPipelinable { .. } | Self::Unsendable(_) | Self::Invalid { .. } => {
+                Kind::InvalidInput
+            }
             Self::HungUp { .. } => Kind::UnexpectedEof,
             Self::Timeout { .. } => Kind::TimedOut,
             Self::Io { cause, .. } => cause.kind(),

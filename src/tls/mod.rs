@@ -1,1 +1,41 @@
-//! The `tls` feature.
+//! TLS under SASL (AMQP 1.0, section 5.2), and one port for every kind of client.
+//!
+//! The rustls configuration is yours, and with it the crypto provider and the trusted roots.
+//!
+//! ```no_run
+//! use amqp_sasl::{SaslConnector, tls::TlsConnector};
+//!
+//! # async fn f(tls: TlsConnector, sasl: SaslConnector, tcp: tokio::net::TcpStream)
+//! # -> Result<(), amqp_sasl::Error> {
+//! let transport = tls.connect("broker.example", tcp).await?;
+//! let context = transport.context();
+//! let stream = sasl.connect_with(transport, context).await?;
+//! # Ok(()) }
+//! ```
+
+mod acceptor;
+mod connector;
+mod context;
+mod detector;
+mod opening;
+mod transport;
+
+pub use acceptor::TlsAcceptor;
+pub use connector::TlsConnector;
+pub use context::{client_context, server_context};
+pub use detector::{Detector, Protocol};
+pub use tokio_rustls::rustls;
+pub use transport::Transport;
+
+/// How TLS begins.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Mode {
+    /// With the first byte, as on an `amqps` port.
+    #[default]
+    Direct,
+    /// After both sides have sent the header with protocol id 2.
+    InBand,
+    /// After the client alone has sent that header, as Qpid Proton expects.
+    InBandNoEcho,
+}

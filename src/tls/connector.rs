@@ -1,0 +1,90 @@
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio_rustls::rustls::{ClientConfig, pki_types::ServerName};
+
+use super::{
+    Mode, Transport, client_context,
+    opening::{Action, Deadline, open},
+};
+use crate::{
+    Error, Step,
+    codec::{Preamble, ProtocolHeader},
+    replay::Replay,
+    settings::DEFAULT_TIMEOUT,
+};
+
+/// Starts TLS with servers. Cheap to clone, and made to be reused.
+#[derive(Clone, Debug)]
+pub struct TlsConnector {
+    config: Arc<ClientConfig>,
+    mode: Mode,
+    timeout: Duration,
+}
+
+impl TlsConnector {
+    /// A connector that validates certificates as `config` says.
+    pub fn new(config: Arc<ClientConfig>) -> Self {
+        Self { config, mode: Mode::Direct, timeout: DEFAULT_TIMEOUT }
+    }
+
+    /// Sets how TLS begins. The default is [`Mode::Direct`]; few brokers know the others.
+    #[must_use]
+    pub fn mode(mut self, mode: Mode) -> Self {
+        self.mode = mode;
+        self
+    }
+
+    /// Sets the deadline for the headers and the TLS handshake together. The default is 30 s.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// The value of [`mode`](Self::mode).
+    pub fn get_mode(&self) -> Mode {
+        self.mode
+    }
+
+    /// The value of [`timeout`](Self::timeout).
+    pub fn get_timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    /// Starts TLS over `io` with a server whose certificate must be for `name`.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Tls`] if the certificate or the handshake is at fault.
+    pub async fn connect<T>(&self, name: &str, io: T) -> Result<Transport<T>, Error>
+    where
+        T: AsyncRead + AsyncWrite + Unpin,
+    {
+        let deadline = Deadline::after(self.timeout);
+        let name = ServerName::try_from(name.to_owned()).map_err(|_| Error::Invalid {
+            what: "TLS name",
+            reason: "it is neither a DNS name nor an IP address".into(),
+        })?;
+        let header = ProtocolHeader::TLS;
+        let io = match self.mode {
+            Mode::Direct => Replay::new(io, Bytes::new()),
+            Mode::InBand => {
+                let judge = |first: &Preamble| match *first == Preamble::Header(header) {
+                    true => Ok((Action::Take, ())),
+                    false => Err(header),
+                };
+                open(io, Step::ServerHeader, header, deadline, judge).await?.0
+            }
+            Mode::InBandNoEcho => {
+                let mut io = Replay::new(io, Bytes::new());
+                deadline.tls(io.write_all(&header.to_bytes())).await?;
+                io
+            }
+        };
+        let connector = tokio_rustls::TlsConnector::from(self.config.clone());
+        let stream = deadline.tls(Box::pin(connector.connect(name, io))).await?;
+        Ok(Transport::tls(client_context(&stream), stream.into()))
+    }
+}

@@ -1,0 +1,131 @@
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use super::{
+    TlsAcceptor, Transport,
+    opening::{Action, Deadline, open},
+};
+use crate::{
+    Error, Step,
+    codec::{Preamble, ProtocolHeader},
+    settings::DEFAULT_TIMEOUT,
+};
+
+/// What a client speaks, inside TLS if there is any.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// The SASL layer of AMQP 1.0.
+    Sasl,
+    /// AMQP 1.0 with no login.
+    Amqp,
+    /// AMQP 0-9-1.
+    Amqp091,
+}
+
+/// Finds out what a client speaks, so that one port can serve them all.
+#[derive(Clone, Debug)]
+pub struct Detector {
+    tls: Option<TlsAcceptor>,
+    require_tls: bool,
+    require_sasl: bool,
+    amqp091: bool,
+    timeout: Duration,
+}
+
+impl Default for Detector {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Detector {
+    /// A detector that admits only SASL, with no TLS.
+    pub fn new() -> Self {
+        let timeout = DEFAULT_TIMEOUT;
+        Self { tls: None, require_tls: false, require_sasl: true, amqp091: false, timeout }
+    }
+
+    /// Serves both direct and in-band TLS; by default neither. The acceptor's mode only decides
+    /// whether the header is echoed, and its time-out gives way to ours.
+    #[must_use]
+    pub fn tls(mut self, acceptor: TlsAcceptor) -> Self {
+        self.tls = Some(acceptor);
+        self
+    }
+
+    /// Refuses clients without TLS, which is all of them if [`tls`](Self::tls) is not set. Off by
+    /// default.
+    #[must_use]
+    pub fn require_tls(mut self, require: bool) -> Self {
+        self.require_tls = require;
+        self
+    }
+
+    /// Refuses AMQP 1.0 clients that skip SASL. On by default; when off, they get in with no login.
+    #[must_use]
+    pub fn require_sasl(mut self, require: bool) -> Self {
+        self.require_sasl = require;
+        self
+    }
+
+    /// Admits AMQP 0-9-1 clients. Off by default.
+    #[must_use]
+    pub fn amqp091(mut self, serve: bool) -> Self {
+        self.amqp091 = serve;
+        self
+    }
+
+    /// Sets how long a client may take over TLS and its headers together. The default is 30 s.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Strips TLS, if any. The next bytes on the transport are the header of the protocol found.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::WrongHeader`] for a client that the policy refuses. It is sent the header that we
+    /// want.
+    pub async fn accept<T>(&self, io: T) -> Result<(Protocol, Transport<T>), Error>
+    where
+        T: AsyncRead + AsyncWrite + Unpin,
+    {
+        let (step, deadline) = (Step::ClientHeader, Deadline::after(self.timeout));
+        let ours = if self.require_tls { ProtocolHeader::TLS } else { ProtocolHeader::SASL };
+        let outer = |first: &Preamble| match (first, &self.tls) {
+            (Preamble::TlsRecord, Some(tls)) => Ok((Action::Keep, Layer::Tls(tls))),
+            (&Preamble::Header(ProtocolHeader::TLS), Some(tls)) => {
+                Ok((tls.on_header(), Layer::Tls(tls)))
+            }
+            _ if self.require_tls => Err(ours),
+            _ => Ok((Action::Keep, Layer::Plain(self.admit(first)?))),
+        };
+        let transport = match open(io, step, ours, deadline, outer).await? {
+            (io, Layer::Plain(protocol)) => return Ok((protocol, Transport::replaying(io))),
+            (io, Layer::Tls(tls)) => tls.handshake(io, deadline).await?,
+        };
+        let inner = |first: &Preamble| Ok((Action::Keep, self.admit(first)?));
+        let (io, protocol) = open(transport, step, ProtocolHeader::SASL, deadline, inner).await?;
+        Ok((protocol, Transport::flatten(io)))
+    }
+
+    fn admit(&self, first: &Preamble) -> Result<Protocol, ProtocolHeader> {
+        let &Preamble::Header(header) = first else { return Err(ProtocolHeader::SASL) };
+        match header {
+            ProtocolHeader::SASL => Ok(Protocol::Sasl),
+            ProtocolHeader::AMQP if !self.require_sasl => Ok(Protocol::Amqp),
+            ProtocolHeader::AMQP_091 if self.amqp091 => Ok(Protocol::Amqp091),
+            _ if header.id() == 0 && !self.require_sasl => Err(ProtocolHeader::AMQP),
+            _ => Err(ProtocolHeader::SASL),
+        }
+    }
+}
+
+enum Layer<'a> {
+    Tls(&'a TlsAcceptor),
+    Plain(Protocol),
+}

@@ -1,0 +1,117 @@
+//! What comes before a layer: a header to send, and first bytes to classify.
+
+use std::{io, time::Duration};
+
+use bytes::{Buf, BytesMut};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    time::{Instant, timeout},
+};
+
+use crate::{
+    Error, Step,
+    codec::{Preamble, ProtocolHeader},
+    driver::Driver,
+    handshake::{Handshake, owes_header},
+    replay::Replay,
+    settings::Settings,
+};
+
+/// One time limit over several steps.
+#[derive(Clone, Copy)]
+pub(crate) struct Deadline {
+    start: Instant,
+    limit: Duration,
+}
+
+impl Deadline {
+    pub(crate) fn after(limit: Duration) -> Self {
+        Self { start: Instant::now(), limit }
+    }
+
+    pub(crate) fn left(self) -> Duration {
+        self.limit.saturating_sub(self.start.elapsed())
+    }
+
+    pub(super) async fn tls<R>(
+        self,
+        work: impl Future<Output = io::Result<R>>,
+    ) -> Result<R, Error> {
+        let (step, limit) = (Step::Tls, self.limit);
+        let result =
+            timeout(self.left(), work).await.map_err(|_| Error::Timeout { step, limit })?;
+        result.map_err(|cause| Error::transport(step, false, cause))
+    }
+}
+
+/// What to do about first bytes that are welcome.
+pub(super) enum Action {
+    /// Leave them for the next layer.
+    Keep,
+    /// Take the header.
+    Take,
+    /// Take the TLS header, and send it back.
+    Echo,
+}
+
+/// Reads the peer's first bytes. `judge` refuses them by naming the header that it wants.
+struct Opening<F> {
+    step: Step,
+    ours: ProtocolHeader,
+    judge: F,
+}
+
+impl<R, F: Fn(&Preamble) -> Result<(Action, R), ProtocolHeader>> Handshake for Opening<F> {
+    type Event = R;
+
+    fn advance(&mut self, input: &mut BytesMut, output: &mut BytesMut) -> Result<Option<R>, Error> {
+        let Some(received) = Preamble::of(input) else { return Ok(None) };
+        let (action, found) = (self.judge)(&received).map_err(|expected| {
+            self.ours = expected;
+            Error::WrongHeader { step: self.step, expected, received }
+        })?;
+        if !matches!(action, Action::Keep) {
+            input.advance(ProtocolHeader::LEN);
+        }
+        if matches!(action, Action::Echo) {
+            output.extend_from_slice(&ProtocolHeader::TLS.to_bytes());
+        }
+        Ok(Some(found))
+    }
+
+    fn step(&self) -> Step {
+        self.step
+    }
+
+    fn abort(&mut self, error: Error, output: &mut BytesMut) -> Error {
+        output.clear();
+        if self.step == Step::ClientHeader && owes_header(&error) {
+            output.extend_from_slice(&self.ours.to_bytes());
+        }
+        error
+    }
+}
+
+/// Judges the first bytes of `io`. At [`Step::ServerHeader`] we are the client, and send `ours`
+/// first; a server sends it to a client that breaks off within its header.
+pub(super) async fn open<T: AsyncRead + AsyncWrite + Unpin, R>(
+    io: T,
+    step: Step,
+    ours: ProtocolHeader,
+    deadline: Deadline,
+    judge: impl Fn(&Preamble) -> Result<(Action, R), ProtocolHeader>,
+) -> Result<(Replay<T>, R), Error> {
+    let settings = Settings::with_timeout(deadline.limit);
+    let mut driver = Driver::new(io, Opening { step, ours, judge }, &settings);
+    if step == Step::ServerHeader {
+        driver.queue(|_, output| output.extend_from_slice(&ours.to_bytes()));
+    }
+    let work = async {
+        let found = driver.next().await?;
+        driver.flush().await?;
+        Ok(found)
+    };
+    let result = timeout(deadline.left(), work).await;
+    let found = driver.settle(result).await?;
+    Ok((driver.finish().0, found))
+}
