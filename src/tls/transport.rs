@@ -15,9 +15,12 @@ use crate::{
     replay::{Replay, delegate_write},
 };
 
+/// Bytes can be put back both under TLS and over it.
+type Encrypted<T> = Replay<TlsStream<Replay<T>>>;
+
 /// A byte stream over `T`, with or without TLS.
 pub struct Transport<T> {
-    io: Either<Replay<T>, Box<Replay<TlsStream<Replay<T>>>>>,
+    io: Either<Replay<T>, Box<Encrypted<T>>>,
     context: mechanism::Context,
 }
 
