@@ -58,12 +58,7 @@ impl SessionCallback for Rsasl {
                 None,
                 None,
             )))?
-            // rsasl adds the scheme for XOAUTH2 only.
-            .satisfy::<OAuthBearerToken>(&format!(
-                "{}{}",
-                if self.name == "XOAUTH2" { "" } else { "Bearer " },
-                self.secret
-            ))?;
+            .satisfy::<OAuthBearerToken>(self.secret)?;
         let scheme = self.name.trim_end_matches("-PLUS");
         if let Some(line) =
             include_str!("verifiers.txt").lines().find(|line| line.starts_with(scheme))

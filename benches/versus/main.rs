@@ -1,0 +1,65 @@
+//! Runs this crate and fe2o3-amqp on the same work, and ends with one `name=value` line a figure.
+//! docs/performance.md gives the method.
+
+use std::time::{Duration, Instant};
+
+use tokio::runtime::{Builder, Runtime};
+
+#[path = "../support/heap.rs"]
+mod heap;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod cpu;
+mod memory;
+mod round_trips;
+mod throughput;
+
+const HEADER_AND_OPEN: &[u8] = b"AMQP\0\x01\0\0\0\0\0\x11\x02\0\0\0\0\x53\x10\xc0\x04\x01\xa1\x01x";
+
+type Figures = Vec<(&'static str, f64)>;
+
+fn main() {
+    // Last, because pausing Tokio's clock once makes reading it slower for good.
+    let parts = [
+        cpu::plain,
+        cpu::accept,
+        cpu::scram,
+        cpu::scaling,
+        throughput::all,
+        memory::all,
+        round_trips::all,
+    ];
+    let figures: Figures = parts.into_iter().flat_map(|part| part()).collect();
+    println!();
+    for (name, value) in figures {
+        println!("{name}={}", (value * 100.0).round() / 100.0);
+    }
+}
+
+fn runtime() -> Runtime {
+    Builder::new_current_thread().enable_all().build().unwrap()
+}
+
+/// Runs the contestants in turn, many times over, and gives each one's median in nanoseconds.
+fn interleave<const N: usize>(rounds: usize, contestants: [&dyn Fn() -> Duration; N]) -> [f64; N] {
+    let samples: Vec<_> = (0..rounds).map(|_| contestants.map(|contestant| contestant())).collect();
+    std::array::from_fn(|i| {
+        let mut times: Vec<_> = samples.iter().map(|sample| sample[i]).collect();
+        times.sort();
+        times[rounds / 2].as_nanos() as f64
+    })
+}
+
+/// Times `count` runs of `work` on a new runtime. What they return is dropped off the clock.
+fn batch<T>(count: usize, mut work: impl AsyncFnMut() -> T) -> Duration {
+    runtime().block_on(async {
+        let mut outputs = Vec::with_capacity(count + 1);
+        outputs.push(work().await);
+        let start = Instant::now();
+        for _ in 0..count {
+            outputs.push(work().await);
+        }
+        start.elapsed()
+    })
+}
