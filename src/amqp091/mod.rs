@@ -1,1 +1,31 @@
-//! The `amqp091` feature.
+//! The same login for AMQP 0-9-1, which carries SASL in `connection.start` and `secure`.
+//!
+//! ```no_run
+//! use amqp_sasl::{SaslConnector, amqp091::{Codec, Connector}, mechanism::Plain};
+//! use tokio_util::codec::Framed;
+//!
+//! # async fn f(tcp: tokio::net::TcpStream) -> Result<(), amqp_sasl::Error> {
+//! let connector = Connector::new(SaslConnector::new(Plain::new("alice", "secret")));
+//! let (stream, start) = connector.connect(tcp).await?;
+//! println!("logged in to {:?}", start.properties().get("product"));
+//! // The first frame is `connection.tune`.
+//! let frames = Framed::new(stream, Codec::new());
+//! # Ok(()) }
+//! ```
+
+mod codec;
+mod frame;
+mod table;
+
+mod handshake;
+
+mod acceptor;
+mod connector;
+mod hand_over;
+
+pub use acceptor::Acceptor;
+pub use codec::Codec;
+pub use connector::Connector;
+pub use frame::{Close, Frame, Start, StartOk, Tune};
+pub use hand_over::HandOver;
+pub use table::{FieldTable, FieldValue};

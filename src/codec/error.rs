@@ -14,6 +14,16 @@ pub enum CodecError {
     Io(#[from] io::Error),
 }
 
+impl CodecError {
+    /// What a decoder returns once the stream has ended with `rest` unread.
+    pub(crate) fn at_eof<T>(frame: Option<T>, rest: &[u8]) -> Result<Option<T>, Self> {
+        match frame {
+            None if !rest.is_empty() => Err(FrameError::Incomplete.into()),
+            frame => Ok(frame),
+        }
+    }
+}
+
 /// Why a frame could not be read or written.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]

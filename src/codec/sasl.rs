@@ -128,10 +128,7 @@ impl Decoder for SaslCodec {
     }
 
     fn decode_eof(&mut self, src: &mut BytesMut) -> Result<Option<Frame>, CodecError> {
-        match self.decode(src)? {
-            None if !src.is_empty() => Err(FrameError::Incomplete.into()),
-            frame => Ok(frame),
-        }
+        CodecError::at_eof(self.decode(src)?, src)
     }
 }
 

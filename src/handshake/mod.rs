@@ -24,6 +24,8 @@ mod server;
 pub(crate) use client::Client;
 pub(crate) use selection::{Candidate, Selection};
 pub(crate) use server::Server;
+#[cfg(feature = "amqp091")]
+pub(crate) use server::outcome_code;
 
 pub(crate) trait Handshake {
     type Event;

@@ -64,7 +64,7 @@ impl<'a> Server<'a> {
 }
 
 /// All that a client is told about `error`.
-fn outcome_code(error: &Error) -> Option<SaslCode> {
+pub(crate) fn outcome_code(error: &Error) -> Option<SaslCode> {
     match error {
         Error::Mechanism { cause, .. } => Some(match cause.kind() {
             MechanismErrorKind::System => SaslCode::SYS,

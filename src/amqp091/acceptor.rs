@@ -1,0 +1,72 @@
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use super::{
+    FieldTable, StartOk,
+    handshake::{DEFAULT_LOCALE, Server, default_properties},
+};
+use crate::{Error, SaslAcceptor, SaslStream, driver::Driver, mechanism::Context};
+
+/// Lets AMQP 0-9-1 clients log in. Made to be reused.
+#[derive(Clone, Debug)]
+pub struct Acceptor {
+    sasl: SaslAcceptor,
+    properties: FieldTable,
+    locales: String,
+}
+
+impl Acceptor {
+    /// Serves the mechanisms of `sasl`, with its settings.
+    pub fn new(sasl: SaslAcceptor) -> Self {
+        Self { sasl, properties: default_properties(), locales: DEFAULT_LOCALE.into() }
+    }
+
+    /// Adds server properties, to the same defaults as [a client's](super::Connector::properties).
+    #[must_use]
+    pub fn properties(mut self, properties: FieldTable) -> Self {
+        self.properties = self.properties.merged(properties);
+        self
+    }
+
+    /// Sets the languages to offer besides `en_US`, which the standard requires.
+    #[must_use]
+    pub fn locales(mut self, locales: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        let others = locales.into_iter().map(Into::into).filter(|locale| locale != DEFAULT_LOCALE);
+        self.locales = others.fold(DEFAULT_LOCALE.into(), |all, locale| format!("{all} {locale}"));
+        self
+    }
+
+    /// Gives the client on `io` one attempt to log in. **Send `connection.tune` next:** that is how
+    /// the client learns that it is in.
+    ///
+    /// # Errors
+    ///
+    /// As [`SaslAcceptor::accept`]. A client that declared `authentication_failure_close` has been
+    /// sent `connection.close` with 403, or with 541 after a system error.
+    pub async fn accept<T>(&self, io: T) -> Result<(SaslStream<T>, StartOk), Error>
+    where
+        T: AsyncRead + AsyncWrite + Unpin,
+    {
+        self.accept_with(io, Context::new()).await
+    }
+
+    /// Like [`accept`](Self::accept), with what mechanisms and checks need to know about this
+    /// connection.
+    pub async fn accept_with<T>(
+        &self,
+        io: T,
+        mut context: Context,
+    ) -> Result<(SaslStream<T>, StartOk), Error>
+    where
+        T: AsyncRead + AsyncWrite + Unpin,
+    {
+        let (offer, settings) = (self.sasl.offer(&context), &self.sasl.settings);
+        let mut driver = Driver::new(
+            io,
+            Server::new(&offer, &self.properties, &self.locales, settings),
+            settings,
+        );
+        let negotiated = self.sasl.login(&mut driver, &offer, &mut context).await?;
+        let (io, handshake) = driver.finish();
+        Ok((SaslStream::new(io, negotiated), handshake.start_ok))
+    }
+}

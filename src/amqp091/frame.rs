@@ -1,0 +1,155 @@
+//! The frames that set up and end a connection.
+
+use super::FieldTable;
+use crate::{
+    Secret,
+    codec::{ProtocolHeader, SaslMechanisms},
+};
+
+/// A protocol header, a heartbeat, or a method of the class `connection`.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Frame {
+    /// A protocol header. A server sends one only to refuse the client's.
+    Header(ProtocolHeader),
+    /// A heartbeat.
+    Heartbeat,
+    /// `connection.start`.
+    Start(Start),
+    /// `connection.start-ok`, and the mechanism's first message.
+    StartOk(StartOk, Secret),
+    /// `connection.secure`: a challenge.
+    Secure(Secret),
+    /// `connection.secure-ok`: a response.
+    SecureOk(Secret),
+    /// `connection.tune`.
+    Tune(Tune),
+    /// `connection.tune-ok`.
+    TuneOk(Tune),
+    /// `connection.open`, with the virtual host.
+    Open(String),
+    /// `connection.open-ok`.
+    OpenOk,
+    /// `connection.close`.
+    Close(Close),
+    /// `connection.close-ok`.
+    CloseOk,
+}
+
+impl Frame {
+    /// The name that the standard gives this frame.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Header(_) => "protocol header",
+            Self::Heartbeat => "heartbeat",
+            Self::Start(_) => "connection.start",
+            Self::StartOk(..) => "connection.start-ok",
+            Self::Secure(_) => "connection.secure",
+            Self::SecureOk(_) => "connection.secure-ok",
+            Self::Tune(_) => "connection.tune",
+            Self::TuneOk(_) => "connection.tune-ok",
+            Self::Open(_) => "connection.open",
+            Self::OpenOk => "connection.open-ok",
+            Self::Close(_) => "connection.close",
+            Self::CloseOk => "connection.close-ok",
+        }
+    }
+}
+
+/// What a server says of itself.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Start {
+    pub(super) version: [u8; 2],
+    pub(super) properties: FieldTable,
+    pub(super) mechanisms: SaslMechanisms,
+    pub(super) locales: String,
+}
+
+impl Start {
+    pub(super) const VERSION: [u8; 2] = [0, 9];
+
+    /// The server's properties, such as `product` and `capabilities`.
+    pub fn properties(&self) -> &FieldTable {
+        &self.properties
+    }
+
+    /// The server's offer.
+    pub fn mechanisms(&self) -> &SaslMechanisms {
+        &self.mechanisms
+    }
+
+    /// The languages that the server can write texts in.
+    pub fn locales(&self) -> impl Iterator<Item = &str> {
+        self.locales.split_ascii_whitespace()
+    }
+}
+
+/// What a client says of itself.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct StartOk {
+    pub(super) properties: FieldTable,
+    pub(super) mechanism: String,
+    pub(super) locale: String,
+}
+
+impl StartOk {
+    /// The client's properties, such as `product` and `capabilities`.
+    pub fn properties(&self) -> &FieldTable {
+        &self.properties
+    }
+
+    /// The mechanism that the client chose.
+    pub fn mechanism(&self) -> &str {
+        &self.mechanism
+    }
+
+    /// The language that the client chose. Like RabbitMQ, we do not insist that it was offered.
+    pub fn locale(&self) -> &str {
+        &self.locale
+    }
+}
+
+/// The limits in `connection.tune` and `tune-ok`. Zero means no limit, or no heartbeats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Tune {
+    /// The highest channel.
+    pub channel_max: u16,
+    /// The largest frame, in bytes.
+    pub frame_max: u32,
+    /// The heartbeat interval, in seconds.
+    pub heartbeat: u16,
+}
+
+impl Tune {
+    /// These limits.
+    pub fn new(channel_max: u16, frame_max: u32, heartbeat: u16) -> Self {
+        Self { channel_max, frame_max, heartbeat }
+    }
+}
+
+/// The reason in `connection.close`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Close {
+    pub(super) code: u16,
+    // A broker may quote the credentials that it refuses.
+    pub(super) text: Secret,
+    pub(super) failing_method: [u8; 4],
+}
+
+impl Close {
+    /// A reply code, 200 for a normal close, and up to 255 bytes of text.
+    pub fn new(code: u16, text: &str) -> Self {
+        Self { code, text: text.into(), failing_method: [0; 4] }
+    }
+
+    /// The reply code.
+    pub fn code(&self) -> u16 {
+        self.code
+    }
+
+    /// The reply text, raw. It need not be UTF-8: brokers cut it at 255 bytes.
+    pub fn text(&self) -> &[u8] {
+        self.text.as_bytes()
+    }
+}

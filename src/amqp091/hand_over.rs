@@ -1,0 +1,167 @@
+//! Our login, for crates that insist on sending their own start-ok.
+
+use std::{
+    fmt,
+    io::{self, IoSlice},
+    pin::Pin,
+    task::{self, Poll, ready},
+};
+
+use tokio::{
+    io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf, duplex},
+    task::JoinHandle,
+    time::{Instant, timeout},
+};
+
+use super::{
+    Connector,
+    handshake::{Client, Server, default_properties},
+};
+use crate::{Error, SaslStream, connector::Flight, driver::Driver, mechanism::Context};
+
+/// What guests log in by, whatever the server offers.
+const GUEST_OFFER: &[&str] = &["PLAIN", "AMQPLAIN", "EXTERNAL", "ANONYMOUS"];
+
+impl Connector {
+    /// Makes a stream for a crate that does its own `start-ok`, such as lapin; see [`HandOver`].
+    ///
+    /// One deadline covers this call, the guest's `start-ok` and the login.
+    ///
+    /// # Errors
+    ///
+    /// If no `connection.start` arrives. Later failures reach the guest when it reads, as an
+    /// [`io::Error`] that wraps our [`Error`].
+    pub async fn hand_over<T>(&self, io: T, context: Context) -> Result<HandOver<T>, Error>
+    where
+        T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    {
+        let (began, mut server) = (Instant::now(), self.driver(io));
+        self.sasl.await_offer(&mut server).await?;
+        let (pipe, guest) = duplex(4096);
+        // A task, because the guest may poll us on a thread where Tokio's timers do not work.
+        let login = tokio::spawn(self.clone().log_in_for(guest, server, context, began));
+        Ok(HandOver(Phase::LoggingIn { pipe, login }))
+    }
+
+    async fn log_in_for<T>(
+        mut self,
+        guest: DuplexStream,
+        mut server: Driver<T, Client>,
+        context: Context,
+        began: Instant,
+    ) -> Result<SaslStream<T>, Error>
+    where
+        T: AsyncRead + AsyncWrite + Unpin,
+    {
+        let (start, settings) = (server.handshake.start(), self.sasl.settings);
+        let mut guest = Driver::new(
+            guest,
+            Server::new(GUEST_OFFER, &start.properties, &start.locales, &settings),
+            &settings,
+        );
+        // The guest's credentials are dropped here, unread.
+        let chosen =
+            timeout(settings.time_left().saturating_sub(began.elapsed()), guest.next()).await;
+        guest.settle(chosen).await?;
+
+        let theirs = std::mem::take(&mut guest.handshake.start_ok.properties);
+        server.handshake.properties = default_properties().merged(theirs).merged(self.properties);
+        self.sasl.settings.spent += began.elapsed();
+        let negotiated =
+            self.sasl.login(&mut server, context, Flight::Answered(&start.mechanisms)).await?;
+        Ok(SaslStream::new(server.finish().0, negotiated))
+    }
+}
+
+/// A stream that looks to its guest like a server which has not been spoken to.
+///
+/// It shows the guest the real server's `connection.start`, takes the client properties from the
+/// guest's `start-ok`, and logs in with them and our mechanism. From `connection.tune` on it is
+/// transparent. It can be polled from any thread. `examples/lapin.rs` uses one.
+pub struct HandOver<T>(Phase<T>);
+
+enum Phase<T> {
+    LoggingIn { pipe: DuplexStream, login: JoinHandle<Result<SaslStream<T>, Error>> },
+    Through(SaslStream<T>),
+    Failed,
+}
+
+impl<T: AsyncWrite + Unpin> HandOver<T> {
+    fn writer(&mut self) -> io::Result<Pin<&mut (dyn AsyncWrite + Unpin)>> {
+        match &mut self.0 {
+            Phase::LoggingIn { pipe, .. } => Ok(Pin::new(pipe)),
+            Phase::Through(stream) => Ok(Pin::new(stream)),
+            Phase::Failed => Err(io::ErrorKind::NotConnected.into()),
+        }
+    }
+}
+
+impl<T: AsyncRead + Unpin> AsyncRead for HandOver<T> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut task::Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if let Phase::LoggingIn { pipe, login } = &mut self.0 {
+            let room = buf.remaining();
+            ready!(Pin::new(pipe).poll_read(cx, buf))?;
+            if room == 0 || buf.remaining() < room {
+                return Poll::Ready(Ok(()));
+            }
+            // The pipe ends when the login does.
+            let result = ready!(Pin::new(login).poll(cx));
+            self.0 = Phase::Failed;
+            self.0 = Phase::Through(result??);
+        }
+        match &mut self.0 {
+            Phase::Through(stream) => Pin::new(stream).poll_read(cx, buf),
+            _ => Poll::Ready(Err(io::ErrorKind::NotConnected.into())),
+        }
+    }
+}
+
+impl<T: AsyncWrite + Unpin> AsyncWrite for HandOver<T> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut task::Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.writer()?.poll_write(cx, buf)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut task::Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.writer()?.poll_write_vectored(cx, bufs)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        matches!(&self.0, Phase::Through(stream) if stream.is_write_vectored())
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<io::Result<()>> {
+        self.writer()?.poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<io::Result<()>> {
+        self.writer()?.poll_shutdown(cx)
+    }
+}
+
+impl<T> Drop for HandOver<T> {
+    fn drop(&mut self) {
+        if let Phase::LoggingIn { login, .. } = &self.0 {
+            login.abort();
+        }
+    }
+}
+
+impl<T> fmt::Debug for HandOver<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("HandOver")
+            .field("logged_in", &matches!(self.0, Phase::Through(_)))
+            .finish_non_exhaustive()
+    }
+}

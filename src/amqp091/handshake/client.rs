@@ -1,0 +1,108 @@
+use bytes::BytesMut;
+
+use super::{DEFAULT_LOCALE, Wire};
+use crate::{
+    Error, Refusal, Step,
+    amqp091::{FieldTable, Frame, Start, StartOk},
+    codec::ProtocolHeader,
+    error::Verdict,
+    handshake::{ClientEvent, ClientHandshake, Handshake, wrong_header},
+    mechanism::Reply,
+    secret,
+    settings::Settings,
+};
+
+pub(in crate::amqp091) struct Client {
+    wire: Wire,
+    pub(in crate::amqp091) properties: FieldTable,
+    locales: Vec<String>,
+    /// The server's, once it has come. We are exchanging from then on.
+    start: Option<Start>,
+}
+
+impl Client {
+    pub(in crate::amqp091) fn new(
+        properties: FieldTable,
+        locales: Vec<String>,
+        settings: &Settings,
+    ) -> Self {
+        Self { wire: Wire::new(settings), properties, locales, start: None }
+    }
+
+    pub(in crate::amqp091) fn start(&self) -> Start {
+        self.start.clone().expect("an offer is reported only once start has come")
+    }
+}
+
+impl Handshake for Client {
+    type Event = ClientEvent;
+
+    fn advance(
+        &mut self,
+        input: &mut BytesMut,
+        _: &mut BytesMut,
+    ) -> Result<Option<ClientEvent>, Error> {
+        let Some(frame) = self.wire.read(input, self.step())? else { return Ok(None) };
+        let refused = |header| wrong_header(header, Step::ServerHeader, ProtocolHeader::AMQP_091);
+        Ok(Some(match (&self.start, frame) {
+            (None, Frame::Header(header)) if header != ProtocolHeader::AMQP_091 => {
+                return Err(refused(header));
+            }
+            (None, Frame::Start(start)) => match start.version {
+                Start::VERSION => ClientEvent::Offer(self.start.insert(start).mechanisms.clone()),
+                [major, minor] => return Err(refused(ProtocolHeader::new(0, [major, minor, 0]))),
+            },
+            (Some(_), Frame::Secure(data)) => ClientEvent::Reply(Reply::Challenge(data)),
+            (Some(_), Frame::Tune(_)) => ClientEvent::Reply(Reply::Success(None)),
+            (_, Frame::Close(close)) => {
+                return Err(Refusal::new(Verdict::Close(close.code), Some(close.text)).into());
+            }
+            (_, frame) => {
+                return Err(Error::UnexpectedFrame { step: self.step(), frame: frame.name() });
+            }
+        }))
+    }
+
+    fn step(&self) -> Step {
+        if self.start.is_some() { Step::Outcome } else { Step::Offer }
+    }
+
+    fn abort(&mut self, error: Error, output: &mut BytesMut) -> Error {
+        secret::truncate(output, 0);
+        match error {
+            Error::HungUp { step: Step::Outcome, mid_frame: false } => {
+                Refusal::new(Verdict::Implied, None).into()
+            }
+            error => error,
+        }
+    }
+}
+
+impl ClientHandshake for Client {
+    fn greet(&mut self, output: &mut BytesMut) -> Result<(), Error> {
+        self.wire.write(Frame::Header(ProtocolHeader::AMQP_091), output)
+    }
+
+    fn begin(
+        &mut self,
+        mechanism: &str,
+        response: Option<&[u8]>,
+        _: Option<&str>,
+        output: &mut BytesMut,
+    ) -> Result<(), Error> {
+        let offered = || self.start.iter().flat_map(Start::locales);
+        let mut wanted = self.locales.iter().map(String::as_str).chain([DEFAULT_LOCALE]);
+        let locale =
+            wanted.find(|&wanted| offered().any(|locale| locale == wanted)).or(offered().next());
+        let start_ok = StartOk {
+            properties: self.properties.clone(),
+            mechanism: mechanism.into(),
+            locale: locale.unwrap_or(DEFAULT_LOCALE).into(),
+        };
+        self.wire.write(Frame::StartOk(start_ok, response.unwrap_or_default().into()), output)
+    }
+
+    fn respond(&mut self, response: &[u8], output: &mut BytesMut) -> Result<(), Error> {
+        self.wire.write(Frame::SecureOk(response.into()), output)
+    }
+}

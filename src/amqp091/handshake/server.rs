@@ -1,0 +1,137 @@
+use bytes::BytesMut;
+
+use super::{FAILURE_CLOSE, Wire};
+use crate::{
+    Error, Step,
+    amqp091::{Close, FieldTable, Frame, Start, StartOk},
+    codec::{ProtocolHeader, SaslCode, SaslMechanisms},
+    handshake::{
+        Handshake, ServerEvent, ServerHandshake, outcome_code, owes_header, position_in,
+        wrong_header,
+    },
+    settings::Settings,
+};
+
+#[derive(Clone, Copy)]
+enum State {
+    AwaitingHeader,
+    AwaitingStartOk,
+    Exchanging,
+}
+
+pub(in crate::amqp091) struct Server<'a> {
+    wire: Wire,
+    offer: &'a [&'a str],
+    properties: &'a FieldTable,
+    locales: &'a str,
+    state: State,
+    /// The client's, once it has chosen a mechanism that we offered.
+    pub(in crate::amqp091) start_ok: StartOk,
+}
+
+impl<'a> Server<'a> {
+    pub(in crate::amqp091) fn new(
+        offer: &'a [&'a str],
+        properties: &'a FieldTable,
+        locales: &'a str,
+        settings: &Settings,
+    ) -> Self {
+        let (state, start_ok) = (State::AwaitingHeader, StartOk::default());
+        Self { wire: Wire::new(settings), offer, properties, locales, state, start_ok }
+    }
+
+    fn start(&self) -> Result<Frame, Error> {
+        self.offer.first().ok_or(Error::NoMechanism)?;
+        Ok(Frame::Start(Start {
+            version: Start::VERSION,
+            properties: self.properties.clone(),
+            mechanisms: SaslMechanisms::new(self.offer),
+            locales: self.locales.into(),
+        }))
+    }
+}
+
+impl Handshake for Server<'_> {
+    type Event = ServerEvent;
+
+    fn advance(
+        &mut self,
+        input: &mut BytesMut,
+        output: &mut BytesMut,
+    ) -> Result<Option<ServerEvent>, Error> {
+        while let Some(frame) = self.wire.read(input, self.step())? {
+            match (self.state, frame) {
+                (State::AwaitingHeader, Frame::Header(ProtocolHeader::AMQP_091)) => {
+                    self.state = State::AwaitingStartOk;
+                    self.wire.write(self.start()?, output)?;
+                }
+                (State::AwaitingHeader, Frame::Header(other)) => {
+                    return Err(wrong_header(other, self.step(), ProtocolHeader::AMQP_091));
+                }
+                (State::AwaitingStartOk, Frame::StartOk(start_ok, response)) => {
+                    let index = position_in(self.offer, start_ok.mechanism.as_bytes())?;
+                    (self.state, self.start_ok) = (State::Exchanging, start_ok);
+                    return Ok(Some(ServerEvent::Choice {
+                        index,
+                        response: Some(response),
+                        hostname: None,
+                    }));
+                }
+                (State::Exchanging, Frame::SecureOk(data)) => {
+                    return Ok(Some(ServerEvent::Response(data)));
+                }
+                (_, frame) => {
+                    return Err(Error::UnexpectedFrame { step: self.step(), frame: frame.name() });
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    fn step(&self) -> Step {
+        match self.state {
+            State::AwaitingHeader => Step::ClientHeader,
+            State::AwaitingStartOk => Step::Choice,
+            State::Exchanging => Step::Response,
+        }
+    }
+
+    fn abort(&mut self, error: Error, output: &mut BytesMut) -> Error {
+        let sent_a_frame = matches!(error, Error::BadFrame { .. } | Error::UnexpectedFrame { .. });
+        let last = match self.state {
+            State::AwaitingHeader if owes_header(&error) || sent_a_frame => {
+                Some(Frame::Header(ProtocolHeader::AMQP_091))
+            }
+            State::Exchanging if self.start_ok.properties.has_capability(FAILURE_CLOSE) => {
+                outcome_code(&error).map(|code| match code {
+                    SaslCode::AUTH => {
+                        Frame::Close(Close::new(403, "ACCESS_REFUSED - the login was refused"))
+                    }
+                    _ => Frame::Close(Close::new(
+                        541,
+                        "INTERNAL_ERROR - the login could not be checked",
+                    )),
+                })
+            }
+            _ => None,
+        };
+        if let Some(frame) = last {
+            // None of these frames is large enough to fail.
+            let _ = self.wire.write(frame, output);
+        }
+        error
+    }
+}
+
+impl ServerHandshake for Server<'_> {
+    const SUCCESS_HAS_DATA: bool = false;
+
+    fn challenge(&mut self, challenge: &[u8], output: &mut BytesMut) -> Result<(), Error> {
+        self.wire.write(Frame::Secure(challenge.into()), output)
+    }
+
+    /// Success is the tune that the caller goes on to send.
+    fn succeed(&mut self, _: Option<&[u8]>, _: &mut BytesMut) -> Result<(), Error> {
+        Ok(())
+    }
+}
