@@ -59,9 +59,12 @@ impl Connector {
             Server::new(GUEST_OFFER, &start.properties, &start.locales, &settings),
             &settings,
         );
-        // The guest's credentials are dropped here, unread.
-        let chosen =
-            timeout(settings.time_left().saturating_sub(began.elapsed()), guest.next()).await;
+        let choice = async {
+            // The guest's credentials are dropped here, unread.
+            guest.next().await?;
+            guest.flush().await
+        };
+        let chosen = timeout(settings.time_left().saturating_sub(began.elapsed()), choice).await;
         guest.settle(chosen).await?;
 
         let theirs = std::mem::take(&mut guest.handshake.start_ok.properties);
