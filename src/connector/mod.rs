@@ -13,7 +13,7 @@ use crate::{
 
 mod login;
 
-pub(crate) use login::Flight;
+pub(crate) use login::{Flight, OfferHook};
 
 /// Logs in to servers. Cheap to clone, and made to be reused.
 ///
@@ -36,7 +36,7 @@ pub struct SaslConnector {
     hostname: Option<Arc<str>>,
     pipeline: bool,
     pub(crate) settings: Settings,
-    pub(crate) on_offer: Option<login::OfferHook>,
+    pub(crate) on_offer: Option<OfferHook>,
 }
 
 impl SaslConnector {

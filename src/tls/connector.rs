@@ -62,7 +62,18 @@ impl TlsConnector {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        let deadline = Deadline::after(self.timeout);
+        self.connect_by(name, io, Deadline::after(self.timeout)).await
+    }
+
+    pub(crate) async fn connect_by<T>(
+        &self,
+        name: &str,
+        io: T,
+        deadline: Deadline,
+    ) -> Result<Transport<T>, Error>
+    where
+        T: AsyncRead + AsyncWrite + Unpin,
+    {
         let name = ServerName::try_from(name.to_owned()).map_err(|_| Error::Invalid {
             what: "TLS name",
             reason: "it is neither a DNS name nor an IP address".into(),

@@ -24,6 +24,8 @@ pub use acceptor::TlsAcceptor;
 pub use connector::TlsConnector;
 pub use context::{client_context, server_context};
 pub use detector::{Detector, Protocol};
+#[cfg(feature = "dial")]
+pub(crate) use opening::Deadline;
 pub use tokio_rustls::rustls;
 pub use transport::Transport;
 

@@ -33,13 +33,16 @@ impl Deadline {
         self.limit.saturating_sub(self.start.elapsed())
     }
 
+    pub(crate) fn passed(self, step: Step) -> Error {
+        Error::Timeout { step, limit: self.limit }
+    }
+
     pub(super) async fn tls<R>(
         self,
         work: impl Future<Output = io::Result<R>>,
     ) -> Result<R, Error> {
-        let (step, limit) = (Step::Tls, self.limit);
-        let result =
-            timeout(self.left(), work).await.map_err(|_| Error::Timeout { step, limit })?;
+        let step = Step::Tls;
+        let result = timeout(self.left(), work).await.map_err(|_| self.passed(step))?;
         result.map_err(|cause| Error::transport(step, false, cause))
     }
 }

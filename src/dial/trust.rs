@@ -1,0 +1,64 @@
+//! The dialer's rustls configuration.
+
+use std::sync::Arc;
+
+use tokio::sync::OnceCell;
+use tokio_rustls::rustls::{
+    ClientConfig, RootCertStore,
+    crypto::{CryptoProvider, aws_lc_rs},
+    pki_types::{CertificateDer, PrivateKeyDer},
+};
+
+use crate::Error;
+
+pub(super) type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
+
+#[derive(Clone, Default)]
+pub(super) struct Trust {
+    pub(super) roots: Option<Vec<CertificateDer<'static>>>,
+    pub(super) identity: Option<Arc<Identity>>,
+    /// Built once, since reading the platform's roots is slow. Reset it when the rest changes.
+    pub(super) config: Arc<OnceCell<Arc<ClientConfig>>>,
+}
+
+fn invalid<E: ToString>(what: &'static str) -> impl Fn(E) -> Error {
+    move |reason| Error::Invalid { what, reason: reason.to_string() }
+}
+
+impl Trust {
+    pub(super) async fn config(&self) -> Result<Arc<ClientConfig>, Error> {
+        let build = || async {
+            let this = self.clone();
+            tokio::task::spawn_blocking(move || this.build())
+                .await
+                .map_err(invalid("TLS configuration"))?
+        };
+        self.config.get_or_try_init(build).await.cloned()
+    }
+
+    fn build(&self) -> Result<Arc<ClientConfig>, Error> {
+        let mut roots = RootCertStore::empty();
+        match &self.roots {
+            Some(given) => given
+                .iter()
+                .try_for_each(|root| roots.add(root.clone()))
+                .map_err(invalid("CA certificate"))?,
+            None => {
+                _ = roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs)
+            }
+        }
+        // Named, because rustls panics when it has to choose between two providers.
+        let provider = CryptoProvider::get_default()
+            .cloned()
+            .unwrap_or_else(|| aws_lc_rs::default_provider().into());
+        let builder =
+            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+        let builder = builder.map_err(invalid("crypto provider"))?.with_root_certificates(roots);
+        Ok(Arc::new(match self.identity.as_deref() {
+            Some((chain, key)) => builder
+                .with_client_auth_cert(chain.clone(), key.clone_key())
+                .map_err(invalid("client certificate or key"))?,
+            None => builder.with_no_client_auth(),
+        }))
+    }
+}

@@ -1,0 +1,131 @@
+use amqp_sasl::{
+    Error, SaslAcceptor, SaslConnector, SaslStream, Step,
+    codec::ProtocolHeader as Header,
+    mechanism::{Anonymous, AnonymousServer, External, ExternalServer, UserStore},
+    tls::{
+        rustls::version::{TLS12, TLS13},
+        *,
+    },
+};
+use sha2::{Digest, Sha256};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
+
+use crate::setup;
+
+#[tokio::test]
+async fn in_every_mode_both_sides_get_the_same_bindings_and_plus_succeeds() {
+    let users = UserStore::new();
+    users.insert("alice", "secret").unwrap();
+    let (connector, acceptor) =
+        (SaslConnector::with_password("alice", "secret"), SaslAcceptor::with_users(&users));
+    for (version, first) in [(&TLS13, "tls-exporter"), (&TLS12, "tls-server-end-point")] {
+        for mode in [Mode::Direct, Mode::InBand, Mode::InBandNoEcho] {
+            let ((near, far), (config, server, cert)) = (duplex(4096), setup(version));
+            let (client, server) = (TlsConnector::new(config).mode(mode), server.mode(mode));
+            let (near, far) =
+                tokio::try_join!(client.connect("localhost", near), server.accept(far)).unwrap();
+            let (ours, theirs) = (near.context(), far.context());
+            let bindings = ours.channel_bindings();
+            assert_eq!((bindings, bindings[0].name()), (theirs.channel_bindings(), first));
+            assert_eq!(bindings.last().unwrap().data(), &Sha256::digest(&cert)[..]);
+            let (stream, _) = tokio::try_join!(
+                connector.connect_with(near, ours),
+                acceptor.accept_with(far, theirs)
+            )
+            .unwrap();
+            assert_eq!(stream.negotiated().mechanism(), "SCRAM-SHA-512-PLUS");
+        }
+    }
+}
+
+#[tokio::test]
+async fn layers_nest_and_external_takes_the_certificates_subject() {
+    let ((near, far), (config, tls, _)) = (duplex(4096), setup(&TLS13));
+    let client = async {
+        let outer = SaslStream::connect(near, Anonymous::new()).await?;
+        SaslStream::connect(
+            TlsConnector::new(config).mode(Mode::InBand).connect("localhost", outer).await?,
+            External::new(),
+        )
+        .await
+    };
+    let server = async {
+        let outer = SaslAcceptor::new(AnonymousServer::new()).accept(far).await?;
+        let (_, transport) = Detector::new().tls(tls).require_tls(true).accept(outer).await?;
+        let context = transport.context();
+        SaslAcceptor::new(ExternalServer::new()).accept_with(transport, context).await
+    };
+    let (_, stream) = tokio::try_join!(client, server).unwrap();
+    assert_eq!(stream.negotiated().identity().unwrap().user(), Some("CN=rcgen self signed cert"));
+}
+
+#[tokio::test]
+async fn detection_loses_no_byte_with_or_without_tls() {
+    let (config, tls, _) = setup(&TLS13);
+    let detector = Detector::new().tls(tls).require_sasl(false).amqp091(true);
+    for (header, protocol) in [
+        (Header::SASL, Protocol::Sasl),
+        (Header::AMQP, Protocol::Amqp),
+        (Header::AMQP_091, Protocol::Amqp091),
+    ] {
+        for (mode, pipe) in
+            [(None, 1), (None, 4096), (Some(Mode::Direct), 4096), (Some(Mode::InBand), 4096)]
+        {
+            let ((near, far), sent) = (duplex(pipe), [&header.to_bytes()[..], &[7; 999]].concat());
+            let client = async {
+                let mut io = match mode {
+                    Some(mode) => TlsConnector::new(config.clone())
+                        .mode(mode)
+                        .connect("localhost", near)
+                        .await
+                        .unwrap(),
+                    None => Transport::plain(near),
+                };
+                io.write_all(&sent).await.and(io.shutdown().await).map(|()| io).unwrap()
+            };
+            let server = async {
+                let ((found, mut io), mut bytes) =
+                    (detector.accept(far).await.unwrap(), Vec::new());
+                io.read_to_end(&mut bytes).await.unwrap();
+                (found, bytes, io.tls_state().is_some())
+            };
+            assert_eq!(tokio::join!(client, server).1, (protocol, sent, mode.is_some()));
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_client_gets_the_header_that_we_want() {
+    let strict = Detector::new().tls(setup(&TLS13).1).require_tls(true);
+    let cases: [(_, &[u8], _); 7] = [
+        (strict.clone(), &Header::SASL.to_bytes(), Header::TLS),
+        (strict, b"GET /", Header::TLS),
+        (Detector::new(), &Header::AMQP.to_bytes(), Header::SASL),
+        (Detector::new(), &Header::TLS.to_bytes(), Header::SASL),
+        (Detector::new(), &Header::AMQP_091.to_bytes(), Header::SASL),
+        (Detector::new(), b"\x16\x03\x01", Header::SASL),
+        (Detector::new().require_sasl(false), b"AMQP\0\x01\x01\0", Header::AMQP),
+    ];
+    for (detector, first, answer) in cases {
+        let ((mut near, far), mut bytes) = (duplex(64), Vec::new());
+        near.write_all(first).await.unwrap();
+        assert!(matches!(detector.accept(far).await, Err(Error::WrongHeader { .. })));
+        near.read_to_end(&mut bytes).await.unwrap();
+        assert_eq!(bytes, answer.to_bytes());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_peer_that_stalls_in_tls_times_out() {
+    let ((near, _far), (config, tls, _)) = (duplex(4096), setup(&TLS13));
+    assert!(matches!(
+        TlsConnector::new(config).connect("localhost", near).await,
+        Err(Error::Timeout { step: Step::Tls, .. })
+    ));
+    let (mut near, far) = duplex(64);
+    near.write_all(b"\x16\x03\x01").await.unwrap();
+    assert!(matches!(
+        Detector::new().tls(tls).accept(far).await,
+        Err(Error::Timeout { step: Step::Tls, .. })
+    ));
+}
