@@ -1,1 +1,108 @@
-//! Not written yet.
+//! amqp-probe, against our own server.
+
+use std::fs;
+
+use amqp_sasl::{SaslAcceptor, connection::ConnectionOptions, mechanism::UserStore};
+use serde_json::Value;
+use tokio::{io::AsyncWriteExt, net::TcpListener, process::Command};
+
+const PASSWORD: &str = "Qz7 ö";
+
+/// A server for alice, or one that only says `canned`.
+async fn server(canned: Option<&'static [u8]>) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    let users = UserStore::new();
+    users.insert("alice", PASSWORD).unwrap();
+    tokio::spawn(async move {
+        let mut held = Vec::new();
+        while let Ok((mut tcp, _)) = listener.accept().await {
+            if let Some(bytes) = canned {
+                tcp.write_all(bytes).await.unwrap();
+                held.push(tcp);
+            } else if let Ok(stream) = SaslAcceptor::with_users(&users).accept(tcp).await {
+                let connection = ConnectionOptions::new("\x1b[2J").listen(stream).await.unwrap();
+                connection.monitor().closed().await.unwrap();
+            }
+        }
+    });
+    address
+}
+
+/// The exit status and all output, which must hold neither the password nor a raw escape.
+async fn probe(arguments: &[&str], password: &str) -> (i32, String) {
+    let output = Command::new(env!("CARGO_BIN_EXE_amqp-probe"))
+        .args(arguments)
+        .env("AMQP_PASSWORD", password)
+        .output()
+        .await
+        .unwrap();
+    let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    assert!(!said.contains("Qz7") && !said.contains("\x1b[2J"), "{said}");
+    (output.status.code().unwrap(), said)
+}
+
+#[tokio::test]
+async fn json_has_every_step_with_its_time() {
+    let url = format!("amqp://alice@{}", server(None).await);
+    let report: Value = serde_json::from_str(&probe(&[&url, "--json"], PASSWORD).await.1).unwrap();
+    let steps = report["steps"].as_array().unwrap();
+    assert!(
+        steps
+            .iter()
+            .map(|step| &step["step"])
+            .eq(["resolve", "connect", "offer", "choice", "outcome", "open", "close"].iter())
+    );
+    assert!(
+        report["ok"] == true
+            && steps.iter().all(|step| step["ms"].is_f64())
+            && steps[3]["mechanism"] == "SCRAM-SHA-512"
+    );
+    let (status, said) = probe(&[&url, "-v", "--mechanism", "plain"], PASSWORD).await;
+    assert!(status == 0 && said.contains("Init("), "{said}");
+}
+
+#[tokio::test]
+async fn each_kind_of_failure_has_its_own_status() {
+    let at = |address| format!("amqp://alice:Qz7@{address}");
+    let (ours, old, silent) = (
+        at(server(None).await),
+        at(server(Some(b"AMQP\0\0\x09\x01")).await),
+        at(server(Some(b"")).await),
+    );
+    let cases: [(&[&str], _, _); 8] = [
+        (&[&ours, &ours], 2, "<URL>"),
+        (&["amqp://alice:Qz7/x@localhost"], 2, "percent-encode"),
+        (&[&ours, "--mechanism", "nope"], 2, "SCRAM-SHA-256-PLUS"),
+        (&[&ours, "--mechanism", "scram-sha-1-plus"], 2, "needs TLS"),
+        (&[&silent, "--timeout", "0.2"], 3, "timed out"),
+        (&[&ours], 4, "credentials"),
+        (&[&ours, "--mechanism", "xoauth2"], 4, "no common mechanism"),
+        (&[&old], 5, "--protocol 0-9-1"),
+    ];
+    for (arguments, expected, words) in cases {
+        let (status, said) = probe(arguments, "").await;
+        assert!(status == expected && said.contains(words), "{status}: {said}");
+    }
+}
+
+#[tokio::test]
+async fn password_files_work_as_people_save_them() {
+    let (url, path) = (
+        format!("amqp://alice@{}", server(None).await),
+        concat!(env!("CARGO_TARGET_TMPDIR"), "/password"),
+    );
+    let utf16 =
+        format!("\u{feff}{PASSWORD}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let cases: [(Vec<u8>, _); 5] = [
+        (PASSWORD.into(), 0),
+        (format!("\u{feff}{PASSWORD}\r\n\r\n").into(), 0),
+        (utf16, 0),
+        (b"Qz7 \xf6\n".into(), 2),
+        (format!("alice\n{PASSWORD}\n").into(), 2),
+    ];
+    for (bytes, status) in cases {
+        fs::write(path, bytes).unwrap();
+        assert_eq!(probe(&[&url, "--password-file", path], "").await.0, status);
+    }
+}

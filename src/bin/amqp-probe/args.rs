@@ -1,0 +1,103 @@
+use std::{
+    env,
+    io::{self, Write},
+    path::PathBuf,
+    process::ExitCode,
+    time::Duration,
+};
+
+use clap::{Parser, ValueEnum};
+
+use crate::failure::Kind;
+
+/// Logs in to an AMQP broker, opens and closes a connection, and shows each step.
+#[derive(Parser)]
+#[command(
+    name = "amqp-probe",
+    version,
+    after_help = "The password is taken from --password-file, or else the URL, or else AMQP_PASSWORD.\n\n\
+                  Exit status: 0 success, 2 usage, 3 network or TLS, 4 refusal, 5 protocol error."
+)]
+pub struct Args {
+    #[arg(help = "amqp[s]://[USER[:PASSWORD]@]HOST[:PORT][/VHOST]")]
+    pub url: String,
+    /// Use this mechanism in place of the strongest; for token mechanisms the password is the token
+    #[arg(long, value_name = "NAME")]
+    pub mechanism: Option<String>,
+    /// The version of AMQP to speak
+    #[arg(long, value_enum, default_value = "1.0")]
+    pub protocol: Protocol,
+    /// The deadline for everything
+    #[arg(long, value_name = "SECS", default_value = "30", value_parser = seconds)]
+    pub timeout: Duration,
+    /// Trust the CAs in this PEM file, in place of the platform's
+    #[arg(long, value_name = "FILE")]
+    pub ca: Option<PathBuf>,
+    /// Present the client certificate in this PEM file
+    #[arg(long, value_name = "FILE")]
+    pub cert: Option<PathBuf>,
+    /// The certificate's private key, unless it is in the same file
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    pub key: Option<PathBuf>,
+    /// How TLS begins, for amqps
+    #[arg(long, value_enum, default_value = "direct")]
+    pub tls_mode: TlsMode,
+    /// Read the password from this file
+    #[arg(long, value_name = "FILE")]
+    pub password_file: Option<PathBuf>,
+    /// Let the password cross an unencrypted link to another machine
+    #[arg(long)]
+    pub allow_cleartext: bool,
+    /// Only show which mechanisms are offered
+    #[arg(long)]
+    pub list: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+    /// Trace every frame to standard error, with secrets redacted
+    #[arg(short, long)]
+    pub verbose: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Protocol {
+    #[value(name = "1.0")]
+    Amqp10,
+    #[value(name = "0-9-1", alias = "0.9.1")]
+    Amqp091,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum TlsMode {
+    Direct,
+    InBand,
+    InBandNoEcho,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    duration.filter(|duration| !duration.is_zero()).ok_or("it must be a positive number of seconds")
+}
+
+impl Args {
+    pub fn from_command_line() -> Result<Self, ExitCode> {
+        Self::try_parse().map_err(|error| {
+            if !error.use_stderr() {
+                let _ = error.print();
+                return ExitCode::SUCCESS;
+            }
+            // clap quotes the argument that it cannot place, which may be a URL with its password.
+            let words = env::args_os().map(|word| word.to_string_lossy().into_owned());
+            let urls = words.filter(|word| word.contains('@') || word.contains("://"));
+            let text = urls.fold(error.to_string(), |text, word| {
+                let value = word
+                    .split_once('=')
+                    .filter(|_| word.starts_with("--"))
+                    .map_or(&*word, |(_, value)| value);
+                text.replace(value, "<URL>")
+            });
+            let _ = io::stderr().write_all(text.as_bytes());
+            Kind::Usage.into()
+        })
+    }
+}

@@ -1,0 +1,88 @@
+//! What went wrong, and the exit status for it.
+
+use std::process::ExitCode;
+
+use amqp_sasl::{
+    Error,
+    codec::{Preamble, ProtocolHeader},
+    connection::ConnectionError,
+    mechanism::MechanismErrorKind,
+};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Kind {
+    Usage = 2,
+    Network = 3,
+    Refusal = 4,
+    Protocol = 5,
+}
+
+impl From<Kind> for ExitCode {
+    fn from(kind: Kind) -> Self {
+        Self::from(kind as u8)
+    }
+}
+
+pub struct Failure {
+    pub kind: Kind,
+    pub message: String,
+}
+
+impl Failure {
+    pub fn new(kind: Kind, message: impl ToString) -> Self {
+        Self { kind, message: message.to_string() }
+    }
+
+    pub fn usage(message: impl ToString) -> Self {
+        Self::new(Kind::Usage, message)
+    }
+}
+
+impl From<&Error> for Failure {
+    fn from(error: &Error) -> Self {
+        let (kind, advice) = match error {
+            Error::Invalid { .. } | Error::NoMechanism => (Kind::Usage, ""),
+            Error::CleartextForbidden { .. } => (Kind::Usage, "; the flag is --allow-cleartext"),
+            Error::Io { .. } | Error::Tls { .. } | Error::HungUp { .. } | Error::Timeout { .. } => {
+                (Kind::Network, "")
+            }
+            Error::Refused(_) | Error::NoCommonMechanism { .. } => (Kind::Refusal, ""),
+            Error::Mechanism { cause, .. } => match cause.kind() {
+                MechanismErrorKind::Refused => (Kind::Refusal, ""),
+                MechanismErrorKind::Unusable => (Kind::Usage, ""),
+                _ => (Kind::Protocol, ""),
+            },
+            Error::WrongHeader { expected, received, .. } => match (*expected, received) {
+                (_, Preamble::TlsRecord | &Preamble::Header(ProtocolHeader::TLS)) => {
+                    (Kind::Network, "")
+                }
+                (_, &Preamble::Header(ProtocolHeader::AMQP_091)) => {
+                    (Kind::Protocol, "; try --protocol 0-9-1")
+                }
+                (
+                    ProtocolHeader::AMQP_091,
+                    Preamble::Header(ProtocolHeader::AMQP | ProtocolHeader::SASL),
+                ) => (Kind::Protocol, "; try --protocol 1.0"),
+                _ => (Kind::Protocol, ""),
+            },
+            _ => (Kind::Protocol, ""),
+        };
+        Self::new(kind, format!("{error}{advice}"))
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::from(&error)
+    }
+}
+
+impl From<ConnectionError> for Failure {
+    fn from(error: ConnectionError) -> Self {
+        match error {
+            ConnectionError::Transport(error) => Self::from(&*error),
+            ConnectionError::Peer(_) => Self::new(Kind::Refusal, error),
+            _ => Self::new(Kind::Protocol, error),
+        }
+    }
+}

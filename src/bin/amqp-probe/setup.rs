@@ -1,0 +1,84 @@
+//! From the arguments to a dialer.
+
+use std::env;
+
+use amqp_sasl::{
+    SaslConnector,
+    dial::{Dialer, Url},
+    mechanism::{Anonymous, External, Mssbcbs, OAuthBearer, XOAuth2},
+    tls::Mode,
+};
+
+use crate::{
+    args::{Args, TlsMode},
+    failure::Failure,
+    files,
+};
+
+pub fn url(args: &Args) -> Result<Url, Failure> {
+    let url: Url = args.url.parse()?;
+    Ok(match (&args.password_file, env::var_os("AMQP_PASSWORD")) {
+        (Some(path), _) => url.with_password(files::password(path)?),
+        (None, Some(password)) if url.password().is_none() && !password.is_empty() => {
+            url.with_password(password.into_encoded_bytes())
+        }
+        _ => url,
+    })
+}
+
+pub fn dialer(args: &Args, url: &Url) -> Result<Dialer, Failure> {
+    if !url.is_tls()
+        && (args.ca.is_some() || args.cert.is_some() || args.tls_mode != TlsMode::Direct)
+    {
+        return Err(Failure::usage("--ca, --cert and --tls-mode need TLS: use an amqps:// URL"));
+    }
+    let mode = match args.tls_mode {
+        TlsMode::Direct => Mode::Direct,
+        TlsMode::InBand => Mode::InBand,
+        TlsMode::InBandNoEcho => Mode::InBandNoEcho,
+    };
+    let mut dialer = Dialer::new(url.clone())
+        .timeout(args.timeout)
+        .tls_mode(mode)
+        .allow_cleartext(args.allow_cleartext);
+    if let Some(ca) = &args.ca {
+        dialer = dialer.roots(files::certificates(ca)?);
+    }
+    if let Some(cert) = &args.cert {
+        dialer = dialer.certificate(
+            files::certificates(cert)?,
+            files::key(args.key.as_ref().unwrap_or(cert))?,
+        );
+    }
+    Ok(match &args.mechanism {
+        // Asking for the offer needs no credentials.
+        _ if args.list => dialer.connector(SaslConnector::new(Anonymous::new())),
+        Some(name) => dialer.connector(connector(&name.to_ascii_uppercase(), url)?),
+        None => dialer,
+    })
+}
+
+fn connector(name: &str, url: &Url) -> Result<SaslConnector, Failure> {
+    let (user, password) = (url.user(), url.password().cloned().unwrap_or_default());
+    let with_secret = SaslConnector::with_password(user, &password)
+        .mechanism(XOAuth2::new(user, &password))
+        .mechanism(OAuthBearer::new(password).authzid(user));
+    let without =
+        SaslConnector::new(External::new()).mechanism(Anonymous::new()).mechanism(Mssbcbs::new());
+    #[cfg(feature = "gssapi")]
+    let without = without.mechanism(amqp_sasl::mechanism::Gssapi::new("amqp", url.host()));
+
+    let has = |connector: &SaslConnector| connector.get_mechanisms().any(|known| known == name);
+    match (has(&without), has(&with_secret), url.password()) {
+        (true, ..) => Ok(without.order([name])),
+        (_, true, Some(_)) => Ok(with_secret.order([name])),
+        (_, true, None) => Err(Failure::usage(format!(
+            "{name} needs a password or token: put it in the URL, AMQP_PASSWORD or --password-file"
+        ))),
+        _ => {
+            let known: Vec<_> =
+                with_secret.get_mechanisms().chain(without.get_mechanisms()).collect();
+            Err(Failure::usage(format!("unknown mechanism; this build has {}", known.join(", "))))
+        }
+    }
+}
