@@ -1,0 +1,80 @@
+//! Holds 5,000 silent or trickling clients on loopback while good ones log in. Linux only.
+
+use std::{fs, time::Duration};
+
+use amqp_sasl::{Error, SaslAcceptor, SaslConnector, mechanism::UserStore};
+use tokio::{
+    io::AsyncWriteExt,
+    net::{TcpListener, TcpStream},
+    task::JoinSet,
+};
+
+#[path = "../benches/support/heap.rs"]
+mod heap;
+
+const IDLE: usize = 5000;
+/// A header, and the start of a frame of 256 bytes.
+const TRICKLE: &[u8] = b"AMQP\x03\x01\0\0\0\0\x01\0\x02\x01\0\0\0\x53\x41\xc0";
+
+fn descriptors() -> usize {
+    fs::read_dir("/proc/self/fd").unwrap().count()
+}
+
+/// Returns the most descriptors that were open.
+async fn siege(
+    listener: &TcpListener,
+    acceptor: &SaslAcceptor,
+    connector: &SaslConnector,
+) -> usize {
+    let connect = async || {
+        let connecting = TcpStream::connect(listener.local_addr().unwrap());
+        tokio::try_join!(connecting, listener.accept()).map(|(near, (far, _))| (near, far)).unwrap()
+    };
+    let (mut clients, mut handshakes) = (Vec::new(), JoinSet::new());
+    for _ in 0..IDLE {
+        let ((near, far), acceptor) = (connect().await, acceptor.clone());
+        clients.push(near);
+        handshakes.spawn(async move { acceptor.accept(far).await.map(drop) });
+    }
+    for &byte in TRICKLE {
+        for client in &mut clients[..IDLE / 2] {
+            client.write_u8(byte).await.unwrap();
+        }
+        for name in ["SCRAM-SHA-256", "PLAIN"] {
+            let ((near, far), connector) = (connect().await, connector.clone().order([name]));
+            tokio::try_join!(connector.connect(near), acceptor.accept(far)).unwrap();
+        }
+    }
+    assert!(handshakes.try_join_next().is_none());
+    let most = descriptors();
+
+    // The clients never leave: the deadline has to remove them.
+    tokio::time::pause();
+    let results = handshakes.join_all().await;
+    tokio::time::resume();
+    assert!(results.iter().all(|result| matches!(result, Err(Error::Timeout { .. }))));
+    drop(clients);
+    // The reactor frees a socket's registration on its next turn.
+    tokio::time::sleep(Duration::from_millis(10)).await;
+    most
+}
+
+#[tokio::test]
+async fn idle_clients_hold_up_nobody_and_leave_nothing_behind() {
+    let users = UserStore::new();
+    users.insert("alice", "secret").unwrap();
+    let acceptor = SaslAcceptor::with_users(&users).timeout(Duration::from_secs(600));
+    let connector = SaslConnector::with_password("alice", "secret");
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+
+    // Once unmeasured, to fill the key cache and let the runtime's own tables grow.
+    siege(&listener, &acceptor, &connector).await;
+    let before = descriptors();
+    let (most, [_, left, peak]) = heap::measure(siege(&listener, &acceptor, &connector)).await;
+    println!(
+        "descriptors: {before}, then {most}, then {}; heap: {peak} bytes more at most, {left} at the end",
+        descriptors()
+    );
+    assert!(most >= before + 2 * IDLE && descriptors() == before);
+    assert!(left < IDLE as isize, "a byte or more is left for each client");
+}
