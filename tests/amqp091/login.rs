@@ -15,7 +15,7 @@ use crate::{
     write,
 };
 
-fn start(version_minor: u8, mechanisms: &str) -> Vec<u8> {
+pub fn start(version_minor: u8, mechanisms: &str) -> Vec<u8> {
     let (server_properties, locales) = (Table::default(), "de_DE en_US fr_FR".into());
     write(M::Start(Start {
         version_major: 0,
@@ -26,11 +26,11 @@ fn start(version_minor: u8, mechanisms: &str) -> Vec<u8> {
     }))
 }
 
-fn tune() -> Vec<u8> {
+pub fn tune() -> Vec<u8> {
     write(M::Tune(Tune { channel_max: 1, frame_max: 4096, heartbeat: 0 }))
 }
 
-fn start_ok(mechanism: &str, response: &[u8], capability: &str) -> Vec<u8> {
+pub fn start_ok(mechanism: &str, response: &[u8], capability: &str) -> Vec<u8> {
     let (mut client_properties, mut capabilities) = (Table::default(), Table::default());
     capabilities.insert(capability.into(), AMQPValue::Boolean(true));
     client_properties.insert("capabilities".into(), AMQPValue::FieldTable(capabilities));

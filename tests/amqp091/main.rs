@@ -5,7 +5,9 @@
 mod support;
 
 mod codec;
+mod faults;
 mod login;
+mod recorded;
 
 use amq_protocol::{
     frame::{AMQPFrame, WriteContext, gen_frame, parse_frame},
