@@ -14,6 +14,11 @@
 //! SASL encrypts nothing, and PLAIN sends the password as it is. Outside a trusted network, put
 //! TLS underneath.
 //!
+//! # Features
+//!
+//! None is on by default. `scram`, `legacy` and `gssapi` add [mechanisms](mechanism); `rustls`,
+//! `dial`, `connection` and `amqp091` each add a module; `full` is all but `gssapi`.
+//!
 //! # A client
 //!
 //! ```no_run

@@ -1,5 +1,12 @@
 //! Processor time a login. fe2o3-amqp's SASL phase is its open with SASL less its open without.
 
+use std::{
+    cell::Cell,
+    future::poll_fn,
+    pin::pin,
+    time::{Duration, Instant},
+};
+
 use amqp_sasl::{
     SaslAcceptor, SaslConnector,
     mechanism::{Scram, ScramHash::Sha256, UserStore},
@@ -59,13 +66,22 @@ pub fn accept() -> Figures {
     )
 }
 
-/// Nonces rule out a script, so both clients talk to our server, whose time counts for both.
+/// Nonces rule out a script, so both clients talk to our server, whose time is taken out.
 pub fn scram() -> Figures {
     let users = UserStore::new();
     users.insert("alice", "secret").unwrap();
     let acceptor = SaslAcceptor::new(users.scram(Sha256));
+    let serving = Cell::new(Duration::ZERO);
+    // The server also served the batch's warm-up run.
+    let less_server = |total: Duration| total - serving.take() * COUNT as u32 / (COUNT as u32 + 1);
     let serve = async |io| {
-        let mut stream = acceptor.accept(io).await.unwrap();
+        let mut accept = pin!(acceptor.accept(io));
+        let timed = poll_fn(|cx| {
+            let (start, poll) = (Instant::now(), accept.as_mut().poll(cx));
+            serving.set(serving.get() + start.elapsed());
+            poll
+        });
+        let mut stream = timed.await.unwrap();
         stream.write_all(HEADER_AND_OPEN).await.unwrap();
         stream
     };
@@ -88,9 +104,9 @@ pub fn scram() -> Figures {
     let [first, repeat, with, without] = interleave(
         41,
         [
-            &|| batch(COUNT, async || ours(&fresh()).await),
-            &|| batch(COUNT, async || ours(&reused).await),
-            &|| batch(COUNT, with),
+            &|| less_server(batch(COUNT, async || ours(&fresh()).await)),
+            &|| less_server(batch(COUNT, async || ours(&reused).await)),
+            &|| less_server(batch(COUNT, with)),
             &|| batch(COUNT, without),
         ],
     );
