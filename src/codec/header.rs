@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, BytesMut};
 
 use super::FrameError;
 
@@ -90,7 +90,7 @@ pub enum Preamble {
     /// An HTTP request or response.
     Http,
     /// None of these. Holds what had arrived, up to eight bytes.
-    Other(Bytes),
+    Other(Box<[u8]>),
 }
 
 impl Preamble {
@@ -112,7 +112,7 @@ impl Preamble {
             _ if HTTP.iter().any(|word| word.starts_with(bytes)) => None,
             _ => {
                 let shown = &bytes[..bytes.len().min(ProtocolHeader::LEN)];
-                Some(Self::Other(Bytes::copy_from_slice(shown)))
+                Some(Self::Other(shown.into()))
             }
         }
     }

@@ -60,7 +60,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The next value, constructor and all.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn value(&mut self) -> Result<Raw<'a>, FrameError> {
         match self.byte()? {
             code::DESCRIBED => self.described(),

@@ -2,6 +2,7 @@
 
 use std::{fmt, future::poll_fn, sync::Arc, task::Poll};
 
+use bytes::BytesMut;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     time::timeout,
@@ -31,6 +32,28 @@ pub(crate) enum Flight<'a> {
     /// The header has gone, and this offer has come.
     #[cfg_attr(not(feature = "amqp091"), expect(dead_code))]
     Answered(&'a SaslMechanisms),
+}
+
+impl Flight<'_> {
+    /// Writes the choice of mechanism, and whatever is pipelined around it.
+    fn write(
+        self,
+        handshake: &mut impl ClientHandshake,
+        chosen: &Candidate,
+        response: Option<&[u8]>,
+        context: &Context,
+        output: &mut BytesMut,
+    ) -> Result<(), Error> {
+        if let Self::Init | Self::NextLayer(_) = self {
+            handshake.greet(output)?;
+        }
+        handshake.begin(&chosen.name, response, context.hostname(), output)?;
+        if let Self::NextLayer(bytes) = self {
+            secret::reserve(output, bytes.len());
+            output.extend_from_slice(bytes);
+        }
+        Ok(())
+    }
 }
 
 /// Told the offer and the mechanism chosen from it.
@@ -156,17 +179,7 @@ impl SaslConnector {
             let queued = driver.queue(|handshake, output| {
                 let message = message.as_ref().map(Secret::as_bytes);
                 match (rounds, flight) {
-                    (0, _) => {
-                        if offer.is_none() {
-                            handshake.greet(output)?;
-                        }
-                        handshake.begin(&chosen.name, message, context.hostname(), output)?;
-                        if let Flight::NextLayer(bytes) = flight {
-                            secret::reserve(output, bytes.len());
-                            output.extend_from_slice(bytes);
-                        }
-                        Ok(())
-                    }
+                    (0, _) => flight.write(handshake, chosen, message, context, output),
                     // The server will take the next layer's bytes for our response.
                     (_, Flight::NextLayer(_)) => {
                         Err(Error::NotPipelinable { mechanism: chosen.name.clone() })

@@ -42,19 +42,22 @@ impl Selection {
         offer: Option<&SaslMechanisms>,
         context: &Context,
     ) -> Result<&Candidate, Error> {
-        let matching = self.ranked().filter_map(|(rank, candidate)| {
-            let position = offer.map_or(Some(0), |offer| offer.position(&candidate.name))?;
-            Some((self.check(candidate, context), rank, position, candidate))
-        });
-        match matching
-            .min_by_key(|(checked, rank, position, _)| (checked.is_err(), *rank, *position))
-        {
-            Some((checked, .., candidate)) => checked.map(|()| candidate),
-            None => Err(offer.map_or(Error::NoMechanism, |offer| Error::NoCommonMechanism {
+        let matching = || {
+            self.ranked().filter_map(|(rank, candidate)| {
+                let position = offer.map_or(Some(0), |offer| offer.position(&candidate.name))?;
+                Some(((rank, position), candidate))
+            })
+        };
+        let Some((_, best)) = matching().min_by_key(|(rank, _)| *rank) else {
+            return Err(offer.map_or(Error::NoMechanism, |offer| Error::NoCommonMechanism {
                 offered: offer.clone(),
                 configured: self.names().map(Into::into).collect(),
-            })),
-        }
+            }));
+        };
+        self.check(best, context).map(|()| best).or_else(|reason| {
+            let usable = matching().filter(|(_, candidate)| self.check(candidate, context).is_ok());
+            usable.min_by_key(|(rank, _)| *rank).map(|(_, candidate)| candidate).ok_or(reason)
+        })
     }
 
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {

@@ -85,7 +85,8 @@ pub(crate) fn name(bytes: &[u8]) -> Result<&str, MechanismError> {
 
 /// Refuses a credential of ours that would end its field early.
 pub(crate) fn free_of_nul(field: &[u8]) -> Result<(), MechanismError> {
-    match field.contains(&0) {
+    // Not `contains`, whose set-up costs more than these few bytes do.
+    match field.iter().fold(false, |found, &byte| found | (byte == 0)) {
         true => Err(MechanismError::unusable("the user name, password or authzid contains a NUL")),
         false => Ok(()),
     }
