@@ -190,6 +190,7 @@ impl ConnectionOptions {
         let stream = connector
             .connect_pipelined(io, Context::new(), &flight.make_contiguous().concat())
             .await?;
+        machine.restart_clock(now());
         once_opened(Connection(Shared::spawn(machine, stream))).await
     }
 

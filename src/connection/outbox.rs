@@ -17,7 +17,7 @@ pub(super) struct Outbox {
     chunks: VecDeque<Bytes>,
     tail: BytesMut,
     len: usize,
-    /// Frames that we queued by ourselves, for which no sender waited.
+    /// Sessions of the peer that we turned away, for which no sender waited.
     pub(super) replies: usize,
 }
 

@@ -106,6 +106,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
         self.shared.update(|machine| match result {
             Ok(()) => machine.finish(),
             Err(cause) => {
+                machine.receive_rest(&mut self.input, now());
                 machine.fail(|step| Error::transport(step, !self.input.is_empty(), cause))
             }
         });
@@ -140,7 +141,9 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
                 return Poll::Ready(Ok(()));
             }
             // Reading comes first: the peer's close explains more than the failed write after it.
-            drained = !(reading && self.try_read(cx)?);
+            let read = if reading { self.try_read(cx) } else { Ok(false) };
+            // A peer that has only closed its own side can still take our last frames.
+            drained = !read.inspect_err(|_| _ = self.try_write(cx))?;
             let wrote = match self.try_write(cx) {
                 Err(_) if !drained => false,
                 wrote => wrote?,

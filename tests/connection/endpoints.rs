@@ -125,3 +125,31 @@ async fn a_peer_that_does_not_read_holds_senders_back() {
     };
     tokio::join!(send(), drain).0.unwrap().unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_write_does_not_lose_what_had_arrived() {
+    let (connection, mut peer) =
+        Peer::opened(options().queue_size(1), &[NULL, NULL, b"\x52\xc8"]).await;
+    let close = list(0x18, &[&list(0x1d, &[b"\xa3\x01x"])]);
+    peer.write(&[frame(0, &begin(None)), frame(0, DETACH).repeat(9), frame(0, &close)].concat())
+        .await;
+    drop(peer);
+    assert!(matches!(connection.monitor().closed().await, Err(ConnectionError::Peer(_))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_close_that_leaves_our_frames_unwritten_is_not_clean() {
+    let (connection, mut peer) = Peer::opened(options(), &[]).await;
+    let endpoint = connection.endpoint().unwrap();
+    endpoint.send(Frame::new(begin(None)).with_payload(vec![0; 9999])).await.unwrap();
+    peer.send(0, CLOSE).await;
+    assert!(
+        connection
+            .monitor()
+            .closed()
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("sending to the peer")
+    );
+}

@@ -225,11 +225,15 @@ async fn dropping_the_connection_sends_close_and_leaves_no_task() {
 async fn a_pipelined_login_carries_the_open() {
     let (near, far) = tokio::io::duplex(4096);
     let server = async {
+        // Longer than the wait for open, which must not begin until the login is over.
+        sleep(Duration::from_secs(3)).await;
         let stream = SaslAcceptor::new(AnonymousServer::new()).accept(far).await.unwrap();
         options().listen(stream).await
     };
-    let (client, connector) =
-        (ConnectionOptions::new("client"), SaslConnector::new(Anonymous::new()));
+    let (client, connector) = (
+        ConnectionOptions::new("client").timeout(Duration::from_secs(2)),
+        SaslConnector::new(Anonymous::new()),
+    );
     let (client, server) =
         tokio::try_join!(client.open_pipelined(&connector, near), server).unwrap();
     assert_eq!(server.peer_open().unwrap().container_id(), "client");

@@ -25,6 +25,7 @@ async fn before_open_we_send_our_open_and_then_the_error() {
     for (bytes, condition) in cases {
         let (io, mut peer) = Peer::new();
         peer.write(&[HEADER, &bytes].concat()).await;
+        peer.0.shutdown().await.unwrap();
         assert!(
             matches!(options().listen(io).await, Err(ConnectionError::Violation(e)) if e.condition() == condition)
         );

@@ -58,6 +58,9 @@ async fn json_has_every_step_with_its_time() {
             && steps.iter().all(|step| step["ms"].is_f64())
             && steps[3]["mechanism"] == "SCRAM-SHA-512"
     );
+    assert!(
+        probe(&[&url.replace("alice@", "")], PASSWORD).await.1.contains("the client has ANONYMOUS")
+    );
     let (status, said) = probe(&[&url, "-v", "--mechanism", "plain"], PASSWORD).await;
     assert!(status == 0 && said.contains("Init("), "{said}");
 }

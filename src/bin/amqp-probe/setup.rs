@@ -17,9 +17,11 @@ use crate::{
 
 pub fn url(args: &Args) -> Result<Url, Failure> {
     let url: Url = args.url.parse()?;
+    let wants_password =
+        url.password().is_none() && (!url.user().is_empty() || args.mechanism.is_some());
     Ok(match (&args.password_file, env::var_os("AMQP_PASSWORD")) {
         (Some(path), _) => url.with_password(files::password(path)?),
-        (None, Some(password)) if url.password().is_none() && !password.is_empty() => {
+        (None, Some(password)) if wants_password && !password.is_empty() => {
             url.with_password(password.into_encoded_bytes())
         }
         _ => url,

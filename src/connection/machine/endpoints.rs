@@ -175,10 +175,11 @@ impl Machine {
             });
             let end = (answer.is_some() || sent == Progress::Begun)
                 .then(|| performative::encode(END, []));
+            // Only these can a peer draw from us at will.
+            self.outbox.replies += usize::from(answer.is_some());
             for performative in answer.into_iter().chain(end) {
                 // Both are well formed, in turn, and far below 512 bytes.
                 let _ = self.queue_for(id, &Frame::new(performative));
-                self.outbox.replies += 1;
             }
         }
         let slot = self.slot(id);

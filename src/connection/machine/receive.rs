@@ -31,6 +31,12 @@ impl Machine {
         while self.wants_input() && self.receive_one(input) {}
     }
 
+    /// Takes all that is left of a broken transport's input, room or not: the peer's close may be in it.
+    pub(in crate::connection) fn receive_rest(&mut self, input: &mut BytesMut, now: Instant) {
+        self.now = now;
+        while !self.state().is_final() && self.receive_one(input) {}
+    }
+
     fn receive_one(&mut self, input: &mut BytesMut) -> bool {
         if self.state().allows(Action::ReceiveHeader) {
             return self.receive_header(input);

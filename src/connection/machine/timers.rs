@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::Machine;
 use crate::{
-    Error,
+    Error, Step,
     connection::{ConnectionError, ErrorCondition, State, condition::RESOURCE_LIMIT_EXCEEDED},
 };
 
@@ -51,12 +51,21 @@ impl Machine {
         }
     }
 
+    /// Starts the wait for the peer's open again, after a login that had its own deadline.
+    pub(in crate::connection) fn restart_clock(&mut self, now: Instant) {
+        self.deadline = now.checked_add(self.options.timeout);
+    }
+
     fn time_out(&mut self) {
         let limit = self.options.timeout;
         self.deadline = None;
         match self.state() {
             State::HdrExch | State::OpenSent => {
                 self.give_up(Error::Timeout { step: self.step(), limit }.into())
+            }
+            State::End => {
+                self.record(Error::Timeout { step: Step::Send, limit }.into());
+                self.finish();
             }
             _ => self.fail(|step| Error::Timeout { step, limit }),
         }
