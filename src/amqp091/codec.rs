@@ -256,7 +256,7 @@ fn write_method(frame: &Frame, dst: &mut BytesMut) -> Result<(), FrameError> {
         Frame::OpenOk => method(dst, OPEN_OK).put_u8(0),
         Frame::Close(close) => {
             method(dst, CLOSE).put_u16(close.code);
-            write_short(dst, &String::from_utf8_lossy(close.text()))?;
+            write_short(dst, close.text())?;
             dst.put_slice(&close.failing_method);
         }
         Frame::CloseOk => _ = method(dst, CLOSE_OK),

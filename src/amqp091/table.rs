@@ -214,10 +214,11 @@ pub(super) fn write_sized(
     Ok(())
 }
 
-pub(super) fn write_short(dst: &mut BytesMut, text: &str) -> Result<(), FrameError> {
+pub(super) fn write_short(dst: &mut BytesMut, text: impl AsRef<[u8]>) -> Result<(), FrameError> {
+    let text = text.as_ref();
     if text.len() > 255 {
         return Err(FrameError::Invalid("a short string is longer than 255 bytes"));
     }
-    writer::sized(dst, false, text.as_bytes());
+    writer::sized(dst, false, text);
     Ok(())
 }

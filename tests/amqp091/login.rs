@@ -70,6 +70,15 @@ async fn another_version_or_no_common_mechanism_gets_no_further_byte() {
         (wire::SASL.into(), "speaks AMQP 1.0"),
         (start(9, "GSSAPI"), "offers GSSAPI"),
         (tune(), "unexpected connection.tune"),
+        (
+            write(M::Close(Close {
+                reply_code: 320,
+                reply_text: "shutting down".into(),
+                class_id: 0,
+                method_id: 0,
+            })),
+            "320; it says: shutting down",
+        ),
     ];
     for (answer, words) in cases {
         let (io, log) = Mock::new([answer]);

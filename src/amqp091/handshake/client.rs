@@ -54,8 +54,12 @@ impl Handshake for Client {
             },
             (Some(_), Frame::Secure(data)) => ClientEvent::Reply(Reply::Challenge(data)),
             (Some(_), Frame::Tune(_)) => ClientEvent::Reply(Reply::Success(None)),
-            (_, Frame::Close(close)) => {
-                return Err(Refusal::new(Verdict::Close(close.code), Some(close.text)).into());
+            (start, Frame::Close(close)) => {
+                // Once a credential may have gone, only the mechanism can say which words are safe to show.
+                let reason = start.is_none().then(|| String::from_utf8_lossy(close.text()).into());
+                let mut refusal = Refusal::new(Verdict::Close(close.code), Some(close.text));
+                refusal.reason = reason;
+                return Err(refusal.into());
             }
             (_, frame) => {
                 return Err(Error::UnexpectedFrame { step: self.step(), frame: frame.name() });
