@@ -129,3 +129,49 @@ async fn a_peer_that_stalls_in_tls_times_out() {
         Err(Error::Timeout { step: Step::Tls, .. })
     ));
 }
+
+#[tokio::test(start_paused = true)]
+async fn cancelling_the_whole_stack_at_any_await_leaves_no_transport_and_no_task() {
+    use amqp_sasl::connection::ConnectionOptions;
+
+    let (config, tls, _) = setup(&TLS13);
+    let (tls_client, detector) =
+        (TlsConnector::new(config).mode(Mode::InBand), Detector::new().tls(tls));
+    let (acceptor, options) =
+        (SaslAcceptor::new(AnonymousServer::new()), ConnectionOptions::new("x"));
+    for polls in 0.. {
+        // Each end holds a clone, so the count shows whether it has been dropped.
+        let alive = std::sync::Arc::new(());
+        let (near, far) = duplex(512);
+        let [near, far] = [near, far].map(|io| {
+            let alive = alive.clone();
+            tokio_util::io::InspectReader::new(io, move |_| {
+                assert!(std::sync::Arc::strong_count(&alive) > 1)
+            })
+        });
+        let client = async {
+            let stream =
+                SaslStream::connect(tls_client.connect("localhost", near).await?, Anonymous::new())
+                    .await?;
+            Ok::<_, std::io::Error>(options.open(stream).await?.close().await?)
+        };
+        let server = async {
+            let stream = acceptor.accept(detector.accept(far).await?.1).await?;
+            Ok(options.listen(stream).await?.monitor().closed().await?)
+        };
+        let (mut both, mut finished) =
+            (Box::pin(async { tokio::try_join!(client, server).unwrap() }), false);
+        for _ in 0..polls {
+            finished = finished || futures::poll!(&mut both).is_ready();
+            tokio::task::yield_now().await;
+        }
+        drop(both);
+        tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+        let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+        assert_eq!((tasks, std::sync::Arc::strong_count(&alive)), (0, 1), "after {polls} polls");
+        if finished {
+            assert!(polls > 5);
+            break;
+        }
+    }
+}
