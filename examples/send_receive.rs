@@ -44,8 +44,8 @@ async fn main() -> Result<()> {
     let delivery = wait_for(&session, |p| matches!(p, Performative::Transfer(_))).await?;
     println!("received {}", delivery.payload().escape_ascii());
 
+    // We do not wait for the answering end, which RabbitMQ 3.10 now and then fails to send.
     session.send(Frame::new(to_vec(&End { error: None })?)).await?;
-    while session.recv().await?.is_some() {}
     Ok(connection.close().await?)
 }
 
