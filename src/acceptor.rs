@@ -1,4 +1,4 @@
-use std::{fmt, future::poll_fn, sync::Arc};
+use std::{fmt, future::poll_fn, pin::pin, sync::Arc};
 
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -11,7 +11,7 @@ use crate::{
     driver::Driver,
     handshake::{Server, ServerEvent, ServerHandshake},
     mechanism::{
-        Accepted, Callback, Context, Identity, MechanismError, MechanismErrorKind, Reply,
+        Accepted, Callback, Context, Identity, Mailbox, MechanismError, MechanismErrorKind, Reply,
         ServerExchange, ServerMechanism, Turn,
     },
     settings::{Settings, settings_methods},
@@ -139,25 +139,29 @@ impl SaslAcceptor {
     }
 
     /// A whole login in either protocol, under the deadline and in a span.
-    pub(crate) fn login<T, H>(
+    pub(crate) async fn login<T, H>(
         &self,
         driver: &mut Driver<T, H>,
         offer: &[&str],
         context: &mut Context,
-    ) -> impl Future<Output = Result<Negotiated, Error>>
+    ) -> Result<Negotiated, Error>
     where
         T: AsyncRead + AsyncWrite + Unpin,
         H: ServerHandshake,
     {
-        async move {
-            let result =
-                timeout(self.settings.time_left(), self.negotiate(driver, offer, context)).await;
-            let (mechanism, identity) = driver.settle(result).await?;
-            tracing::debug!(%mechanism, ?identity, "client logged in");
-            let hostname = context.hostname.take();
-            Ok(Negotiated { mechanism, hostname, identity: Some(identity), outcome_data: None })
+        let span = tracing::debug_span!("sasl", role = "server");
+        let result = {
+            let work = pin!(self.negotiate(driver, offer, context));
+            timeout(self.settings.time_left(), work).instrument(span.clone()).await
+        };
+        match driver.in_time(result) {
+            Ok((entry, identity)) => {
+                let (mechanism, hostname) = (entry.name.clone(), context.hostname.take());
+                tracing::debug!(parent: &span, %mechanism, ?identity, "client logged in");
+                Ok(Negotiated { mechanism, hostname, identity: Some(identity), outcome_data: None })
+            }
+            Err(error) => Err(driver.fail(error).instrument(span).await),
         }
-        .instrument(tracing::debug_span!("sasl", role = "server"))
     }
 
     async fn negotiate<T, H>(
@@ -165,7 +169,7 @@ impl SaslAcceptor {
         driver: &mut Driver<T, H>,
         offer: &[&str],
         context: &mut Context,
-    ) -> Result<(Arc<str>, Identity), Error>
+    ) -> Result<(&Entry, Identity), Error>
     where
         T: AsyncRead + AsyncWrite + Unpin,
         H: ServerHandshake,
@@ -181,21 +185,20 @@ impl SaslAcceptor {
         let context = &*context;
         let failed = |cause| Error::Mechanism { mechanism: entry.name.clone(), cause };
 
-        let mailbox = driver.mailbox();
+        let mailbox = Mailbox::default();
         let exchange = ServerExchange { mailbox: &mailbox, context, offer, initial_response };
         let mut mechanism = entry.mechanism.authenticate(exchange);
-        let (mut response, mut rounds) = (None, 0);
+        let mut rounds = 0;
         let Accepted { identity, mut data } = loop {
-            match driver.turn(&mailbox, &mut mechanism, response.take()).await? {
+            match driver.turn(&mailbox, &mut mechanism).await? {
                 Turn::Done(result) => break result.map_err(failed)?,
                 Turn::Send(_) if rounds == self.settings.max_rounds => {
                     return Err(Error::TooManyRounds { limit: rounds });
                 }
                 Turn::Send(message) => {
                     rounds += 1;
-                    response = Some(Reply::Challenge(
-                        challenge(driver, message.unwrap_or_default()).await?,
-                    ));
+                    let response = challenge(driver, message.unwrap_or_default()).await?;
+                    mailbox.answer(Ok(Reply::Challenge(response)));
                 }
             }
         };
@@ -222,7 +225,7 @@ impl SaslAcceptor {
             handshake.succeed(data.as_ref().map(Secret::as_bytes), output)
         })?;
         driver.flush().await?;
-        Ok((entry.name.clone(), identity))
+        Ok((entry, identity))
     }
 }
 

@@ -19,7 +19,7 @@ use zeroize::{Zeroize, Zeroizing};
 use crate::{
     Error, Step,
     handshake::Handshake,
-    mechanism::{BoxFuture, Mailbox, MechanismError, Reply, Turn},
+    mechanism::{BoxFuture, Mailbox, MechanismError, Turn},
     replay::Replay,
     secret,
     settings::Settings,
@@ -101,15 +101,13 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         })
     }
 
-    /// Gives the mechanism its answer and waits for its next turn.
+    /// Waits for the mechanism's next turn.
     pub(crate) fn turn<R>(
         &mut self,
         mailbox: &Mailbox,
         mechanism: &mut BoxFuture<'_, Result<R, MechanismError>>,
-        answer: Option<Reply>,
     ) -> impl Future<Output = Result<Turn<R>, Error>> {
-        let mut answer = answer.map(Ok);
-        poll_fn(move |cx| self.poll_local(cx, |cx| mailbox.poll_turn(mechanism, &mut answer, cx)))
+        poll_fn(move |cx| self.poll_local(cx, |cx| mailbox.poll_turn(mechanism, cx)))
     }
 
     /// Polls work of our own, and sends what is queued if that has to wait.
@@ -179,19 +177,27 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         &mut self,
         result: Result<Result<R, Error>, Elapsed>,
     ) -> Result<R, Error> {
-        let error = match result {
-            Ok(Ok(value)) => return Ok(value),
-            Ok(Err(error)) => error,
-            Err(_) => {
-                let step = self.stalled.unwrap_or(self.handshake.step());
-                Error::Timeout { step, limit: self.timeout }
-            }
-        };
+        match self.in_time(result) {
+            Ok(value) => Ok(value),
+            Err(error) => Err(self.fail(error).await),
+        }
+    }
+
+    /// Names the step at which the deadline passed, if it did.
+    pub(crate) fn in_time<R>(&self, result: Result<Result<R, Error>, Elapsed>) -> Result<R, Error> {
+        result.unwrap_or_else(|_| {
+            let step = self.stalled.unwrap_or(self.handshake.step());
+            Err(Error::Timeout { step, limit: self.timeout })
+        })
+    }
+
+    /// Sends what the peer is still owed, and closes the transport.
+    pub(crate) async fn fail(&mut self, error: Error) -> Error {
         let error = self.handshake.abort(error, &mut self.buffers.output);
         tracing::debug!(%error, "handshake failed");
         // Boxed, to keep the future of every waiting handshake small.
         Box::pin(self.close()).await;
-        Err(error)
+        error
     }
 
     pub(crate) async fn close(&mut self) {
@@ -205,7 +211,11 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
     /// The transport, with the bytes that were read past the handshake put back.
     pub(crate) fn finish(self) -> (Replay<T>, H) {
         // A copy, so that the stream keeps none of the handshake's memory.
-        (Replay::new(self.io, Bytes::copy_from_slice(&self.buffers.input)), self.handshake)
+        let unread = match &self.buffers.input[..] {
+            [] => Bytes::new(),
+            unread => Bytes::copy_from_slice(unread),
+        };
+        (Replay::new(self.io, unread), self.handshake)
     }
 }
 

@@ -20,17 +20,23 @@ const HEADER_AND_OPEN: &[u8] = b"AMQP\0\x01\0\0\0\0\0\x11\x02\0\0\0\0\x53\x10\xc
 type Figures = Vec<(&'static str, f64)>;
 
 fn main() {
-    // Last, because pausing Tokio's clock once makes reading it slower for good.
-    let parts = [
-        cpu::plain,
-        cpu::accept,
-        cpu::scram,
-        cpu::scaling,
-        throughput::all,
-        memory::all,
-        round_trips::all,
+    let parts: [(_, fn() -> Figures); 8] = [
+        ("plain", cpu::plain),
+        ("accept", cpu::accept),
+        ("scram", cpu::scram),
+        ("scaling", cpu::scaling),
+        ("passthrough", throughput::passthrough),
+        ("tcp", throughput::over_tcp),
+        ("memory", memory::all),
+        // Last, because pausing Tokio's clock once makes reading it slower for good.
+        ("round_trips", round_trips::all),
     ];
-    let figures: Figures = parts.into_iter().flat_map(|part| part()).collect();
+    let wanted: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let figures: Figures = parts
+        .into_iter()
+        .filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|wanted| wanted == name))
+        .flat_map(|(_, part)| part())
+        .collect();
     println!();
     for (name, value) in figures {
         println!("{name}={}", (value * 100.0).round() / 100.0);

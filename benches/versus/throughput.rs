@@ -11,11 +11,16 @@ use tokio::{
 
 use crate::{Figures, batch, interleave, runtime, support::*};
 
-pub fn all() -> Figures {
+pub fn passthrough() -> Figures {
+    vec![("passthrough_ratio", ratio(64, 5_000).min(ratio(64 * 1024, 100)))]
+}
+
+/// These have no target, so they are only printed.
+pub fn over_tcp() -> Figures {
     logins_over_tcp();
     frames_over_tcp(64, 50_000);
     frames_over_tcp(60 * 1024, 2_000);
-    vec![("passthrough_ratio", passthrough(64, 5_000).min(passthrough(64 * 1024, 100)))]
+    Vec::new()
 }
 
 #[inline(never)]
@@ -33,7 +38,7 @@ async fn pump(
     start.elapsed()
 }
 
-fn passthrough(size: usize, count: usize) -> f64 {
+fn ratio(size: usize, count: usize) -> f64 {
     let runtime = runtime();
     let run = |wrapped: bool| {
         runtime.block_on(async {

@@ -1,6 +1,6 @@
 //! The course of a client's login, in either protocol.
 
-use std::{fmt, future::poll_fn, sync::Arc, task::Poll};
+use std::{fmt, future::poll_fn, pin::pin, sync::Arc, task::Poll};
 
 use bytes::BytesMut;
 use tokio::{
@@ -17,11 +17,13 @@ use crate::{
     error::Verdict,
     handshake::{Candidate, ClientEvent, ClientHandshake},
     mechanism::{
-        BoxFuture, ClientExchange, Context, Mailbox, MechanismError, Reply, Turn,
+        BoxFuture, ClientExchange, Context, EARLY_SUCCESS, Mailbox, MechanismError, Reply, Turn,
         UNEXPECTED_CHALLENGE,
     },
     secret,
 };
+
+const SENT_NOTHING: MechanismError = MechanismError::unusable("the mechanism sent nothing");
 
 /// How far the first write reaches.
 #[derive(Clone, Copy)]
@@ -36,7 +38,7 @@ pub(crate) enum Flight<'a> {
 
 impl Flight<'_> {
     /// Writes the choice of mechanism, and whatever is pipelined around it.
-    fn write(
+    fn begin(
         self,
         handshake: &mut impl ClientHandshake,
         chosen: &Candidate,
@@ -54,6 +56,21 @@ impl Flight<'_> {
         }
         Ok(())
     }
+
+    /// Writes the response to a challenge.
+    fn respond(
+        self,
+        handshake: &mut impl ClientHandshake,
+        chosen: &Candidate,
+        response: Option<&[u8]>,
+        output: &mut BytesMut,
+    ) -> Result<(), Error> {
+        match self {
+            // The server will take the next layer's bytes for our response.
+            Self::NextLayer(_) => Err(Error::NotPipelinable { mechanism: chosen.name.clone() }),
+            _ => handshake.respond(response.unwrap_or_default(), output),
+        }
+    }
 }
 
 /// Told the offer and the mechanism chosen from it.
@@ -70,25 +87,31 @@ impl fmt::Debug for OfferHook {
 
 impl SaslConnector {
     /// A whole login, under the deadline and in a span.
-    pub(crate) fn login<T, H>(
+    pub(crate) async fn login<T, H>(
         &self,
         driver: &mut Driver<T, H>,
         mut context: Context,
         flight: Flight<'_>,
-    ) -> impl Future<Output = Result<Negotiated, Error>>
+    ) -> Result<Negotiated, Error>
     where
         T: AsyncRead + AsyncWrite + Unpin,
         H: ClientHandshake,
     {
         context.hostname = self.hostname.clone();
-        async move {
-            let result =
-                timeout(self.settings.time_left(), self.negotiate(driver, &context, flight)).await;
-            let (mechanism, outcome_data) = driver.settle(result).await?;
-            tracing::debug!(%mechanism, "logged in");
-            Ok(Negotiated { mechanism, hostname: context.hostname, identity: None, outcome_data })
+        let span = tracing::debug_span!("sasl", role = "client");
+        let result = {
+            // Pinned first, so that the wrappers move a pointer and not the whole future.
+            let work = pin!(self.negotiate(driver, &context, flight));
+            timeout(self.settings.time_left(), work).instrument(span.clone()).await
+        };
+        match driver.in_time(result) {
+            Ok((chosen, outcome_data)) => {
+                let (mechanism, hostname) = (chosen.name.clone(), context.hostname);
+                tracing::debug!(parent: &span, %mechanism, "logged in");
+                Ok(Negotiated { mechanism, hostname, identity: None, outcome_data })
+            }
+            Err(error) => Err(driver.fail(error).instrument(span).await),
         }
-        .instrument(tracing::debug_span!("sasl", role = "client"))
     }
 
     /// The offer, under the deadline, leaving the transport open.
@@ -122,13 +145,13 @@ impl SaslConnector {
         driver: &mut Driver<T, H>,
         context: &Context,
         flight: Flight<'_>,
-    ) -> Result<(Arc<str>, Option<Secret>), Error>
+    ) -> Result<(&Candidate, Option<Secret>), Error>
     where
         T: AsyncRead + AsyncWrite + Unpin,
         H: ClientHandshake,
     {
         // This also stops a client with no usable mechanism before it sends anything.
-        let best = self.selection.choose(None, context)?;
+        let best = self.selection.best(context)?;
         let received;
         let offer = match flight {
             Flight::Header => {
@@ -143,7 +166,7 @@ impl SaslConnector {
         };
         let chosen = match offer {
             Some(offer) => {
-                let chosen = self.selection.choose(Some(offer), context);
+                let chosen = self.selection.best_in(offer, best, context);
                 self.report(offer, chosen.as_ref().ok().copied());
                 chosen?
             }
@@ -154,56 +177,44 @@ impl SaslConnector {
         let mut mechanism =
             chosen.mechanism.authenticate(ClientExchange { mailbox: &mailbox, context, offer });
         let failed = |cause| Error::Mechanism { mechanism: chosen.name.clone(), cause };
-        let mut reply = None;
         let mut rounds = 0;
-        // Once the server has reported success, holds the data that came with it.
-        let mut success = None;
-        loop {
-            let message =
-                match (driver.turn(&mailbox, &mut mechanism, reply.take()).await?, success) {
-                    (Turn::Done(Err(cause)), _) => return Err(failed(cause)),
-                    (Turn::Done(Ok(())), Some(data)) => return Ok((chosen.name.clone(), data)),
-                    (Turn::Done(Ok(())), None) if rounds > 0 => {
-                        return Err(failed(UNEXPECTED_CHALLENGE));
+        let data = loop {
+            let queued = match driver.turn(&mailbox, &mut mechanism).await? {
+                Turn::Send(message) => driver.queue(|handshake, output| {
+                    let message = message.as_ref().map(Secret::as_bytes);
+                    match rounds {
+                        0 => flight.begin(handshake, chosen, message, context, output),
+                        _ => flight.respond(handshake, chosen, message, output),
                     }
-                    (Turn::Done(Ok(())), None) => {
-                        return Err(failed(MechanismError::unusable("the mechanism sent nothing")));
-                    }
-                    (Turn::Send(_), Some(_)) => {
-                        return Err(failed(MechanismError::malformed(
-                            "success came before the exchange was complete",
-                        )));
-                    }
-                    (Turn::Send(message), None) => message,
-                };
-            let queued = driver.queue(|handshake, output| {
-                let message = message.as_ref().map(Secret::as_bytes);
-                match (rounds, flight) {
-                    (0, _) => flight.write(handshake, chosen, message, context, output),
-                    // The server will take the next layer's bytes for our response.
-                    (_, Flight::NextLayer(_)) => {
-                        Err(Error::NotPipelinable { mechanism: chosen.name.clone() })
-                    }
-                    _ => handshake.respond(message.unwrap_or_default(), output),
-                }
-            });
-            drop(message);
-            let received = match queued {
+                }),
+                Turn::Done(Err(cause)) => return Err(failed(cause)),
+                Turn::Done(Ok(())) if rounds == 0 => return Err(failed(SENT_NOTHING)),
+                Turn::Done(Ok(())) => return Err(failed(UNEXPECTED_CHALLENGE)),
+            };
+            let reply = match queued {
                 Ok(()) => self.await_reply(driver, chosen).await,
                 Err(error) => Err(error),
             };
-            (success, reply) = match received {
-                Ok(Reply::Challenge(_)) if rounds == self.settings.max_rounds => {
+            match reply {
+                Ok(Reply::Success(data)) => break data,
+                Ok(_) if rounds == self.settings.max_rounds => {
                     return Err(Error::TooManyRounds { limit: rounds });
                 }
-                Ok(Reply::Challenge(data)) => (None, Some(Reply::Challenge(data))),
-                Ok(Reply::Success(data)) => (Some(data.clone()), Some(Reply::Success(data))),
+                Ok(challenge) => mailbox.answer(Ok(challenge)),
                 Err(error) => {
                     let error = driver.queue(|handshake, output| handshake.abort(error, output));
                     return Err(explain(error, chosen, &mailbox, &mut mechanism).await);
                 }
-            };
+            }
             rounds += 1;
+        };
+
+        // The mechanism has the last word.
+        mailbox.answer(Ok(Reply::Success(data.clone())));
+        match driver.turn(&mailbox, &mut mechanism).await? {
+            Turn::Done(Ok(())) => Ok((chosen, data)),
+            Turn::Done(Err(cause)) => Err(failed(cause)),
+            Turn::Send(_) => Err(failed(EARLY_SUCCESS)),
         }
     }
 
@@ -263,12 +274,11 @@ async fn explain(
         Error::Refused(refusal) => refusal.data().map(Secret::as_bytes),
         _ => None,
     };
-    let mut answer = Some(Err(MechanismError::refused_with(text.unwrap_or_default())));
-    let reason =
-        match poll_fn(|cx| Poll::Ready(mailbox.poll_turn(mechanism, &mut answer, cx))).await {
-            Poll::Ready(Turn::Done(Err(cause))) => cause.reason(),
-            _ => None,
-        };
+    mailbox.answer(Err(MechanismError::refused_with(text.unwrap_or_default())));
+    let reason = match poll_fn(|cx| Poll::Ready(mailbox.poll_turn(mechanism, cx))).await {
+        Poll::Ready(Turn::Done(Err(cause))) => cause.reason(),
+        _ => None,
+    };
     let mut refusal = match error {
         Error::Refused(refusal) => refusal,
         _ if reason.is_some() => Refusal::new(Verdict::Implied, None),

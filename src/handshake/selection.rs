@@ -1,6 +1,6 @@
 //! Which of a client's mechanisms to use.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, ptr, sync::Arc};
 
 use crate::{
     Error,
@@ -35,28 +35,31 @@ impl Selection {
         self.candidates.push(Candidate { name, properties, mechanism: Arc::new(mechanism) });
     }
 
-    /// The best usable mechanism in `offer`, or the best usable one of all if there is no offer
-    /// yet. Failing that, the reason why the best one is not usable.
-    pub(crate) fn choose(
+    /// The best usable mechanism. Failing that, the reason why the best one is not usable.
+    pub(crate) fn best(&self, context: &Context) -> Result<&Candidate, Error> {
+        first_usable(|| self.ranked(), |candidate| self.check(candidate, context))
+            .unwrap_or_else(|| Err(Error::NoMechanism))
+    }
+
+    /// The same among those in `offer`, whose order breaks ties. `usable` has been checked already.
+    pub(crate) fn best_in(
         &self,
-        offer: Option<&SaslMechanisms>,
+        offer: &SaslMechanisms,
+        usable: &Candidate,
         context: &Context,
     ) -> Result<&Candidate, Error> {
-        let matching = || {
+        let offered = || {
             self.ranked().filter_map(|(rank, candidate)| {
-                let position = offer.map_or(Some(0), |offer| offer.position(&candidate.name))?;
-                Some(((rank, position), candidate))
+                Some(((rank, offer.position(&candidate.name)?), candidate))
             })
         };
-        let Some((_, best)) = matching().min_by_key(|(rank, _)| *rank) else {
-            return Err(offer.map_or(Error::NoMechanism, |offer| Error::NoCommonMechanism {
-                offered: offer.clone(),
-                configured: self.names().map(Into::into).collect(),
-            }));
+        let check = |candidate: &Candidate| match ptr::eq(candidate, usable) {
+            true => Ok(()),
+            false => self.check(candidate, context),
         };
-        self.check(best, context).map(|()| best).or_else(|reason| {
-            let usable = matching().filter(|(_, candidate)| self.check(candidate, context).is_ok());
-            usable.min_by_key(|(rank, _)| *rank).map(|(_, candidate)| candidate).ok_or(reason)
+        first_usable(offered, check).unwrap_or_else(|| {
+            let configured = self.names().map(Into::into).collect();
+            Err(Error::NoCommonMechanism { offered: offer.clone(), configured })
         })
     }
 
@@ -84,4 +87,16 @@ impl Selection {
         let checked = candidate.mechanism.check(context);
         checked.map_err(|cause| Error::Mechanism { mechanism: candidate.name.clone(), cause })
     }
+}
+
+/// The candidate of the lowest rank that passes `check`, or else the error of the lowest of all.
+fn first_usable<'a, R: Ord + Copy, I: Iterator<Item = (R, &'a Candidate)>>(
+    ranked: impl Fn() -> I,
+    check: impl Fn(&Candidate) -> Result<(), Error>,
+) -> Option<Result<&'a Candidate, Error>> {
+    let (_, first) = ranked().min_by_key(|(rank, _)| *rank)?;
+    Some(check(first).map(|()| first).or_else(|reason| {
+        let usable = ranked().filter(|(_, candidate)| check(candidate).is_ok());
+        usable.min_by_key(|(rank, _)| *rank).map(|(_, candidate)| candidate).ok_or(reason)
+    }))
 }

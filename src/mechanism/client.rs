@@ -209,9 +209,7 @@ impl Reply {
     pub fn into_challenge(self) -> Result<Secret, MechanismError> {
         match self {
             Self::Challenge(challenge) => Ok(challenge),
-            Self::Success(_) => Err(MechanismError::malformed(
-                "unexpected success outcome: the server sent it before the exchange was complete",
-            )),
+            Self::Success(_) => Err(EARLY_SUCCESS),
         }
     }
 
@@ -224,5 +222,8 @@ impl Reply {
     }
 }
 
+pub(crate) const EARLY_SUCCESS: MechanismError = MechanismError::malformed(
+    "unexpected success outcome: the server sent it before the exchange was complete",
+);
 pub(crate) const UNEXPECTED_CHALLENGE: MechanismError =
     MechanismError::malformed("unexpected challenge: the mechanism has no more rounds");

@@ -56,8 +56,8 @@ pub use amqplain::{AmqPlain, AmqPlainServer};
 pub use anonymous::{Anonymous, AnonymousServer};
 pub(crate) use callback::Callback;
 pub use callback::Credentials;
-pub(crate) use client::UNEXPECTED_CHALLENGE;
 pub use client::{ClientExchange, ClientMechanism, Properties, Reply};
+pub(crate) use client::{EARLY_SUCCESS, UNEXPECTED_CHALLENGE};
 pub use context::{ChannelBinding, Context};
 #[cfg(feature = "legacy")]
 pub use cram_md5::{CramMd5, CramMd5Server};

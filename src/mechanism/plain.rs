@@ -74,7 +74,10 @@ impl ClientMechanism for Plain {
         Box::pin(async move {
             let password = self.password.get().await?;
             let password = password.as_bytes();
-            free_of_nul(password)?;
+            // `check` has seen a fixed one.
+            if self.password.fixed().is_none() {
+                free_of_nul(password)?;
+            }
             let message = [self.authzid.as_bytes(), b"\0", self.user.as_bytes(), b"\0", password];
             let reply = server.send_parts(&message).await.map_err(|e| e.without(password))?;
             reply.into_success().map(drop)

@@ -6,6 +6,7 @@
 
 use std::{
     future::poll_fn,
+    mem,
     sync::{Mutex, MutexGuard, PoisonError},
     task::{self, Poll, Waker},
 };
@@ -29,18 +30,21 @@ pub(crate) struct Mailbox(Mutex<Slots>);
 
 #[derive(Default)]
 struct Slots {
-    /// Spare room that messages are cut from.
+    /// Spare room for the first message.
     scratch: BytesMut,
     message: Option<Option<Secret>>,
     answer: Option<Answer>,
+    /// Set only where the mechanism waits inside a combinator that keeps wakers of its own.
     waker: Option<Waker>,
 }
 
 impl Mailbox {
+    #[inline]
     pub(crate) fn new(scratch: BytesMut) -> Self {
-        Self(Mutex::new(Slots { scratch, ..Slots::default() }))
+        Self(Mutex::new(Slots { scratch, message: None, answer: None, waker: None }))
     }
 
+    #[inline]
     fn lock(&self) -> MutexGuard<'_, Slots> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -53,9 +57,10 @@ impl Mailbox {
             if let Some(parts) = unsent.take() {
                 slots.answer = None;
                 slots.message = Some(parts.map(|parts| {
-                    slots.scratch.reserve(parts.iter().map(|part| part.len()).sum());
-                    parts.iter().for_each(|part| slots.scratch.extend_from_slice(part));
-                    Secret::from_buffer(slots.scratch.split())
+                    let mut message = mem::take(&mut slots.scratch);
+                    message.reserve(parts.iter().map(|part| part.len()).sum());
+                    parts.iter().for_each(|part| message.extend_from_slice(part));
+                    Secret::from_buffer(message)
                 }));
             } else if let Some(answer) = slots.answer.take() {
                 return Poll::Ready(answer);
@@ -65,32 +70,32 @@ impl Mailbox {
         })
     }
 
-    /// The driver's side: hands over `answer`, if there is one, and runs the mechanism up to its
-    /// next turn.
+    /// The driver's side: leaves the answer to the last message.
+    #[inline]
+    pub(crate) fn answer(&self, answer: Answer) {
+        let waker = {
+            let mut slots = self.lock();
+            slots.answer = Some(answer);
+            slots.waker.take()
+        };
+        if let Some(waker) = waker {
+            waker.wake();
+        }
+    }
+
+    /// The driver's side: runs the mechanism up to its next turn.
     pub(crate) fn poll_turn<T>(
         &self,
         mechanism: &mut BoxFuture<'_, Result<T, MechanismError>>,
-        answer: &mut Option<Answer>,
         cx: &mut task::Context<'_>,
     ) -> Poll<Turn<T>> {
-        if answer.is_some() {
-            let waker = {
-                let mut slots = self.lock();
-                slots.answer = answer.take();
-                slots.waker.take()
-            };
-            // The poll below is enough, unless the mechanism waits inside a combinator that keeps
-            // wakers of its own.
-            if let Some(waker) = waker.filter(|waker| !waker.will_wake(cx.waker())) {
-                waker.wake();
-            }
+        if let Poll::Ready(result) = mechanism.as_mut().poll(cx) {
+            return Poll::Ready(Turn::Done(result));
         }
-        match mechanism.as_mut().poll(cx) {
-            Poll::Ready(result) => Poll::Ready(Turn::Done(result)),
-            Poll::Pending => match self.lock().message.take() {
-                Some(message) => Poll::Ready(Turn::Send(message)),
-                None => Poll::Pending,
-            },
-        }
+        let mut slots = self.lock();
+        let Some(message) = slots.message.take() else { return Poll::Pending };
+        // The driver polls again once it has the answer, so its own task needs no waking.
+        slots.waker.take_if(|waker| waker.will_wake(cx.waker()));
+        Poll::Ready(Turn::Send(message))
     }
 }

@@ -47,13 +47,13 @@ async fn play<T>(
     mut mechanism: BoxFuture<'_, Result<T, MechanismError>>,
     replies: impl IntoIterator<Item = Reply>,
 ) -> (Vec<String>, T) {
-    let (mut replies, mut answer, mut sent) = (replies.into_iter(), None, Vec::new());
+    let (mut replies, mut sent) = (replies.into_iter(), Vec::new());
     loop {
-        match poll_fn(|cx| mailbox.poll_turn(&mut mechanism, &mut answer, cx)).await {
+        match poll_fn(|cx| mailbox.poll_turn(&mut mechanism, cx)).await {
             Turn::Send(message) => sent.push(message.unwrap().to_str().unwrap().into()),
             Turn::Done(result) => return (sent, result.unwrap()),
         }
-        answer = Some(Ok(replies.next().unwrap()));
+        mailbox.answer(Ok(replies.next().unwrap()));
     }
 }
 
