@@ -67,6 +67,7 @@ impl SaslMechanisms {
     }
 
     /// Checks the field of a frame, and returns the bytes that hold its names.
+    #[inline]
     pub(super) fn check(field: Option<Raw<'_>>) -> Result<(&[u8], Layout), FrameError> {
         let field = field.ok_or(FrameError::EmptyOffer)?;
         // Some brokers send a lone symbol where there is one mechanism.

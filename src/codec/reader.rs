@@ -69,23 +69,24 @@ impl<'a> Reader<'a> {
     }
 
     /// The next value, where an array has given its format code already.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn element(&mut self, code: u8) -> Result<Raw<'a>, FrameError> {
-        let data = match code {
-            0x40..=0x45 => self.take(0),
-            0x50..=0x56 => self.take(1),
-            0x60 | 0x61 => self.take(2),
-            0x70..=0x74 => self.take(4),
-            0x80..=0x84 => self.take(8),
-            0x94 | 0x98 => self.take(16),
-            0xa0 | 0xa1 | 0xa3 | 0xc0 | 0xc1 | 0xe0 => self.sized(false),
-            0xb0 | 0xb1 | 0xb3 | 0xd0 | 0xd1 | 0xf0 => self.sized(true),
-            _ => Err(FrameError::UnknownType(code)),
-        }?;
-        Ok(Raw { code, data })
+        let len = match code {
+            0x40..=0x45 => 0,
+            0x50..=0x56 => 1,
+            0x60 | 0x61 => 2,
+            0x70..=0x74 => 4,
+            0x80..=0x84 => 8,
+            0x94 | 0x98 => 16,
+            0xa0 | 0xa1 | 0xa3 | 0xc0 | 0xc1 | 0xe0 => self.size(false)?,
+            0xb0 | 0xb1 | 0xb3 | 0xd0 | 0xd1 | 0xf0 => self.size(true)?,
+            _ => return Err(FrameError::UnknownType(code)),
+        };
+        Ok(Raw { code, data: self.take(len)? })
     }
 
     /// A descriptor and its value, either of which may be described in turn.
+    #[cold]
     fn described(&mut self) -> Result<Raw<'a>, FrameError> {
         let start = self.0;
         let mut missing = 2_usize;
@@ -102,7 +103,7 @@ impl<'a> Reader<'a> {
     }
 
     /// A described list that must be one of `known`: returns its numeric descriptor and fields.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn composite(
         &mut self,
         known: &[(u8, &str)],
@@ -177,7 +178,7 @@ pub(crate) struct Items<'a> {
 }
 
 impl<'a> Items<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn next(&mut self) -> Result<Option<Raw<'a>>, FrameError> {
         match self.count {
             0 => Ok(None),
@@ -190,13 +191,13 @@ impl<'a> Items<'a> {
     }
 
     /// The next field of a composite. Null and omitted are the same thing.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn field(&mut self) -> Result<Option<Raw<'a>>, FrameError> {
         Ok(self.next()?.filter(|value| value.code != code::NULL))
     }
 
     /// The next field, which must be of the variable-width type `code`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn bytes(
         &mut self,
         code: u8,
