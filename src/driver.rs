@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, BytesMut};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     time::{error::Elapsed, timeout},
@@ -17,7 +17,7 @@ use tokio_util::io::poll_read_buf;
 use zeroize::{Zeroize, Zeroizing};
 
 use crate::{
-    Error, Step,
+    Error, Secret, Step,
     handshake::Handshake,
     mechanism::{BoxFuture, Mailbox, MechanismError, Turn},
     replay::Replay,
@@ -211,11 +211,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
     /// The transport, with the bytes that were read past the handshake put back.
     pub(crate) fn finish(self) -> (Replay<T>, H) {
         // A copy, so that the stream keeps none of the handshake's memory.
-        let unread = match &self.buffers.input[..] {
-            [] => Bytes::new(),
-            unread => Bytes::copy_from_slice(unread),
-        };
-        (Replay::new(self.io, unread), self.handshake)
+        (Replay { io: self.io, unread: Secret::from(&self.buffers.input) }, self.handshake)
     }
 }
 

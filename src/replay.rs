@@ -6,28 +6,31 @@ use std::{
     task::{Context, Poll},
 };
 
-use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::Secret;
 
 /// Yields `unread` before anything from `io`.
 pub(crate) struct Replay<T> {
     pub(crate) io: T,
-    pub(crate) unread: Bytes,
+    /// Where a client pipelines, this can be its whole login.
+    pub(crate) unread: Secret,
 }
 
 impl<T> Replay<T> {
-    pub(crate) fn new(io: T, unread: Bytes) -> Self {
-        Self { io, unread }
+    /// With nothing put back.
+    #[cfg(feature = "rustls")]
+    pub(crate) fn new(io: T) -> Self {
+        Self { io, unread: Secret::default() }
     }
 
     #[cold]
-    fn replay(&mut self, buf: &mut ReadBuf<'_>) {
-        let n = self.unread.len().min(buf.remaining());
-        buf.put_slice(&self.unread[..n]);
-        self.unread.advance(n);
-        if self.unread.is_empty() {
-            self.unread = Bytes::new();
-        }
+    fn replay(&mut self, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let unread = self.unread.as_bytes();
+        let n = unread.len().min(buf.remaining());
+        buf.put_slice(&unread[..n]);
+        self.unread.discard(n);
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -38,11 +41,10 @@ impl<T: AsyncRead + Unpin> AsyncRead for Replay<T> {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.unread.is_empty() {
-            return Pin::new(&mut self.io).poll_read(cx, buf);
+        match self.unread.is_empty() {
+            true => Pin::new(&mut self.io).poll_read(cx, buf),
+            false => self.replay(buf),
         }
-        self.replay(buf);
-        Poll::Ready(Ok(()))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
 use subtle::ConstantTimeEq;
 use zeroize::{Zeroize, Zeroizing};
 
@@ -26,7 +26,18 @@ impl Secret {
         Self(buffer)
     }
 
+    /// Zeroizes and drops the first `len` bytes. With the last of them goes the allocation.
+    pub(crate) fn discard(&mut self, len: usize) {
+        if len == self.0.len() {
+            *self = Self::default();
+        } else {
+            self.0[..len].zeroize();
+            self.0.advance(len);
+        }
+    }
+
     /// Exposes the bytes.
+    #[inline]
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
@@ -37,12 +48,14 @@ impl Secret {
     }
 
     /// Whether there are no bytes.
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 }
 
 impl Drop for Secret {
+    #[inline]
     fn drop(&mut self) {
         self.0[..].zeroize();
     }

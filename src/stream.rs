@@ -58,7 +58,7 @@ impl<T> SaslStream<T> {
     /// The transport, and the bytes that were read from it but not yet from this stream. They come
     /// before anything else that the transport yields.
     pub fn into_parts(self) -> (T, Bytes) {
-        (self.io.io, self.io.unread)
+        (self.io.io, Bytes::copy_from_slice(self.io.unread.as_bytes()))
     }
 }
 
@@ -81,7 +81,7 @@ impl<T> fmt::Debug for SaslStream<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("SaslStream")
             .field("negotiated", &self.negotiated)
-            .field("unread", &self.io.unread.len())
+            .field("unread", &self.io.unread.as_bytes().len())
             .finish_non_exhaustive()
     }
 }

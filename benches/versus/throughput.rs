@@ -1,6 +1,9 @@
 //! What is left of a transport's speed under the stream and under the connection layer.
 
-use std::time::{Duration, Instant};
+use std::{
+    hint::black_box,
+    time::{Duration, Instant},
+};
 
 use amqp_sasl::connection::{ConnectionOptions, Frame};
 use bytes::Bytes;
@@ -23,10 +26,10 @@ pub fn over_tcp() -> Figures {
     Vec::new()
 }
 
-#[inline(never)]
+/// Not generic: two copies of this loop are inlined differently, which outweighs what is measured.
 async fn pump(
-    from: &mut (impl AsyncWrite + Unpin),
-    to: &mut (impl AsyncRead + Unpin),
+    from: &mut (dyn AsyncWrite + Unpin),
+    to: &mut (dyn AsyncRead + Unpin),
     size: usize,
     count: usize,
 ) -> Duration {
@@ -46,10 +49,12 @@ fn ratio(size: usize, count: usize) -> f64 {
                 (duplex(size.max(256)), connector(), acceptor());
             let (mut near, mut far) =
                 tokio::try_join!(connector.connect(near), acceptor.accept(far)).unwrap();
-            match wrapped {
-                true => pump(&mut near, &mut far, size, count).await,
-                false => pump(near.get_mut(), far.get_mut(), size, count).await,
-            }
+            let (from, to): (&mut (dyn AsyncWrite + Unpin), &mut (dyn AsyncRead + Unpin)) =
+                match black_box(wrapped) {
+                    true => (&mut near, &mut far),
+                    false => (near.get_mut(), far.get_mut()),
+                };
+            pump(from, to, size, count).await
         })
     };
     let [ours, bare] = interleave(501, [&|| run(true), &|| run(false)]);

@@ -1,6 +1,5 @@
 use std::{sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio_rustls::rustls::{ClientConfig, pki_types::ServerName};
 
@@ -80,7 +79,7 @@ impl TlsConnector {
         })?;
         let header = ProtocolHeader::TLS;
         let io = match self.mode {
-            Mode::Direct => Replay::new(io, Bytes::new()),
+            Mode::Direct => Replay::new(io),
             Mode::InBand => {
                 let judge = |first: &Preamble| match *first == Preamble::Header(header) {
                     true => Ok((Action::Take, ())),
@@ -89,7 +88,7 @@ impl TlsConnector {
                 open(io, Step::ServerHeader, header, deadline, judge).await?.0
             }
             Mode::InBandNoEcho => {
-                let mut io = Replay::new(io, Bytes::new());
+                let mut io = Replay::new(io);
                 deadline.tls(io.write_all(&header.to_bytes())).await?;
                 io
             }

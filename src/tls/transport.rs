@@ -5,7 +5,6 @@ use std::{
     task::{Context, Poll},
 };
 
-use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_rustls::{TlsStream, rustls::CommonState};
 use tokio_util::either::Either;
@@ -27,7 +26,7 @@ pub struct Transport<T> {
 impl<T> Transport<T> {
     /// A transport with no TLS.
     pub fn plain(io: T) -> Self {
-        Self::replaying(Replay::new(io, Bytes::new()))
+        Self::replaying(Replay::new(io))
     }
 
     pub(super) fn replaying(io: Replay<T>) -> Self {
@@ -35,7 +34,7 @@ impl<T> Transport<T> {
     }
 
     pub(super) fn tls(context: mechanism::Context, io: TlsStream<Replay<T>>) -> Self {
-        Self { io: Either::Right(Box::new(Replay::new(io, Bytes::new()))), context }
+        Self { io: Either::Right(Box::new(Replay::new(io))), context }
     }
 
     /// Puts back what was read from a transport.
@@ -44,7 +43,7 @@ impl<T> Transport<T> {
             Either::Left(io) => &mut io.unread,
             Either::Right(io) => &mut io.unread,
         };
-        *rest = [&unread[..], &rest[..]].concat().into();
+        *rest = [unread.as_bytes(), rest.as_bytes()].concat().into();
         this
     }
 

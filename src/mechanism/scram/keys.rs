@@ -1,11 +1,13 @@
 //! The key schedule: <https://www.rfc-editor.org/rfc/rfc5802#section-3>
 
-use hmac::{Hmac, KeyInit, Mac};
+use hmac::{EagerHash, Hmac, HmacReset, KeyInit, Mac, digest::FixedOutputReset};
 use sha1::Sha1;
 use sha2::{Digest, Sha256, Sha512};
-use zeroize::{Zeroize, Zeroizing};
+use zeroize::Zeroize;
 
 use crate::Secret;
+
+const ANY_KEY: &str = "HMAC takes a key of any length";
 
 /// The hash function of a SCRAM mechanism.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -64,17 +66,14 @@ impl ScramHash {
 
     pub(super) fn hmac(self, key: &Secret, data: &[u8]) -> Secret {
         with_digest!(self, D => {
-            let mac = Hmac::<D>::new_from_slice(key.as_bytes()).expect("HMAC takes a key of any length");
+            let mac = Hmac::<D>::new_from_slice(key.as_bytes()).expect(ANY_KEY);
             take(&mut mac.chain_update(data).finalize().into_bytes())
         })
     }
 
     /// The slow part: blocks for as long as `iterations` says.
     pub(super) fn derive(self, password: &Secret, salt: &[u8], iterations: u32) -> Keys {
-        let mut salted = Zeroizing::new([0; 64]);
-        let salted = &mut salted[..self.len()];
-        with_digest!(self, D => pbkdf2::pbkdf2_hmac::<D>(password.as_bytes(), salt, iterations, salted));
-        let salted = Secret::from(&*salted);
+        let salted = with_digest!(self, D => hi::<D>(password, salt, iterations));
         let client = self.hmac(&salted, b"Client Key");
         Keys {
             stored: self.digest(client.as_bytes()),
@@ -82,6 +81,22 @@ impl ScramHash {
             server: self.hmac(&salted, b"Server Key"),
         }
     }
+}
+
+/// `Hi` of RFC 5802, section 2.2, which is one block of PBKDF2. The pbkdf2 crate clones and
+/// zeroizes its HMAC in every round; resetting one takes a fifth less time with SHA-256.
+fn hi<D: EagerHash>(password: &Secret, salt: &[u8], iterations: u32) -> Secret {
+    let mac = HmacReset::<D>::new_from_slice(password.as_bytes()).expect(ANY_KEY);
+    let mut mac = mac.chain_update(salt).chain_update(1_u32.to_be_bytes());
+    let mut round = mac.finalize_fixed_reset();
+    let mut sum = round.clone();
+    for _ in 1..iterations {
+        mac.update(&round);
+        mac.finalize_into_reset(&mut round);
+        sum.iter_mut().zip(&round).for_each(|(sum, byte)| *sum ^= byte);
+    }
+    round[..].zeroize();
+    take(&mut sum)
 }
 
 fn take(output: &mut [u8]) -> Secret {
@@ -99,4 +114,23 @@ pub(super) struct Keys {
 pub(super) fn xor(left: &Secret, right: &Secret) -> Secret {
     let pairs = left.as_bytes().iter().zip(right.as_bytes());
     pairs.map(|(a, b)| a ^ b).collect::<Vec<_>>().into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hi_agrees_with_the_pbkdf2_crate() {
+        for hash in ScramHash::ALL {
+            // Around each block size, where HMAC changes how it treats the key.
+            for (len, iterations) in [(0, 1), (1, 2), (64, 3), (65, 4), (128, 5), (129, 100)] {
+                let (bytes, mut expected) = (vec![len; len.into()], vec![0; hash.len()]);
+                with_digest!(hash, D => {
+                    pbkdf2::pbkdf2_hmac::<D>(&bytes, &bytes, iterations, &mut expected);
+                    assert!(hi::<D>(&Secret::from(&bytes), &bytes, iterations) == expected);
+                });
+            }
+        }
+    }
 }
