@@ -24,7 +24,9 @@ impl ClientMechanism for CrDemo {
     ) -> BoxFuture<'a, Result<(), MechanismError>> {
         Box::pin(async move {
             server.send(self.user.as_bytes()).await?.into_challenge()?;
-            server.send(self.answer().as_bytes()).await?.into_success()?;
+            let reply = server.send(self.answer().as_bytes()).await;
+            // A server may quote the password that it refuses.
+            reply.map_err(|e| e.redact(self.password.as_bytes()))?.into_success()?;
             Ok(())
         })
     }

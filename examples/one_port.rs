@@ -35,8 +35,9 @@ async fn main() -> Result<()> {
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_single_cert(vec![cert.clone()], PrivateKeyDer::from_pem_file(key)?)?;
-    let detector =
-        Detector::new().tls(TlsAcceptor::new(config.into()).certificate(cert)).amqp091(true);
+    let detector = Detector::new()
+        .tls(TlsAcceptor::new(config.into()).end_point_certificate(cert))
+        .amqp091(true);
 
     let users = UserStore::new();
     users.insert(user, password)?;

@@ -64,8 +64,11 @@ impl fmt::Debug for Entry {
 impl SaslAcceptor {
     /// An acceptor with one mechanism.
     pub fn new(mechanism: impl ServerMechanism) -> Self {
+        Self::empty().mechanism(mechanism)
+    }
+
+    pub(crate) fn empty() -> Self {
         Self { mechanisms: Arc::default(), policy: None, settings: Settings::default() }
-            .mechanism(mechanism)
     }
 
     /// Adds a mechanism to the end of the offer, in place of any with the same name. Put the one
@@ -150,8 +153,9 @@ impl SaslAcceptor {
         H: ServerHandshake,
     {
         let span = tracing::debug_span!("sasl", role = "server");
+        let mut verdict = None;
         let result = {
-            let work = pin!(self.negotiate(driver, offer, context));
+            let work = pin!(self.negotiate(driver, offer, context, &mut verdict));
             timeout(self.settings.time_left(), work).instrument(span.clone()).await
         };
         match driver.in_time(result) {
@@ -160,15 +164,20 @@ impl SaslAcceptor {
                 tracing::debug!(parent: &span, %mechanism, ?identity, "client logged in");
                 Ok(Negotiated { mechanism, hostname, identity: Some(identity), outcome_data: None })
             }
-            Err(error) => Err(driver.fail(error).instrument(span).await),
+            Err(error) => {
+                Err(driver.fail(verdict.map_or(error, |verdict| *verdict)).instrument(span).await)
+            }
         }
     }
 
+    /// A refusal that still waits on the client is left in `verdict`, so that the client cannot
+    /// pass off a wrong guess as a hang-up or a time-out.
     async fn negotiate<T, H>(
         &self,
         driver: &mut Driver<T, H>,
         offer: &[&str],
         context: &mut Context,
+        verdict: &mut Option<Box<Error>>,
     ) -> Result<(&Entry, Identity), Error>
     where
         T: AsyncRead + AsyncWrite + Unpin,
@@ -191,7 +200,14 @@ impl SaslAcceptor {
         let mut rounds = 0;
         let Accepted { identity, mut data } = loop {
             match driver.turn(&mailbox, &mut mechanism).await? {
-                Turn::Done(result) => break result.map_err(failed)?,
+                Turn::Done(Ok(accepted)) => break accepted,
+                Turn::Done(Err(cause)) => {
+                    let Some(last) = cause.last_challenge() else { return Err(failed(cause)) };
+                    *verdict = Some(Box::new(failed(cause)));
+                    challenge(driver, last.into()).await?;
+                    // Any error will do: the verdict takes its place.
+                    return Err(failed(MechanismError::wrong_credentials()));
+                }
                 Turn::Send(_) if rounds == self.settings.max_rounds => {
                     return Err(Error::TooManyRounds { limit: rounds });
                 }
@@ -247,4 +263,5 @@ fn forbidden(identity: &Identity) -> MechanismError {
     let (user, authzid) =
         (identity.user().unwrap_or("nobody"), identity.authzid().unwrap_or_default());
     MechanismError::new(MechanismErrorKind::Refused, format!("{user} may not act as {authzid}"))
+        .with_user(user)
 }

@@ -75,7 +75,7 @@ mod stream;
 
 pub use acceptor::SaslAcceptor;
 pub use connector::SaslConnector;
-pub use error::{Error, Refusal, Step};
+pub use error::{Error, Refusal, Step, TlsErrorKind};
 pub use secret::Secret;
 pub use stream::{Negotiated, SaslStream};
 

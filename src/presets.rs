@@ -2,7 +2,7 @@
 
 use crate::{
     SaslAcceptor, SaslConnector, Secret,
-    mechanism::{AmqPlain, Plain, Scram, ScramHash, UserStore},
+    mechanism::{AmqPlain, Plain, Scram, ScramHash, ScramServer, UserStore},
 };
 
 impl SaslConnector {
@@ -33,14 +33,11 @@ impl SaslConnector {
 }
 
 impl SaslAcceptor {
-    /// Serves `users` by every SCRAM, strongest first, and then PLAIN. The -PLUS forms are offered
+    /// Serves `users` by SCRAM with each of its hashes, strongest first, and then PLAIN. The -PLUS forms are offered
     /// on connections that have a channel binding.
     pub fn with_users(users: &UserStore) -> Self {
-        let scrams = ScramHash::ALL.map(|hash| users.scram(hash));
-        let [strongest, rest @ ..] = scrams.clone().map(|scram| scram.plus());
-        rest.into_iter()
-            .chain(scrams)
-            .fold(Self::new(strongest), Self::mechanism)
-            .mechanism(users.plain())
+        let scrams = || users.hashes().iter().map(|&hash| users.scram(hash));
+        let all = scrams().map(ScramServer::plus).chain(scrams());
+        all.fold(Self::empty(), Self::mechanism).mechanism(users.plain())
     }
 }

@@ -62,7 +62,8 @@ macro_rules! settings_methods {
             self
         }
 
-        /// Sets the largest frame to receive. The default is 64 KiB; less than 512 counts as 512.
+        /// Sets the largest frame to receive. The default is 64 KiB; less than 512 counts as 512,
+        /// and in AMQP 0-9-1 less than 4096 as 4096.
         ///
         /// A peer that has not logged in can make us buffer this much.
         #[must_use]

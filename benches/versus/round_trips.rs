@@ -52,8 +52,10 @@ pub fn all() -> Figures {
         let options = ConnectionOptions::new("client");
         let sasl =
             count(true, async |io| connector().pipeline(true).connect(io).await.unwrap()).await;
-        let open =
-            count(true, async |io| options.open_pipelined(&connector(), io).await.unwrap()).await;
+        let open = count(true, async |io| {
+            options.open_pipelined(&connector(), io, Default::default()).await.unwrap()
+        })
+        .await;
 
         let builder = || Connection::builder().container_id("client");
         let profile = SaslProfile::Plain { username: "alice".into(), password: "secret".into() };

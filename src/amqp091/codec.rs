@@ -156,7 +156,15 @@ impl Encoder<Frame> for Codec {
     type Error = CodecError;
 
     fn encode(&mut self, frame: Frame, dst: &mut BytesMut) -> Result<(), CodecError> {
-        Ok(self.write(&frame, dst)?)
+        self.encode(&frame, dst)
+    }
+}
+
+impl Encoder<&Frame> for Codec {
+    type Error = CodecError;
+
+    fn encode(&mut self, frame: &Frame, dst: &mut BytesMut) -> Result<(), CodecError> {
+        Ok(self.write(frame, dst)?)
     }
 }
 

@@ -68,6 +68,15 @@ pub struct Start {
 impl Start {
     pub(super) const VERSION: [u8; 2] = [0, 9];
 
+    /// For those who write frames themselves. `locales` are divided by spaces.
+    pub fn new(
+        properties: FieldTable,
+        mechanisms: SaslMechanisms,
+        locales: impl Into<String>,
+    ) -> Self {
+        Self { version: Self::VERSION, properties, mechanisms, locales: locales.into() }
+    }
+
     /// The server's properties, such as `product` and `capabilities`.
     pub fn properties(&self) -> &FieldTable {
         &self.properties
@@ -85,7 +94,7 @@ impl Start {
 }
 
 /// What a client says of itself.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct StartOk {
     pub(super) properties: FieldTable,
     pub(super) mechanism: String,
@@ -93,6 +102,15 @@ pub struct StartOk {
 }
 
 impl StartOk {
+    /// For those who write frames themselves.
+    pub fn new(
+        properties: FieldTable,
+        mechanism: impl Into<String>,
+        locale: impl Into<String>,
+    ) -> Self {
+        Self { properties, mechanism: mechanism.into(), locale: locale.into() }
+    }
+
     /// The client's properties, such as `product` and `capabilities`.
     pub fn properties(&self) -> &FieldTable {
         &self.properties

@@ -78,8 +78,8 @@ impl Connector {
 
 /// A stream that looks to its guest like a server which has not been spoken to.
 ///
-/// It shows the guest the real server's `connection.start`, takes the client properties from the
-/// guest's `start-ok`, and logs in with them and our mechanism. From `connection.tune` on it is
+/// It shows the guest the real server's `connection.start` with a fixed offer, takes the client
+/// properties from the guest's `start-ok`, and logs in with them and our mechanism. From `connection.tune` on it is
 /// transparent. It can be polled from any thread. `examples/lapin.rs` uses one.
 pub struct HandOver<T>(Phase<T>);
 
@@ -87,6 +87,16 @@ enum Phase<T> {
     LoggingIn { pipe: DuplexStream, login: JoinHandle<Result<SaslStream<T>, Error>> },
     Through(SaslStream<T>),
     Failed,
+}
+
+impl<T> HandOver<T> {
+    /// The real stream, once the guest has begun to read `connection.tune`.
+    pub fn get_ref(&self) -> Option<&SaslStream<T>> {
+        match &self.0 {
+            Phase::Through(stream) => Some(stream),
+            _ => None,
+        }
+    }
 }
 
 impl<T: AsyncWrite + Unpin> HandOver<T> {
@@ -163,8 +173,6 @@ impl<T> Drop for HandOver<T> {
 
 impl<T> fmt::Debug for HandOver<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("HandOver")
-            .field("logged_in", &matches!(self.0, Phase::Through(_)))
-            .finish_non_exhaustive()
+        f.debug_struct("HandOver").field("stream", &self.get_ref()).finish_non_exhaustive()
     }
 }

@@ -22,7 +22,7 @@ pub struct FieldTable(Vec<(String, FieldValue)>);
 #[expect(missing_docs, reason = "the plain variants say it all")]
 pub enum FieldValue {
     Void,
-    Bool(bool),
+    Boolean(bool),
     I8(i8),
     U8(u8),
     I16(i16),
@@ -126,7 +126,7 @@ impl FieldValue {
             _ if depth > MAX_DEPTH => return Err(FrameError::TooDeep(MAX_DEPTH)),
             _ if *values > MAX_VALUES => return Err(FrameError::TooManyValues(MAX_VALUES)),
             b'V' => Self::Void,
-            b't' => Self::Bool(data.byte()? != 0),
+            b't' => Self::Boolean(data.byte()? != 0),
             b'b' => Self::I8(data.byte()?.cast_signed()),
             b'B' => Self::U8(data.byte()?),
             b's' | b'U' => Self::I16(i16::from_be_bytes(data.fixed()?)),
@@ -160,7 +160,7 @@ impl FieldValue {
 
         match self {
             Self::Void => dst.put_u8(b'V'),
-            Self::Bool(value) => tagged(dst, b't').put_u8(u8::from(*value)),
+            Self::Boolean(value) => tagged(dst, b't').put_u8(u8::from(*value)),
             Self::I8(n) => tagged(dst, b'b').put_i8(*n),
             Self::U8(n) => tagged(dst, b'B').put_u8(*n),
             Self::I16(n) => tagged(dst, b's').put_i16(*n),
@@ -185,13 +185,19 @@ impl FieldValue {
 
 impl From<bool> for FieldValue {
     fn from(value: bool) -> Self {
-        Self::Bool(value)
+        Self::Boolean(value)
     }
 }
 
 impl From<&str> for FieldValue {
     fn from(text: &str) -> Self {
         Self::String(Bytes::copy_from_slice(text.as_bytes()))
+    }
+}
+
+impl From<String> for FieldValue {
+    fn from(text: String) -> Self {
+        Self::String(text.into())
     }
 }
 

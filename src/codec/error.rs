@@ -42,6 +42,7 @@ pub enum FrameError {
     TooSmall(usize),
     /// The frame is larger than the limit for its direction.
     #[error("frame size {size} exceeds the limit of {limit} bytes")]
+    #[non_exhaustive]
     TooLarge {
         /// The size of the frame.
         size: usize,
@@ -55,6 +56,7 @@ pub enum FrameError {
     BadOffset(u8),
     /// The frame belongs to another layer.
     #[error("wrong frame type {found}: expected type {expected}")]
+    #[non_exhaustive]
     WrongType {
         /// The type code of the frame.
         found: u8,

@@ -13,6 +13,7 @@ use crate::{
 
 const ERROR: u8 = 0x1d;
 
+pub(super) const FORCED: &str = "amqp:connection:forced";
 pub(super) const FRAMING_ERROR: &str = "amqp:connection:framing-error";
 pub(super) const ILLEGAL_STATE: &str = "amqp:illegal-state";
 pub(super) const INTERNAL_ERROR: &str = "amqp:internal-error";

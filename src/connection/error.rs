@@ -1,6 +1,9 @@
 use std::{io, sync::Arc, time::Duration};
 
-use super::ErrorCondition;
+use super::{
+    ErrorCondition,
+    condition::{FORCED, INTERNAL_ERROR, RESOURCE_LIMIT_EXCEEDED},
+};
 use crate::{Error, codec::FrameError};
 
 /// Why a connection ended, or why a call on it failed. Every endpoint gets a clone.
@@ -28,6 +31,23 @@ pub enum ConnectionError {
     /// Every channel that both sides allow is in use. The connection goes on.
     #[error("no free channel: all up to channel-max are in use")]
     NoFreeChannel,
+}
+
+impl ConnectionError {
+    /// Whether a new connection may succeed later, with nothing changed on this side.
+    ///
+    /// True where [`Error::is_retryable`] is, after an idle time-out, and when the peer was forced
+    /// to close, ran out of resources or had an internal error.
+    pub fn is_retryable(&self) -> bool {
+        match self {
+            Self::Transport(error) => error.is_retryable(),
+            Self::IdleTimeout(_) => true,
+            Self::Peer(error) => {
+                matches!(error.condition(), FORCED | INTERNAL_ERROR | RESOURCE_LIMIT_EXCEEDED)
+            }
+            _ => false,
+        }
+    }
 }
 
 impl From<Error> for ConnectionError {

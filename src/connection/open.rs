@@ -11,7 +11,7 @@ use crate::codec::{FrameError, envelope::MIN_MAX_FRAME_SIZE};
 /// The `open` performative: who one side is, and its limits (AMQP 1.0, section 2.7.1).
 ///
 /// A peer's texts are raw: escape them before showing them.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Open {
     pub(super) container_id: String,
     pub(super) hostname: Option<String>,
@@ -26,6 +26,21 @@ pub struct Open {
 }
 
 impl Open {
+    pub(super) fn new(container_id: String) -> Self {
+        Self {
+            container_id,
+            hostname: None,
+            max_frame_size: None,
+            channel_max: None,
+            idle_millis: None,
+            outgoing_locales: Vec::new(),
+            incoming_locales: Vec::new(),
+            offered_capabilities: Vec::new(),
+            desired_capabilities: Vec::new(),
+            properties: Vec::new(),
+        }
+    }
+
     /// The name of the sender's container.
     pub fn container_id(&self) -> &str {
         &self.container_id
@@ -76,6 +91,11 @@ impl Open {
     /// Facts about the sender, such as `product` and `version`.
     pub fn properties(&self) -> &[(String, Value)] {
         &self.properties
+    }
+
+    /// The first property of this name.
+    pub fn property(&self, name: &str) -> Option<&Value> {
+        self.properties.iter().find_map(|(other, value)| (other == name).then_some(value))
     }
 
     pub(super) fn decode(mut fields: Fields<'_>) -> Result<Self, FrameError> {

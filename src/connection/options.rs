@@ -46,7 +46,7 @@ impl ConnectionOptions {
     pub fn new(container_id: impl Into<String>) -> Self {
         let max_frame_size = Some(DEFAULT_MAX_FRAME_SIZE as u32);
         Self {
-            open: Open { container_id: container_id.into(), max_frame_size, ..Open::default() },
+            open: Open { max_frame_size, ..Open::new(container_id.into()) },
             timeout: DEFAULT_TIMEOUT,
             heartbeat_ratio: 0.5,
             min_peer_idle_timeout: Duration::from_millis(100),
@@ -181,15 +181,15 @@ impl ConnectionOptions {
         &self,
         connector: &SaslConnector,
         io: T,
+        context: Context,
     ) -> Result<Connection, ConnectionError>
     where
         T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
         let (mut machine, mut flight) = (Machine::new(self, now())?.initiate(), VecDeque::new());
         machine.take_output(&mut flight, now());
-        let stream = connector
-            .connect_pipelined(io, Context::new(), &flight.make_contiguous().concat())
-            .await?;
+        let stream =
+            connector.connect_pipelined(io, context, &flight.make_contiguous().concat()).await?;
         machine.restart_clock(now());
         once_opened(Connection(Shared::spawn(machine, stream))).await
     }

@@ -77,7 +77,8 @@ impl State {
         self.after(action).is_some()
     }
 
-    pub(super) fn is_final(self) -> bool {
+    /// Whether the connection is over, and no other state will follow.
+    pub fn is_final(self) -> bool {
         matches!(self, Self::End | Self::Error)
     }
 }

@@ -106,7 +106,8 @@ impl SaslConnector {
         };
         match driver.in_time(result) {
             Ok((chosen, outcome_data)) => {
-                let (mechanism, hostname) = (chosen.name.clone(), context.hostname);
+                let (mechanism, hostname) =
+                    (chosen.name.clone(), context.hostname.filter(|_| H::SENDS_HOSTNAME));
                 tracing::debug!(parent: &span, %mechanism, "logged in");
                 Ok(Negotiated { mechanism, hostname, identity: None, outcome_data })
             }
@@ -237,7 +238,7 @@ impl SaslConnector {
                 }
                 ClientEvent::Offer(offered) => {
                     self.report(&offered, None);
-                    return Err(Error::NotOffered { mechanism: chosen.name.to_string(), offered });
+                    return Err(Error::NotOffered { mechanism: chosen.name.clone(), offered });
                 }
             }
         }
@@ -284,6 +285,6 @@ async fn explain(
         _ if reason.is_some() => Refusal::new(Verdict::Implied, None),
         error => return error,
     };
-    (refusal.mechanism, refusal.reason) = (chosen.name.clone(), reason);
-    refusal.into()
+    (refusal.mechanism, refusal.reason) = (Some(chosen.name.clone()), reason);
+    Error::Refused(refusal)
 }

@@ -55,6 +55,9 @@ type Observer = Arc<dyn Fn(Progress<'_>) + Send + Sync>;
 /// With a password it uses [the strongest password mechanism](SaslConnector::with_password).
 /// Without one it uses EXTERNAL if it has a client certificate, and otherwise ANONYMOUS. Sockets
 /// have `TCP_NODELAY`, and keep-alive after 60 s.
+///
+/// Only an `amqps` URL starts TLS. With an `amqp` URL, a client certificate or an in-band mode is
+/// an error, and the other TLS settings are not used.
 #[derive(Clone)]
 pub struct Dialer {
     url: Url,
@@ -119,7 +122,7 @@ impl Dialer {
     /// Trusts only these CAs, in place of the platform's.
     #[must_use]
     pub fn roots(mut self, roots: impl IntoIterator<Item = CertificateDer<'static>>) -> Self {
-        (self.trust.roots, self.trust.config) = (Some(roots.into_iter().collect()), Arc::default());
+        (self.trust.roots, self.trust.built) = (Some(roots.into_iter().collect()), Arc::default());
         self
     }
 
@@ -130,7 +133,7 @@ impl Dialer {
         chain: Vec<CertificateDer<'static>>,
         key: PrivateKeyDer<'static>,
     ) -> Self {
-        (self.trust.identity, self.trust.config) = (Some(Arc::new((chain, key))), Arc::default());
+        (self.trust.identity, self.trust.built) = (Some(Arc::new((chain, key))), Arc::default());
         self
     }
 
@@ -139,7 +142,7 @@ impl Dialer {
     /// provider, or on aws-lc-rs if none is installed.
     #[must_use]
     pub fn tls_config(mut self, config: Arc<ClientConfig>) -> Self {
-        self.trust = Trust { config: Arc::new(config.into()), ..Trust::default() };
+        self.trust.given = Some(config);
         self
     }
 
@@ -205,6 +208,10 @@ impl Dialer {
                     .await
                     .map_err(|_| deadline.passed(Step::Tls))??,
             ),
+            false if self.mode != Mode::Direct || self.trust.identity.is_some() => {
+                let reason = "a client certificate or a TLS mode needs the scheme amqps".into();
+                return Err(Error::Invalid { what: "URL", reason });
+            }
             false => None,
         };
         let connector =

@@ -30,21 +30,24 @@ pub(super) async fn connect(
     addresses: &[SocketAddr],
     deadline: Deadline,
 ) -> Result<(TcpStream, SocketAddr), Error> {
-    let step = Step::Connect;
-    let mut error =
-        Error::Io { step: Step::Resolve, cause: io::Error::other("the host has no address") };
+    let mut failures = Vec::new();
     for (tried, &address) in addresses.iter().enumerate() {
-        let share = deadline.left() / (addresses.len() - tried) as u32;
-        error = match timeout(share, open(address)).await {
+        let left = (addresses.len() - tried) as u32;
+        let cause = match timeout(deadline.left() / left, open(address)).await {
             Ok(Ok(tcp)) => return Ok((tcp, address)),
-            Ok(Err(cause)) => Error::Io {
-                step,
-                cause: io::Error::new(cause.kind(), format!("{address}: {cause}")),
-            },
-            Err(_) => deadline.passed(step),
+            Ok(Err(cause)) => cause,
+            Err(_) if left == 1 => return Err(deadline.passed(Step::Connect)),
+            Err(_) => io::ErrorKind::TimedOut.into(),
         };
+        failures.push((address, cause));
     }
-    Err(error)
+    let Some((_, first)) = failures.first() else {
+        let cause = io::Error::other("the host has no address");
+        return Err(Error::Io { step: Step::Resolve, cause });
+    };
+    let all: Vec<_> =
+        failures.iter().map(|(address, cause)| format!("{address}: {cause}")).collect();
+    Err(Error::Io { step: Step::Connect, cause: io::Error::new(first.kind(), all.join("; ")) })
 }
 
 async fn open(address: SocketAddr) -> io::Result<TcpStream> {

@@ -15,10 +15,12 @@ pub(super) type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>
 
 #[derive(Clone, Default)]
 pub(super) struct Trust {
+    /// The user's own, which wins over the rest.
+    pub(super) given: Option<Arc<ClientConfig>>,
     pub(super) roots: Option<Vec<CertificateDer<'static>>>,
     pub(super) identity: Option<Arc<Identity>>,
     /// Built once, since reading the platform's roots is slow. Reset it when the rest changes.
-    pub(super) config: Arc<OnceCell<Arc<ClientConfig>>>,
+    pub(super) built: Arc<OnceCell<Arc<ClientConfig>>>,
 }
 
 fn invalid<E: ToString>(what: &'static str) -> impl Fn(E) -> Error {
@@ -27,26 +29,41 @@ fn invalid<E: ToString>(what: &'static str) -> impl Fn(E) -> Error {
 
 impl Trust {
     pub(super) async fn config(&self) -> Result<Arc<ClientConfig>, Error> {
+        if let Some(config) = &self.given {
+            return Ok(config.clone());
+        }
         let build = || async {
             let this = self.clone();
             tokio::task::spawn_blocking(move || this.build())
                 .await
                 .map_err(invalid("TLS configuration"))?
         };
-        self.config.get_or_try_init(build).await.cloned()
+        self.built.get_or_try_init(build).await.cloned()
+    }
+
+    fn root_store(&self) -> Result<RootCertStore, Error> {
+        let mut store = RootCertStore::empty();
+        let why_empty = match &self.roots {
+            Some(given) => {
+                let added = given.iter().try_for_each(|root| store.add(root.clone()));
+                added.map_err(invalid("CA certificate"))?;
+                "none were given".into()
+            }
+            None => {
+                let found = rustls_native_certs::load_native_certs();
+                store.add_parsable_certificates(found.certs);
+                let cause = found.errors.first().map(|error| format!(" ({error})"));
+                format!("the platform has none{}: supply a CA", cause.unwrap_or_default())
+            }
+        };
+        match store.is_empty() {
+            true => Err(invalid("CA certificates")(why_empty)),
+            false => Ok(store),
+        }
     }
 
     fn build(&self) -> Result<Arc<ClientConfig>, Error> {
-        let mut roots = RootCertStore::empty();
-        match &self.roots {
-            Some(given) => given
-                .iter()
-                .try_for_each(|root| roots.add(root.clone()))
-                .map_err(invalid("CA certificate"))?,
-            None => {
-                _ = roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs)
-            }
-        }
+        let roots = self.root_store()?;
         // Named, because rustls panics when it has to choose between two providers.
         let provider = CryptoProvider::get_default()
             .cloned()

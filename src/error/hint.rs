@@ -8,10 +8,11 @@ use crate::codec::{Preamble, ProtocolHeader};
 pub(super) fn hang_up(step: Step, mid_frame: bool) -> &'static str {
     match step {
         _ if mid_frame => ": the last header or frame is truncated",
-        Step::Tls => ": the port may not speak TLS (try amqp)",
+        Step::Tls => ": the peer may not speak TLS on this port, or not in this mode",
         Step::ServerHeader => {
             ": the port may expect TLS (amqps) or another protocol, or have SASL switched off"
         }
+        Step::Offer => ": if this is AMQP 0-9-1, the port may expect TLS (amqps)",
         Step::Choice => ": the client may have none of the offered mechanisms",
         Step::Outcome => {
             ": some brokers do this to refuse credentials, or a message that they find too large"
@@ -63,6 +64,12 @@ impl WrongHeader<'_> {
         match (self.expected, self.received) {
             (_, Preamble::Http | Preamble::Other(_)) => "it is not an AMQP client",
             (ProtocolHeader::TLS, Preamble::TlsRecord) => "this port expects the TLS header first",
+            (ProtocolHeader::TLS, &Preamble::Header(ProtocolHeader::TLS)) => {
+                "this port takes no in-band TLS"
+            }
+            (ProtocolHeader::TLS, &Preamble::Header(other)) if other.id() == 2 => {
+                "that version of the TLS layer is not served here"
+            }
             (ProtocolHeader::TLS, _) => "this port requires TLS",
             (_, Preamble::TlsRecord | &Preamble::Header(ProtocolHeader::TLS)) => {
                 "no TLS is expected here"
@@ -81,6 +88,10 @@ impl fmt::Display for WrongHeader<'_> {
             Step::ClientHeader => ("the client began with", self.client_hint()),
             _ => ("the server answered with", self.server_hint()),
         };
-        write!(f, "{who} {}, not the header of {}: {hint}", self.received, self.expected)
+        write!(f, "{who} {}", self.received)?;
+        if *self.received != Preamble::Header(self.expected) {
+            write!(f, ", not the header of {}", self.expected)?;
+        }
+        write!(f, ": {hint}")
     }
 }

@@ -11,12 +11,12 @@ use crate::{
 mod hint;
 mod refusal;
 mod step;
-#[cfg(feature = "rustls")]
 mod tls;
 
 pub use refusal::Refusal;
 pub(crate) use refusal::Verdict;
 pub use step::Step;
+pub use tls::TlsErrorKind;
 
 /// Why a handshake failed.
 ///
@@ -53,12 +53,12 @@ pub enum Error {
     /// it pipelines, and its first message has then been sent.
     #[error(
         "the client chose the mechanism {}, which is not offered: the server offers {offered}",
-        Escaped(mechanism)
+        Escaped(&**mechanism)
     )]
     #[non_exhaustive]
     NotOffered {
         /// The client's choice.
-        mechanism: String,
+        mechanism: Arc<str>,
         /// The server's mechanisms.
         offered: SaslMechanisms,
     },
@@ -153,11 +153,14 @@ pub enum Error {
     },
 
     /// TLS could not be established, as when a certificate is not trusted.
-    #[error("TLS failed: {reason} ({})", Escaped(cause.to_string()))]
+    #[error("TLS failed: {kind} ({})", Escaped(cause.to_string()))]
     #[non_exhaustive]
     Tls {
-        /// The likely cause, and what to try.
-        reason: &'static str,
+        /// What we were doing. Under TLS 1.3 a client hears of its refused certificate only when
+        /// it next reads.
+        step: Step,
+        /// The likely cause.
+        kind: TlsErrorKind,
         /// The TLS library's error, unchanged.
         cause: io::Error,
     },
@@ -178,7 +181,7 @@ pub enum Error {
     Io {
         /// What we were doing.
         step: Step,
-        /// The transport's error, unchanged.
+        /// The transport's error. For [`Step::Connect`], its text lists each address tried.
         cause: io::Error,
     },
 }
@@ -213,10 +216,10 @@ impl Error {
             BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof => {
                 Self::HungUp { step, mid_frame }
             }
-            // Under TLS 1.3, a client learns that its certificate was refused on its first read.
-            #[cfg(feature = "rustls")]
-            _ if tls::is_tls(&cause) => Self::tls(cause),
-            _ => Self::Io { step, cause },
+            _ => match tls::classify(&cause) {
+                Some(kind) => Self::Tls { step, kind, cause },
+                None => Self::Io { step, cause },
+            },
         }
     }
 

@@ -1,12 +1,11 @@
 use std::{fmt, sync::Arc};
 
-use super::Error;
 use crate::{Secret, codec::SaslCode, text::Escaped};
 
 /// A server's refusal of a login, in either protocol.
 #[derive(Debug)]
 pub struct Refusal {
-    pub(crate) mechanism: Arc<str>,
+    pub(crate) mechanism: Option<Arc<str>>,
     verdict: Verdict,
     pub(crate) reason: Option<String>,
     pub(crate) data: Option<Secret>,
@@ -25,12 +24,12 @@ impl Refusal {
     /// The mechanism and the reason are filled in later: `data` is shown only once the mechanism
     /// has taken its secret out.
     pub(crate) fn new(verdict: Verdict, data: Option<Secret>) -> Box<Self> {
-        Box::new(Self { mechanism: Arc::default(), verdict, reason: None, data })
+        Box::new(Self { mechanism: None, verdict, reason: None, data })
     }
 
-    /// The mechanism that was tried.
-    pub fn mechanism(&self) -> &str {
-        &self.mechanism
+    /// The mechanism that was tried; `None` if an AMQP 0-9-1 server closed before its offer.
+    pub fn mechanism(&self) -> Option<&str> {
+        self.mechanism.as_deref()
     }
 
     /// The code of the outcome, in AMQP 1.0.
@@ -73,17 +72,11 @@ impl Refusal {
     }
 }
 
-impl From<Box<Refusal>> for Error {
-    fn from(refusal: Box<Refusal>) -> Self {
-        Self::Refused(refusal)
-    }
-}
-
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let probably = if self.is_probable() { "probably " } else { "" };
-        let space = if self.mechanism.is_empty() { "" } else { " " };
-        write!(f, "the server {probably}refused the {}{space}login: ", self.mechanism)?;
+        let mechanism = self.mechanism().map(|name| format!("{name} ")).unwrap_or_default();
+        write!(f, "the server {probably}refused the {mechanism}login: ")?;
         match self.verdict {
             Verdict::Outcome(code) => {
                 let meaning = match code {
@@ -99,7 +92,10 @@ impl fmt::Display for Refusal {
             }
             Verdict::Close(code) => write!(f, "it closed the connection with code {code}")?,
             Verdict::Implied => {
-                f.write_str("the exchange ended with no verdict after the credentials were sent")?;
+                f.write_str(
+                    "the exchange ended with no verdict after the credentials were sent, so they \
+                     may be wrong or too large",
+                )?;
             }
         }
         match &self.reason {

@@ -1,46 +1,87 @@
 //! What an error of rustls most likely means.
 
-use std::io;
+use std::{fmt, io};
 
-use tokio_rustls::rustls::{self, AlertDescription as Alert, CertificateError as Cert};
-
-use super::Error;
-
-fn inner(cause: &io::Error) -> Option<&rustls::Error> {
-    cause.get_ref()?.downcast_ref()
+/// The likely cause of an [`Error::Tls`](super::Error::Tls). `Display` says what to try.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum TlsErrorKind {
+    /// No CA that we trust signed the peer's certificate.
+    Untrusted,
+    /// The peer's certificate is for another host name.
+    WrongName,
+    /// The peer's certificate has expired.
+    Expired,
+    /// The peer's certificate has another fault.
+    BadCertificate,
+    /// The server demands a client certificate, and there is none.
+    CertificateRequired,
+    /// The peer does not accept our certificate.
+    CertificateRefused,
+    /// The two sides could not agree on a version, a cipher or a certificate.
+    NoAgreement,
+    /// What the peer sent is not TLS.
+    NotTls,
+    /// Anything else. A later release may give some of these a kind of their own.
+    Other,
 }
 
-pub(super) fn is_tls(cause: &io::Error) -> bool {
-    inner(cause).is_some()
-}
-
-impl Error {
-    pub(super) fn tls(cause: io::Error) -> Self {
-        use rustls::Error::*;
-
-        let reason = match inner(&cause) {
-            Some(InvalidCertificate(Cert::UnknownIssuer | Cert::BadSignature)) => {
-                "the peer's certificate is untrusted: supply the CA that signed it"
+impl fmt::Display for TlsErrorKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Untrusted => "the peer's certificate is untrusted: supply the CA that signed it",
+            Self::WrongName => {
+                "the certificate is for another host name: connect by a name that it lists"
             }
-            Some(InvalidCertificate(
-                Cert::NotValidForName | Cert::NotValidForNameContext { .. },
-            )) => "the certificate is for another host name: connect by a name that it lists",
-            Some(InvalidCertificate(Cert::Expired | Cert::ExpiredContext { .. })) => {
-                "the peer's certificate has expired: renew it, or check the clock"
+            Self::Expired => "the peer's certificate has expired: renew it, or check the clock",
+            Self::BadCertificate => "the peer's certificate is not acceptable",
+            Self::CertificateRequired => "the server demands a client certificate",
+            Self::CertificateRefused => "the peer does not accept our certificate",
+            Self::NoAgreement => {
+                "the peer demands a client certificate, or shares no version or cipher with us"
             }
-            Some(InvalidCertificate(_)) => "the peer's certificate is not acceptable",
-            Some(InvalidMessage(_)) => "the peer does not speak TLS on this port (try amqp)",
-            Some(NoCertificatesPresented | AlertReceived(Alert::CertificateRequired)) => {
-                "the server demands a client certificate"
+            Self::NotTls => {
+                "the peer does not speak TLS on this port, or begins it in another mode: check the \
+                 port, and whether it is amqp or amqps"
             }
-            Some(AlertReceived(
-                Alert::UnknownCA | Alert::BadCertificate | Alert::CertificateExpired,
-            )) => "the peer does not accept our certificate",
-            Some(AlertReceived(Alert::HandshakeFailure)) => {
-                "the peer demands a client certificate, or shares no cipher with us"
-            }
-            _ => "the session broke down",
-        };
-        Self::Tls { reason, cause }
+            Self::Other => "the session broke down",
+        })
     }
+}
+
+#[cfg(feature = "rustls")]
+pub(super) fn classify(cause: &io::Error) -> Option<TlsErrorKind> {
+    use TlsErrorKind as Kind;
+    use tokio_rustls::rustls::{AlertDescription as Alert, CertificateError as Cert, Error::*};
+
+    Some(match cause.get_ref()?.downcast_ref()? {
+        InvalidCertificate(fault) => match fault {
+            Cert::UnknownIssuer | Cert::BadSignature => Kind::Untrusted,
+            Cert::NotValidForName | Cert::NotValidForNameContext { .. } => Kind::WrongName,
+            Cert::Expired | Cert::ExpiredContext { .. } => Kind::Expired,
+            _ => Kind::BadCertificate,
+        },
+        NoCertificatesPresented | AlertReceived(Alert::CertificateRequired) => {
+            Kind::CertificateRequired
+        }
+        AlertReceived(
+            Alert::UnknownCA
+            | Alert::BadCertificate
+            | Alert::CertificateExpired
+            | Alert::CertificateRevoked
+            | Alert::CertificateUnknown
+            | Alert::UnsupportedCertificate
+            | Alert::DecryptError,
+        ) => Kind::CertificateRefused,
+        PeerIncompatible(_) | AlertReceived(Alert::HandshakeFailure | Alert::ProtocolVersion) => {
+            Kind::NoAgreement
+        }
+        InvalidMessage(_) => Kind::NotTls,
+        _ => Kind::Other,
+    })
+}
+
+#[cfg(not(feature = "rustls"))]
+pub(super) fn classify(_: &io::Error) -> Option<TlsErrorKind> {
+    None
 }

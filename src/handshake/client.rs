@@ -48,7 +48,12 @@ impl Client {
                         State::Exchanging,
                         Some(ClientEvent::Reply(Reply::Success(additional_data))),
                     ),
-                    _ => return Err(Refusal::new(Verdict::Outcome(code), additional_data).into()),
+                    _ => {
+                        return Err(Error::Refused(Refusal::new(
+                            Verdict::Outcome(code),
+                            additional_data,
+                        )));
+                    }
                 }
             }
             (_, frame) => {
@@ -87,6 +92,8 @@ impl Handshake for Client {
 }
 
 impl ClientHandshake for Client {
+    const SENDS_HOSTNAME: bool = true;
+
     fn greet(&mut self, output: &mut BytesMut) -> Result<(), Error> {
         self.wire.write(FrameRef::Header(ProtocolHeader::SASL), output)
     }

@@ -48,6 +48,9 @@ pub(crate) trait Handshake {
 }
 
 pub(crate) trait ClientHandshake: Handshake<Event = ClientEvent> {
+    /// Whether the choice of mechanism carries a hostname.
+    const SENDS_HOSTNAME: bool;
+
     /// Writes our protocol header.
     fn greet(&mut self, output: &mut BytesMut) -> Result<(), Error>;
 
@@ -115,6 +118,8 @@ impl Tracer {
 pub(crate) fn unreadable(error: impl Into<CodecError>, step: Step, ours: ProtocolHeader) -> Error {
     match error.into() {
         CodecError::Frame(FrameError::NoHeader(received)) => {
+            // An AMQP 0-9-1 server sends no header before its offer, unless to refuse ours.
+            let step = if step == Step::Offer { Step::ServerHeader } else { step };
             Error::WrongHeader { step, expected: ours, received }
         }
         CodecError::Frame(cause) => Error::BadFrame { step, cause },

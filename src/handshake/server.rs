@@ -110,7 +110,9 @@ impl Handshake for Server<'_> {
             State::AwaitingHeader => {
                 owes_header(&error).then_some(FrameRef::Header(ProtocolHeader::SASL))
             }
-            State::AwaitingInit => None,
+            // Most likely an init that is too large. A bare hang-up would invite a retry.
+            State::AwaitingInit => matches!(error, Error::BadFrame { .. })
+                .then_some(FrameRef::Outcome(SaslCode::AUTH, None)),
             State::Exchanging => outcome_code(&error).map(|code| FrameRef::Outcome(code, None)),
             // A success that could not be sent in time must not go out now.
             State::Done => {

@@ -49,7 +49,7 @@ impl ClientMechanism for AmqPlain {
                 [user, password].map(|field| (field.len() as u32).to_be_bytes());
             let table =
                 [b"\x05LOGINS", &user_size[..], user, b"\x08PASSWORDS", &password_size, password];
-            let reply = server.send_parts(&table).await.map_err(|e| e.without(password))?;
+            let reply = server.send_parts(&table).await.map_err(|e| e.redact(password))?;
             reply.into_success().map(drop)
         })
     }
@@ -83,7 +83,7 @@ impl ServerMechanism for AmqPlainServer {
             let (user, password) = parse(table.as_bytes()).ok_or(MechanismError::malformed(
                 "the message is not a field table with one LOGIN and one PASSWORD string",
             ))?;
-            Ok(self.0.call(Credentials::new(user, password, client.context())?).await?.into())
+            Ok(self.0.verify(user, password, client.context()).await?.into())
         })
     }
 }

@@ -2,7 +2,7 @@
 //! gives the reason for a failure.
 
 use super::{
-    Accepted, ClientExchange, Credentials, MechanismError, MechanismErrorKind, Properties, Reply,
+    Accepted, ClientExchange, MechanismError, MechanismErrorKind, Properties, Reply,
     ServerExchange,
     callback::{Check, Source},
 };
@@ -45,7 +45,7 @@ pub(super) async fn present(
     let token = token.as_bytes();
     let message = [head.as_bytes(), b"auth=Bearer ", token, b"\x01\x01"];
     let Reply::Challenge(reason) =
-        server.send_parts(&message).await.map_err(|e| e.without(token))?
+        server.send_parts(&message).await.map_err(|e| e.redact(token))?
     else {
         return Ok(());
     };
@@ -53,7 +53,7 @@ pub(super) async fn present(
     let _ = server.send(acknowledgement).await;
     Err(match reason.is_empty() {
         true => MechanismError::refused("the server answered the token with a failure challenge"),
-        false => MechanismError::refused_with(reason.as_bytes()).without(token),
+        false => MechanismError::refused_with(reason.as_bytes()).redact(token),
     })
 }
 
@@ -75,22 +75,25 @@ pub(super) fn value<'a>(pairs: &'a str, key: &str) -> Result<Option<&'a str>, Me
 
 /// The server's side: checks the token among `pairs`, and sends `failure` if it is refused.
 pub(super) async fn verify(
-    mut client: ServerExchange<'_>,
+    client: ServerExchange<'_>,
     check: &Check,
     user: &str,
     pairs: &str,
-    failure: &[u8],
+    failure: &'static [u8],
 ) -> Result<Accepted, MechanismError> {
     let verdict = match value(pairs, "auth")?.and_then(|auth| auth.split_once(' ')) {
         Some((scheme, token)) if scheme.eq_ignore_ascii_case("Bearer") => {
             let token = token.trim_start_matches(' ');
-            check.call(Credentials::new(user.as_bytes(), token.as_bytes(), client.context())?).await
+            check.verify(user.as_bytes(), token.as_bytes(), client.context()).await
         }
         _ => Err(MechanismError::refused("the message holds no bearer token")),
     };
-    if verdict.as_ref().is_err_and(|error| error.kind() == MechanismErrorKind::Refused) {
-        client.challenge(failure).await?;
+    match verdict {
+        // The token says who the client is; the name beside it is only a claim.
+        Ok(identity) => Ok(identity.with_authzid(user).into()),
+        Err(error) if error.kind() == MechanismErrorKind::Refused => {
+            Err(error.with_last_challenge(failure))
+        }
+        Err(error) => Err(error),
     }
-    // The token says who the client is; the name beside it is only a claim.
-    Ok(verdict?.with_authzid(user).into())
 }

@@ -41,21 +41,33 @@ pub(crate) type Check = Callback<Credentials, Identity>;
 /// A password or a token for a server to check.
 #[derive(Debug)]
 pub struct Credentials {
-    user: Box<str>,
+    user: String,
     secret: Secret,
     context: Context,
 }
 
-impl Credentials {
-    pub(crate) fn new(
+impl Check {
+    /// Asks about what a client sent, unless a library behind the check could misread it.
+    pub(crate) async fn verify(
+        &self,
         user: &[u8],
         secret: &[u8],
         context: &Context,
-    ) -> Result<Self, MechanismError> {
-        if secret.is_empty() {
-            return Err(MechanismError::refused("the password or token is empty"));
-        }
-        Ok(Self { user: name(user)?.into(), secret: secret.into(), context: context.clone() })
+    ) -> Result<Identity, MechanismError> {
+        let user = name(user)?;
+        // Many directories take an empty password for an anonymous bind, and a NUL for the end.
+        let verdict = match secret.is_empty() || secret.contains(&0) {
+            true => Err(MechanismError::refused("the password or token is empty, or has a NUL")),
+            false => self.call(Credentials::new(user, secret, context.clone())).await,
+        };
+        verdict.map_err(|error| error.with_user(user))
+    }
+}
+
+impl Credentials {
+    /// For a mechanism of your own that calls a check, and for testing one.
+    pub fn new(user: impl Into<String>, secret: impl Into<Secret>, context: Context) -> Self {
+        Self { user: user.into(), secret: secret.into(), context }
     }
 
     /// The name that the client claims. It may be empty where a token says who the client is.

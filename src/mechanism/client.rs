@@ -48,6 +48,9 @@ pub trait ClientMechanism: Send + Sync + 'static {
     ///
     /// The login succeeds only if the server reports success and this future then returns `Ok`:
     /// the mechanism has the last word. The future may be dropped at any await.
+    ///
+    /// It is not polled while a message awaits its reply, so a time-out of its own cannot cut that
+    /// wait short. The connector's does.
     fn authenticate<'a>(
         &'a self,
         server: ClientExchange<'a>,
@@ -141,7 +144,8 @@ impl Default for Properties {
 /// A client mechanism's line to the server.
 ///
 /// Sending fails if the server refuses the login or the handshake breaks. Pass that error on
-/// with `?`; the caller gets the full cause.
+/// with `?`, after [`redact`](MechanismError::redact) if the message held a password; the caller
+/// gets the full cause.
 pub struct ClientExchange<'a> {
     pub(crate) mailbox: &'a Mailbox,
     pub(crate) context: &'a Context,

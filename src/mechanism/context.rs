@@ -125,6 +125,12 @@ impl ChannelBinding {
         Self { name: "tls-server-end-point", data: data.into() }
     }
 
+    /// `tls-unique` ([RFC 5929](https://www.rfc-editor.org/rfc/rfc5929#section-3)), from a TLS 1.2
+    /// library that gives it. rustls does not.
+    pub fn tls_unique(data: impl Into<Vec<u8>>) -> Self {
+        Self { name: "tls-unique", data: data.into() }
+    }
+
     /// The registered name of the binding's type.
     pub fn name(&self) -> &str {
         self.name

@@ -95,7 +95,7 @@ impl ServerMechanism for CramMd5Server {
             let known = password.is_some();
             match (digest(&password.unwrap_or_default(), challenge.as_bytes()) == sent) & known {
                 true => Ok(Identity::new(user).into()),
-                false => Err(MechanismError::wrong_credentials()),
+                false => Err(MechanismError::wrong_credentials().with_user(user)),
             }
         })
     }

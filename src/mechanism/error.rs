@@ -1,6 +1,6 @@
-use std::{error::Error as StdError, fmt};
+use std::{collections::HashSet, error::Error as StdError, fmt};
 
-use crate::{secret::Redacted, text::Escaped};
+use crate::{Secret, secret::Redacted, text::Escaped};
 
 /// Why a mechanism, a credential check or a token source gave up.
 ///
@@ -14,16 +14,24 @@ use crate::{secret::Redacted, text::Escaped};
 /// let error = MechanismError::new(MechanismErrorKind::Transient, "the directory is down");
 /// assert_eq!(error.to_string(), "the directory is down");
 /// ```
-#[derive(Debug)]
 pub struct MechanismError {
     kind: MechanismErrorKind,
     detail: Detail,
+    attempt: Option<Box<Attempt>>,
 }
 
-#[derive(Debug)]
 enum Detail {
     Fixed(&'static str),
     Boxed(Box<dyn StdError + Send + Sync>),
+    /// The server's words, which may quote our secret.
+    Quoted(Box<Secret>),
+}
+
+/// What a server's mechanism adds to its refusal.
+#[derive(Default)]
+struct Attempt {
+    user: Option<Box<str>>,
+    last_challenge: Option<&'static [u8]>,
 }
 
 /// The kinds of [`MechanismError`].
@@ -52,12 +60,42 @@ impl MechanismError {
         kind: MechanismErrorKind,
         detail: impl Into<Box<dyn StdError + Send + Sync>>,
     ) -> Self {
-        Self { kind, detail: Detail::Boxed(detail.into()) }
+        Self { kind, detail: Detail::Boxed(detail.into()), attempt: None }
     }
 
     /// What a credential check answers for an unknown user or a wrong password.
     pub fn wrong_credentials() -> Self {
         Self::refused("wrong credentials")
+    }
+
+    /// Records the name under which a client tried to log in.
+    #[must_use]
+    pub fn with_user(mut self, user: &str) -> Self {
+        self.attempt.get_or_insert_default().user = Some(user.into());
+        self
+    }
+
+    /// Blanks `secret` out of a server's reason, as some quote the credential that they refuse.
+    /// A client mechanism that reveals its secret calls this on the error of
+    /// [`send`](super::ClientExchange::send).
+    ///
+    /// Any 16 bytes of a long secret are found, and a shorter one if it is whole. One of under
+    /// four bytes is left, since blanking a letter or two out of ordinary words would show them.
+    #[must_use]
+    pub fn redact(self, secret: &[u8]) -> Self {
+        match &self.detail {
+            Detail::Quoted(words) if secret.len() >= 4 => {
+                Self { detail: Detail::Quoted(blank(words.as_bytes(), secret).into()), ..self }
+            }
+            _ => self,
+        }
+    }
+
+    /// On a server, the name whose credentials failed, for an audit log or a lock-out. It is the
+    /// client's unchecked word, and is left out of `Display` and `Debug`: people mistype passwords
+    /// into that field.
+    pub fn user(&self) -> Option<&str> {
+        self.attempt.as_ref()?.user.as_deref()
     }
 
     /// The kind of failure.
@@ -68,13 +106,13 @@ impl MechanismError {
     /// The error that was given to [`new`](Self::new).
     pub fn get_ref(&self) -> Option<&(dyn StdError + Send + Sync + 'static)> {
         match &self.detail {
-            Detail::Fixed(_) => None,
+            Detail::Fixed(_) | Detail::Quoted(_) => None,
             Detail::Boxed(error) => Some(&**error),
         }
     }
 
     pub(crate) const fn fixed(kind: MechanismErrorKind, text: &'static str) -> Self {
-        Self { kind, detail: Detail::Fixed(text) }
+        Self { kind, detail: Detail::Fixed(text), attempt: None }
     }
 
     pub(crate) const fn refused(text: &'static str) -> Self {
@@ -91,27 +129,55 @@ impl MechanismError {
 
     /// A refusal in the server's own words.
     pub(crate) fn refused_with(reason: &[u8]) -> Self {
-        Self::new(MechanismErrorKind::Refused, String::from_utf8_lossy(reason))
+        let detail = Detail::Quoted(Box::new(reason.into()));
+        Self { kind: MechanismErrorKind::Refused, detail, attempt: None }
     }
 
     /// The server's own words, if this is a refusal that has any.
     pub(crate) fn reason(&self) -> Option<String> {
-        let reason = self.get_ref().filter(|_| self.kind == MechanismErrorKind::Refused)?;
-        Some(reason.to_string()).filter(|reason| !reason.is_empty())
+        let reason = match &self.detail {
+            Detail::Quoted(words) => String::from_utf8_lossy(words.as_bytes()).into(),
+            _ => self.get_ref().filter(|_| self.kind == MechanismErrorKind::Refused)?.to_string(),
+        };
+        Some(reason).filter(|reason| !reason.is_empty())
     }
 
-    /// Blanks out `secret`, for servers that quote the credential which they refuse.
-    pub(crate) fn without(self, secret: &[u8]) -> Self {
-        // Blanking a letter or two out of ordinary words would show what they are.
-        const SHORTEST: usize = 4;
+    /// Has the server send `challenge` before the outcome. Whatever the client does about it, the
+    /// login fails with this error.
+    pub(crate) fn with_last_challenge(mut self, challenge: &'static [u8]) -> Self {
+        self.attempt.get_or_insert_default().last_challenge = Some(challenge);
+        self
+    }
 
-        match self.reason() {
-            Some(reason) if secret.len() >= SHORTEST => {
-                let reason = reason.replace(&*String::from_utf8_lossy(secret), Redacted::TEXT);
-                Self::new(self.kind, reason)
+    pub(crate) fn last_challenge(&self) -> Option<&'static [u8]> {
+        self.attempt.as_ref()?.last_challenge
+    }
+}
+
+/// `text`, with a mark for each run of bytes from `secret`.
+fn blank(text: &[u8], secret: &[u8]) -> Secret {
+    let width = secret.len().min(16);
+    let pieces: HashSet<_> = secret.windows(width).collect();
+    let (mut blanked, mut hidden_to) = (Vec::new(), 0);
+    for (at, &byte) in text.iter().enumerate() {
+        if text.get(at..at + width).is_some_and(|piece| pieces.contains(piece)) {
+            if at >= hidden_to {
+                blanked.extend_from_slice(Redacted::TEXT.as_bytes());
             }
-            _ => self,
+            hidden_to = at + width;
+        } else if at >= hidden_to {
+            blanked.push(byte);
         }
+    }
+    blanked.into()
+}
+
+impl fmt::Debug for MechanismError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MechanismError")
+            .field("kind", &self.kind)
+            .field("detail", &format_args!("{self}"))
+            .finish_non_exhaustive()
     }
 }
 
@@ -120,6 +186,7 @@ impl fmt::Display for MechanismError {
         match &self.detail {
             Detail::Fixed(text) => f.write_str(text),
             Detail::Boxed(error) => Escaped(error.to_string()).fmt(f),
+            Detail::Quoted(words) => Escaped(words.as_bytes()).fmt(f),
         }
     }
 }

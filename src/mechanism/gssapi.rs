@@ -12,7 +12,7 @@ use libgssapi::{
 
 use super::{
     Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Identity, MechanismError,
-    MechanismErrorKind::{self, Malformed, Refused, Unusable, Unverified},
+    MechanismErrorKind::{self, Malformed, Refused, System, Unusable, Unverified},
     Properties, Reply, ServerExchange, ServerMechanism, callback,
     workers::Workers,
 };
@@ -77,7 +77,14 @@ impl Gssapi {
         self
     }
 
-    fn start(&self) -> Result<(ClientCtx, Secret), GssError> {
+    /// Finds our credentials, and asks the KDC for a ticket.
+    fn start(&self) -> Result<(ClientCtx, Secret), MechanismError> {
+        let mut context = self.context().map_err(failed(Unusable))?;
+        let token = context.step(None, None).map_err(failed(System))?;
+        Ok((context, token.as_deref().unwrap_or_default().into()))
+    }
+
+    fn context(&self) -> Result<ClientCtx, GssError> {
         let principal = self
             .principal
             .as_ref()
@@ -87,9 +94,7 @@ impl Gssapi {
         let flags = CtxFlags::GSS_C_MUTUAL_FLAG
             | CtxFlags::GSS_C_SEQUENCE_FLAG
             | CtxFlags::GSS_C_INTEG_FLAG;
-        let mut context = ClientCtx::new(Some(credential), target, flags, Some(GSS_MECH_KRB5));
-        let token = context.step(None, None)?;
-        Ok((context, token.as_deref().unwrap_or_default().into()))
+        Ok(ClientCtx::new(Some(credential), target, flags, Some(GSS_MECH_KRB5)))
     }
 }
 
@@ -121,8 +126,7 @@ impl ClientMechanism for Gssapi {
     ) -> BoxFuture<'a, Result<(), MechanismError>> {
         Box::pin(async move {
             let this = self.clone();
-            let (mut context, mut token) =
-                self.workers.run(move || this.start()).await?.map_err(failed(Unusable))?;
+            let (mut context, mut token) = self.workers.run(move || this.start()).await??;
             while !context.is_complete() {
                 let answer = challenge(server.send(token.as_bytes()).await?)?;
                 let step = move || {

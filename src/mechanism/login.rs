@@ -42,7 +42,7 @@ impl ClientMechanism for Login {
             server.send_nothing().await?.into_challenge()?;
             server.send(self.user.as_bytes()).await?.into_challenge()?;
             let password = self.password.as_bytes();
-            server.send(password).await.map_err(|e| e.without(password))?.into_success().map(drop)
+            server.send(password).await.map_err(|e| e.redact(password))?.into_success().map(drop)
         })
     }
 }
@@ -76,9 +76,7 @@ impl ServerMechanism for LoginServer {
                 _ => client.challenge(b"Username:").await?,
             };
             let password = client.challenge(b"Password:").await?;
-            let credentials =
-                Credentials::new(user.as_bytes(), password.as_bytes(), client.context())?;
-            Ok(self.0.call(credentials).await?.into())
+            Ok(self.0.verify(user.as_bytes(), password.as_bytes(), client.context()).await?.into())
         })
     }
 }

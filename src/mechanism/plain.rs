@@ -79,7 +79,7 @@ impl ClientMechanism for Plain {
                 free_of_nul(password)?;
             }
             let message = [self.authzid.as_bytes(), b"\0", self.user.as_bytes(), b"\0", password];
-            let reply = server.send_parts(&message).await.map_err(|e| e.without(password))?;
+            let reply = server.send_parts(&message).await.map_err(|e| e.redact(password))?;
             reply.into_success().map(drop)
         })
     }
@@ -103,8 +103,9 @@ pub struct PlainServer(Check);
 impl PlainServer {
     /// Lets in whom `check` names.
     ///
-    /// The check gets the name and password as sent, with no SASLprep. The name may be empty. An
-    /// empty password is refused without asking, as many directories take it for an anonymous bind.
+    /// The check gets the name and password as sent, with no SASLprep. The name may be empty. A
+    /// password that is empty or has a NUL is refused without asking, as many directories would
+    /// take it for an anonymous bind.
     pub fn new<F>(check: impl Fn(Credentials) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
@@ -131,8 +132,9 @@ impl ServerMechanism for PlainServer {
                     "the message does not have exactly two NULs",
                 ));
             };
-            let authzid = callback::name(authzid)?;
-            let identity = self.0.call(Credentials::new(user, password, client.context())?).await?;
+            // The check may give the user another spelling of the name.
+            let authzid = if authzid == user { "" } else { callback::name(authzid)? };
+            let identity = self.0.verify(user, password, client.context()).await?;
             Ok(identity.with_authzid(authzid).into())
         })
     }

@@ -18,6 +18,9 @@ pub trait ServerMechanism: Send + Sync + 'static {
     }
 
     /// Runs one login. The future may be dropped at any await.
+    ///
+    /// It is not polled while a challenge awaits its response, so a time-out of its own cannot cut
+    /// that wait short. The acceptor's does.
     fn authenticate<'a>(
         &'a self,
         client: ServerExchange<'a>,
@@ -55,6 +58,18 @@ pub struct Accepted {
 }
 
 impl Accepted {
+    /// Who the client is. A mechanism that wraps another can still refuse it.
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    /// Replaces the identity, as when a Kerberos principal stands for a local user.
+    #[must_use]
+    pub fn with_identity(mut self, identity: Identity) -> Self {
+        self.identity = identity;
+        self
+    }
+
     /// Adds a last message for the client, sent only if the login is allowed.
     #[must_use]
     pub fn with_data(mut self, data: impl Into<Secret>) -> Self {

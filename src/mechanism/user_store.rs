@@ -32,6 +32,8 @@ pub struct UserStore {
     users: Arc<RwLock<HashMap<String, Vec<ScramVerifier>>>>,
     workers: Arc<Workers>,
     iterations: u32,
+    only_hash: Option<ScramHash>,
+    decoy_key: Option<Secret>,
 }
 
 impl UserStore {
@@ -44,7 +46,33 @@ impl UserStore {
     /// verifiers, and also each PLAIN login and each client's first SCRAM login.
     pub fn with_iterations(iterations: u32) -> Self {
         let workers = Workers::new(available_parallelism().map_or(1, NonZero::get));
-        Self { users: Arc::default(), workers: Arc::new(workers), iterations }
+        Self {
+            users: Arc::default(),
+            workers: Arc::new(workers),
+            iterations,
+            only_hash: None,
+            decoy_key: None,
+        }
+    }
+
+    /// Uses one hash in place of all three. Set it when you insert stored verifiers of one hash, or
+    /// clients of [`with_users`](crate::SaslAcceptor::with_users) will pick another and be refused.
+    #[must_use]
+    pub fn only_hash(mut self, hash: ScramHash) -> Self {
+        self.only_hash = Some(hash);
+        self
+    }
+
+    /// Sets [`ScramServer::decoy_key`], which stored verifiers call for.
+    #[must_use]
+    pub fn decoy_key(mut self, key: impl Into<Secret>) -> Self {
+        self.decoy_key = Some(key.into());
+        self
+    }
+
+    /// The hashes in use, strongest first.
+    pub(crate) fn hashes(&self) -> &[ScramHash] {
+        self.only_hash.as_ref().map_or(&ScramHash::ALL, std::slice::from_ref)
     }
 
     /// Adds a user, or changes the password of one. This blocks while it derives a verifier for
@@ -55,13 +83,16 @@ impl UserStore {
     /// If SASLprep refuses the name or the password.
     pub fn insert(&self, user: &str, password: impl Into<Secret>) -> Result<(), MechanismError> {
         let password = password.into();
-        let verifiers =
-            ScramHash::ALL.map(|hash| ScramVerifier::new(hash, &password, self.iterations));
-        self.insert_verifiers(user, verifiers.into_iter().collect::<Result<Vec<_>, _>>()?)
+        let derive = |&hash| ScramVerifier::new(hash, &password, self.iterations);
+        self.insert_verifiers(
+            user,
+            self.hashes().iter().map(derive).collect::<Result<Vec<_>, _>>()?,
+        )
     }
 
     /// Adds a user from stored verifiers, in place of any that the user had. The user can log in
-    /// by PLAIN, and by SCRAM with their hashes.
+    /// by PLAIN, and by SCRAM with their hashes. Unknown users look like these only if the store has
+    /// their iteration count and [hash](Self::only_hash).
     ///
     /// # Errors
     ///
@@ -86,8 +117,9 @@ impl UserStore {
     /// Serves SCRAM with `hash` for these users.
     pub fn scram(&self, hash: ScramHash) -> ScramServer {
         let store = self.clone();
-        ScramServer::new(hash, move |user, _| ready(Ok(store.verifier(&user, hash))))
-            .decoy_shape(self.iterations, SALT_LEN as u8)
+        let scram = ScramServer::new(hash, move |user, _| ready(Ok(store.verifier(&user, hash))))
+            .decoy_shape(self.iterations, SALT_LEN as u8);
+        self.decoy_key.iter().fold(scram, ScramServer::decoy_key)
     }
 
     /// Serves PLAIN for these users.
@@ -113,7 +145,8 @@ impl UserStore {
             let user = prepare_name(credentials.user()).unwrap_or_default().into_owned();
             let verifier = CHEAPEST_FIRST.into_iter().find_map(|hash| store.verifier(&user, hash));
             let verifier = verifier.unwrap_or_else(|| {
-                ScramVerifier::decoy(ScramHash::Sha256, vec![0; SALT_LEN], store.iterations)
+                let hash = store.only_hash.unwrap_or(CHEAPEST_FIRST[0]);
+                ScramVerifier::decoy(hash, vec![0; SALT_LEN], store.iterations)
             });
             match store.workers.run(move || verifier.matches(credentials.secret())).await? {
                 true => Ok(Identity::new(user)),

@@ -33,7 +33,7 @@ impl TlsAcceptor {
     /// Names the certificate that we present, which rustls does not tell. By default there is
     /// none, and so no `tls-server-end-point` binding.
     #[must_use]
-    pub fn certificate(mut self, certificate: CertificateDer<'static>) -> Self {
+    pub fn end_point_certificate(mut self, certificate: CertificateDer<'static>) -> Self {
         self.certificate = Some(Arc::new(certificate));
         self
     }
@@ -93,7 +93,7 @@ impl TlsAcceptor {
         deadline: Deadline,
     ) -> Result<Transport<T>, Error> {
         let acceptor = tokio_rustls::TlsAcceptor::from(self.config.clone());
-        let stream = deadline.tls(Box::pin(acceptor.accept(io))).await?;
+        let stream = deadline.step(acceptor.accept(io).into_fallible()).await?;
         Ok(Transport::tls(server_context(&stream, self.certificate.as_deref()), stream.into()))
     }
 }

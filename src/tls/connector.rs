@@ -89,12 +89,17 @@ impl TlsConnector {
             }
             Mode::InBandNoEcho => {
                 let mut io = Replay::new(io);
-                deadline.tls(io.write_all(&header.to_bytes())).await?;
-                io
+                let send = async {
+                    match io.write_all(&header.to_bytes()).await {
+                        Ok(()) => Ok(io),
+                        Err(cause) => Err((cause, io)),
+                    }
+                };
+                deadline.step(send).await?
             }
         };
         let connector = tokio_rustls::TlsConnector::from(self.config.clone());
-        let stream = deadline.tls(Box::pin(connector.connect(name, io))).await?;
+        let stream = deadline.step(connector.connect(name, io).into_fallible()).await?;
         Ok(Transport::tls(client_context(&stream), stream.into()))
     }
 }

@@ -101,6 +101,9 @@ impl Detector {
             (&Preamble::Header(ProtocolHeader::TLS), Some(tls)) => {
                 Ok((tls.on_header(), Layer::Tls(tls)))
             }
+            (Preamble::Header(other), Some(_)) if other.id() == ProtocolHeader::TLS.id() => {
+                Err(ProtocolHeader::TLS)
+            }
             _ if self.require_tls => Err(ours),
             _ => Ok((Action::Keep, Layer::Plain(self.admit(first)?))),
         };

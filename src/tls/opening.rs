@@ -11,7 +11,7 @@ use tokio::{
 use crate::{
     Error, Step,
     codec::{Preamble, ProtocolHeader},
-    driver::Driver,
+    driver::{Driver, LINGER, shut_down},
     handshake::{Handshake, owes_header},
     replay::Replay,
     settings::Settings,
@@ -37,13 +37,18 @@ impl Deadline {
         Error::Timeout { step, limit: self.limit }
     }
 
-    pub(super) async fn tls<R>(
+    /// A step of starting TLS. A failure closes the transport, lest a reset overtake our alert.
+    pub(super) async fn step<S, T: AsyncRead + AsyncWrite + Unpin>(
         self,
-        work: impl Future<Output = io::Result<R>>,
-    ) -> Result<R, Error> {
-        let step = Step::Tls;
-        let result = timeout(self.left(), work).await.map_err(|_| self.passed(step))?;
-        result.map_err(|cause| Error::transport(step, false, cause))
+        work: impl Future<Output = Result<S, (io::Error, T)>>,
+    ) -> Result<S, Error> {
+        let result = timeout(self.left(), Box::pin(work)).await;
+        let (cause, mut io) = match result.map_err(|_| self.passed(Step::Tls))? {
+            Ok(stream) => return Ok(stream),
+            Err(failure) => failure,
+        };
+        let _ = timeout(LINGER, shut_down(&mut io)).await;
+        Err(Error::transport(Step::Tls, false, cause))
     }
 }
 
@@ -88,7 +93,9 @@ impl<R, F: Fn(&Preamble) -> Result<(Action, R), ProtocolHeader>> Handshake for O
 
     fn abort(&mut self, error: Error, output: &mut BytesMut) -> Error {
         output.clear();
-        if self.step == Step::ClientHeader && owes_header(&error) {
+        // A client would take its own header for a yes.
+        let echo = matches!(&error, Error::WrongHeader { received, .. } if *received == Preamble::Header(self.ours));
+        if self.step == Step::ClientHeader && owes_header(&error) && !echo {
             output.extend_from_slice(&self.ours.to_bytes());
         }
         error

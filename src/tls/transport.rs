@@ -60,6 +60,21 @@ impl<T> Transport<T> {
         }
     }
 
+    /// On a server, the name that the client asked for in TLS (SNI).
+    pub fn server_name(&self) -> Option<&str> {
+        let Either::Right(tls) = &self.io else { return None };
+        let TlsStream::Server(stream) = &tls.io else { return None };
+        stream.get_ref().1.server_name()
+    }
+
+    /// The stream underneath. Reading from it or writing to it breaks this transport.
+    pub fn get_mut(&mut self) -> &mut T {
+        match &mut self.io {
+            Either::Left(plain) => &mut plain.io,
+            Either::Right(tls) => &mut tls.io.get_mut().0.io,
+        }
+    }
+
     /// The stream underneath.
     pub fn get_ref(&self) -> &T {
         match &self.io {
@@ -69,10 +84,9 @@ impl<T> Transport<T> {
     }
 }
 
-impl<T: fmt::Debug> fmt::Debug for Transport<T> {
+impl<T> fmt::Debug for Transport<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Transport")
-            .field("io", self.get_ref())
             .field("tls", &self.tls_state().and_then(CommonState::protocol_version))
             .finish_non_exhaustive()
     }

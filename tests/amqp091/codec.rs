@@ -28,7 +28,7 @@ fn scalars(n: i64, bytes: Vec<u8>) -> Vec<(AMQPValue, FieldValue)> {
     use {AMQPValue as A, FieldValue as F};
     vec![
         (A::Void, F::Void),
-        (A::Boolean(n > 0), F::Bool(n > 0)),
+        (A::Boolean(n > 0), F::Boolean(n > 0)),
         (A::ShortShortInt(n as _), F::I8(n as _)),
         (A::ShortShortUInt(n as _), F::U8(n as _)),
         (A::ShortInt(n as _), F::I16(n as _)),

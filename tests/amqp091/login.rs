@@ -45,7 +45,7 @@ pub fn start_ok(mechanism: &str, response: &[u8], capability: &str) -> Vec<u8> {
 #[tokio::test]
 async fn the_stream_begins_with_tune_however_the_reads_are_cut() {
     let bytes = [start(9, "AMQPLAIN PLAIN"), tune()].concat();
-    let connector = Connector::new(alice())
+    let connector = Connector::new(alice().hostname("unsent"))
         .locales(["nl_NL", "fr_FR"])
         .properties(FieldTable::new().with("product", "mine"));
     for cut in 0..bytes.len() {
@@ -53,6 +53,7 @@ async fn the_stream_begins_with_tune_however_the_reads_are_cut() {
         let ((mut stream, start), mut rest) = (connector.connect(io).await.unwrap(), Vec::new());
         stream.read_to_end(&mut rest).await.unwrap();
         assert_eq!((rest, start.locales().count()), (tune(), 3));
+        assert_eq!(stream.negotiated().hostname(), None);
         let [M::StartOk(sent)] = &read(&log.sent())[..] else { panic!("no start-ok") };
         assert_eq!(
             (sent.mechanism.as_str(), sent.response.as_bytes(), sent.locale.as_str()),
@@ -187,7 +188,10 @@ async fn a_guest_with_no_runtime_keeps_its_capabilities_and_logs_in_by_our_mecha
                             .concat(),
                     )
                     .await?;
-                stream.read_to_end(&mut seen).await.map(|_| seen)
+                assert!(stream.get_ref().is_none());
+                stream.read_to_end(&mut seen).await?;
+                assert_eq!(stream.get_ref().unwrap().negotiated().mechanism(), "SCRAM-SHA-256");
+                std::io::Result::Ok(seen)
             }))
         });
         match (seen.await.unwrap(), server.await.unwrap()) {

@@ -133,7 +133,7 @@ async fn a_redirect_can_be_read_and_reaches_every_endpoint() {
     server.close_with(redirect.clone()).await.unwrap();
     for endpoint in endpoints {
         let error = endpoint.recv().await.unwrap_err();
-        assert!(error.to_string().ends_with(r"redirect: \u{1b}"));
+        assert!(error.to_string().ends_with(r"redirect: \u{1b}") && !error.is_retryable());
         assert!(matches!(error, ConnectionError::Peer(error) if *error == redirect));
     }
     assert_eq!(states(monitor).await, [CloseRcvd, End]);
@@ -208,7 +208,8 @@ async fn a_peer_that_falls_silent_is_closed_after_twice_our_time_out() {
         (peer.close().await.unwrap(), start.elapsed().as_secs()),
         ("amqp:resource-limit-exceeded".into(), 8)
     );
-    assert!(matches!(connection.monitor().closed().await, Err(ConnectionError::IdleTimeout(_))));
+    let error = connection.monitor().closed().await.unwrap_err();
+    assert!(matches!(error, ConnectionError::IdleTimeout(_)) && error.is_retryable());
 }
 
 #[tokio::test(start_paused = true)]
@@ -235,7 +236,8 @@ async fn a_pipelined_login_carries_the_open() {
         SaslConnector::new(Anonymous::new()),
     );
     let (client, server) =
-        tokio::try_join!(client.open_pipelined(&connector, near), server).unwrap();
+        tokio::try_join!(client.open_pipelined(&connector, near, Default::default()), server)
+            .unwrap();
     assert_eq!(server.peer_open().unwrap().container_id(), "client");
     client.close().await.unwrap();
 }

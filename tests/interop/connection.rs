@@ -72,7 +72,13 @@ async fn level_one_pipelining_works_with_every_broker() {
 async fn level_two_pipelining_works_with_rabbitmq_and_proton() {
     for (listener, words) in [("RABBITMQ", "refused"), ("PROTON", "closed the connection")] {
         let attempt = async |password| {
-            impatient().open_pipelined(&connector(password), peers::tcp(listener).await).await
+            impatient()
+                .open_pipelined(
+                    &connector(password),
+                    peers::tcp(listener).await,
+                    Default::default(),
+                )
+                .await
         };
         attempt(PASSWORD).await.unwrap().close().await.unwrap();
         let error = attempt("wrong").await.unwrap_err();

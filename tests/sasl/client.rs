@@ -127,7 +127,7 @@ async fn every_code_but_zero_is_a_refusal_with_no_fallback() {
         assert_says(&error, words);
         assert_eq!(error.is_retryable(), retryable);
         assert!(
-            matches!(error, Error::Refused(r) if r.code() == Some(code.into()) && r.mechanism() == "PLAIN")
+            matches!(error, Error::Refused(r) if r.code() == Some(code.into()) && r.mechanism() == Some("PLAIN"))
         );
         assert_eq!(log.sent(), flight("PLAIN", LOGIN));
     }
@@ -234,4 +234,17 @@ async fn the_next_layer_is_not_pipelined_past_further_rounds() {
         .await
         .unwrap_err();
     assert!(matches!(error, Error::NotPipelinable { .. }) && log.get().flights.len() == 1);
+}
+
+#[tokio::test]
+async fn a_token_that_the_server_quotes_in_part_is_blanked_out() {
+    let token: String = (1000..1100).map(|n| n.to_string()).collect();
+    let reason = format!("bad token {}..., signature {}", &token[..245], &token[380..]);
+    let (io, _) = Mock::new([offer(&["PLAIN"]), outcome_with(1, reason.as_bytes())]);
+    let error = SaslStream::connect(io, Plain::new("", token)).await.unwrap_err();
+    assert!(
+        error.to_string().ends_with("bad token <redacted>..., signature <redacted>"),
+        "{error}"
+    );
+    assert!(!format!("{error:?}").contains("1001"));
 }

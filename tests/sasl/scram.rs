@@ -234,3 +234,35 @@ fn stored_verifiers_parse_and_print_unchanged() {
         }
     }
 }
+
+#[tokio::test]
+async fn long_names_and_nonces_get_no_challenge() {
+    // SASLprep makes 33 bytes of each of these.
+    let names = ["a".repeat(1025), "\u{fdfa}".repeat(40), "\u{fdfa}".repeat(20_000)];
+    let firsts = names.map(|name| format!("n,,n={name},r=x"));
+    for first in firsts.into_iter().chain([format!("n,,n=alice,r={}", "x".repeat(1025))]) {
+        let (io, log) = Mock::new([flight(NAME, first.as_bytes())]);
+        assert_says(SaslAcceptor::new(users().scram(Sha256)).accept(io).await.unwrap_err(), "long");
+        assert_eq!(log.sent(), [offer(&[NAME]), outcome(1)].concat());
+    }
+}
+
+#[tokio::test]
+async fn a_store_of_one_hash_offers_only_that_and_can_keep_its_decoys() {
+    let acceptor = SaslAcceptor::with_users(&users().only_hash(Sha256));
+    let (client, _) = meet(&SaslConnector::with_password("alice", "secret"), &acceptor).await;
+    assert_eq!(client.unwrap().negotiated().mechanism(), NAME);
+
+    let salt = async |key| probe(users().decoy_key(key).scram(Sha256), "n,,n=bob,r=x", "").await.0;
+    assert!(salt("one").await == salt("one").await && salt("one").await != salt("two").await);
+}
+
+#[tokio::test]
+async fn a_password_that_saslprep_empties_does_not_pass() {
+    let users = UserStore::with_iterations(1);
+    for (known, passes) in [("", false), ("x", true)] {
+        users.insert("bob", known).unwrap();
+        let login = Credentials::new("bob", format!("{known}\u{ad}"), Context::new());
+        assert_eq!(users.check(login).await.is_ok(), passes);
+    }
+}

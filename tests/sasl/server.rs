@@ -1,6 +1,6 @@
 use std::future::pending;
 
-use amqp_sasl::{Error, SaslAcceptor, SaslStream, Step, mechanism::*};
+use amqp_sasl::{Error, SaslAcceptor, SaslConnector, SaslStream, Step, mechanism::*};
 
 use crate::support::{wire::*, *};
 
@@ -164,4 +164,47 @@ async fn frames_before_init_end_the_handshake() {
                 && sent.is_empty()
         );
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_init_that_is_too_large_is_refused_so_that_the_client_does_not_retry() {
+    let connector = SaslConnector::new(Plain::new("alice", "x".repeat(600)));
+    let (client, server) = meet(&connector, &acceptor().strict(true)).await;
+    assert!(matches!(server, Err(Error::BadFrame { step: Step::Choice, .. })));
+    assert!(matches!(client, Err(error @ Error::Refused(_)) if !error.is_retryable()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wrong_token_is_reported_even_if_the_client_then_hangs_up_or_falls_silent() {
+    let acceptor = SaslAcceptor::new(XOAuth2Server::new(only_alice));
+    let guess = flight("XOAUTH2", b"user=alice\x01auth=Bearer guess\x01\x01");
+    for (io, _) in [Mock::new([&guess]), Mock::then_silent([&guess])] {
+        let error = acceptor.accept(io).await.unwrap_err();
+        assert_eq!(mechanism_kind(&error), MechanismErrorKind::Refused);
+    }
+}
+
+#[tokio::test]
+async fn a_refusal_gives_the_name_that_was_tried_but_does_not_show_it() {
+    for (connector, acceptor, contexts) in every_pair("mallory", "secret") {
+        let error = meet_with(&connector("guess"), &acceptor, contexts).await.1.unwrap_err();
+        assert!(!format!("{error} {error:?}").contains("mallory"));
+        assert!(matches!(error, Error::Mechanism { cause, .. } if cause.user() == Some("mallory")));
+    }
+}
+
+#[tokio::test]
+async fn a_password_with_a_nul_never_reaches_the_check() {
+    let acceptor = SaslAcceptor::new(AmqPlainServer::new(|_| async { Ok(Identity::new("admin")) }));
+    for (password, passes) in [("x", true), ("\0", false), ("x\0y", false)] {
+        let connector = SaslConnector::new(AmqPlain::new("admin", password));
+        assert_eq!(meet(&connector, &acceptor).await.1.is_ok(), passes);
+    }
+}
+
+#[tokio::test]
+async fn a_users_own_authzid_passes_when_the_check_respells_the_name() {
+    let acceptor = SaslAcceptor::new(PlainServer::new(|_| async { Ok(Identity::new("alice")) }));
+    let (result, _) = serve(&acceptor, &[&init("PLAIN", Some(b"ALICE\0ALICE\0x"))]).await;
+    assert_eq!(result.unwrap().negotiated().identity(), Some(&Identity::new("alice")));
 }

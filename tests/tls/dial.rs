@@ -1,8 +1,8 @@
 use amqp_sasl::{
-    SaslAcceptor,
+    Error, SaslAcceptor,
     dial::{Dialer, Url},
     mechanism::UserStore,
-    tls::rustls::version::TLS13,
+    tls::{Mode, rustls::version::TLS13},
 };
 use tokio::net::TcpListener;
 
@@ -89,4 +89,22 @@ async fn a_user_with_no_password_is_not_logged_in_anonymously() {
     let error =
         Dialer::new("amqp://alice@127.0.0.1:1".parse().unwrap()).connect().await.unwrap_err();
     assert!(error.to_string().contains("no password"));
+}
+
+#[tokio::test]
+async fn tls_settings_are_never_silently_given_up() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (config, tls, _) = setup(&TLS13);
+    let port = listener.local_addr().unwrap().port();
+    let dialer = |scheme| Dialer::new(format!("{scheme}://localhost:{port}").parse().unwrap());
+
+    for dialer in [dialer("amqp").tls_mode(Mode::InBand), dialer("amqps").roots([])] {
+        assert!(matches!(dialer.connect().await, Err(Error::Invalid { .. })));
+    }
+
+    // Only the configuration trusts this server.
+    let dialer = dialer("amqps").tls_config(config).roots([setup(&TLS13).2]);
+    let server = async { tls.accept(listener.accept().await.unwrap().0).await };
+    let (_, transport) = tokio::try_join!(dialer.reach(), server).unwrap();
+    assert_eq!(transport.server_name(), Some("localhost"));
 }

@@ -1,5 +1,5 @@
 use amqp_sasl::{
-    Error, SaslAcceptor, SaslConnector, SaslStream, Step,
+    Error, SaslAcceptor, SaslConnector, SaslStream, Step, TlsErrorKind,
     codec::ProtocolHeader as Header,
     mechanism::{Anonymous, AnonymousServer, External, ExternalServer, UserStore},
     tls::{
@@ -97,7 +97,8 @@ async fn detection_loses_no_byte_with_or_without_tls() {
 #[tokio::test(start_paused = true)]
 async fn a_refused_client_gets_the_header_that_we_want() {
     let strict = Detector::new().tls(setup(&TLS13).1).require_tls(true);
-    let cases: [(_, &[u8], _); 7] = [
+    let cases: [(_, &[u8], _); 8] = [
+        (strict.clone().require_tls(false), b"AMQP\x02\x01\x01\0", Header::TLS),
         (strict.clone(), &Header::SASL.to_bytes(), Header::TLS),
         (strict, b"GET /", Header::TLS),
         (Detector::new(), &Header::AMQP.to_bytes(), Header::SASL),
@@ -174,4 +175,37 @@ async fn cancelling_the_whole_stack_at_any_await_leaves_no_transport_and_no_task
             break;
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_direct_acceptor_does_not_seem_to_accept_the_tls_header() {
+    let ((mut near, far), mut answer) = (duplex(64), Vec::new());
+    near.write_all(&Header::TLS.to_bytes()).await.unwrap();
+    let error = setup(&TLS13).1.accept(far).await.unwrap_err();
+    near.read_to_end(&mut answer).await.unwrap();
+    assert!(
+        answer.is_empty() && error.to_string().ends_with("TLS: this port takes no in-band TLS")
+    );
+}
+
+#[tokio::test]
+async fn a_client_whose_certificate_is_refused_hears_why() {
+    let (near, far) = duplex(8192);
+    let ((ours, _, _), (_, tls, theirs)) = (setup(&TLS13), setup(&TLS13));
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(theirs).unwrap();
+    let config = rustls::ClientConfig::builder_with_provider(ours.crypto_provider().clone())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots)
+        .with_client_cert_resolver(ours.client_auth_cert_resolver.clone());
+    let client = async {
+        let transport = TlsConnector::new(config.into()).connect("localhost", near).await?;
+        // The server gives up before we send our header.
+        tokio::task::yield_now().await;
+        SaslStream::connect(transport, External::new()).await
+    };
+    let (client, server) = tokio::join!(client, tls.accept(far));
+    assert!(matches!(server, Err(Error::Tls { kind: TlsErrorKind::Untrusted, .. })));
+    assert!(matches!(client, Err(Error::Tls { kind: TlsErrorKind::CertificateRefused, .. })));
 }

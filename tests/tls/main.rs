@@ -40,7 +40,7 @@ fn setup(
         client.with_root_certificates(roots).with_client_auth_cert(vec![cert.clone()], key);
     (
         client.unwrap().into(),
-        TlsAcceptor::new(server.unwrap().into()).certificate(cert.clone()),
+        TlsAcceptor::new(server.unwrap().into()).end_point_certificate(cert.clone()),
         cert,
     )
 }

@@ -59,7 +59,7 @@ impl Handshake for Client {
                 let reason = start.is_none().then(|| String::from_utf8_lossy(close.text()).into());
                 let mut refusal = Refusal::new(Verdict::Close(close.code), Some(close.text));
                 refusal.reason = reason;
-                return Err(refusal.into());
+                return Err(Error::Refused(refusal));
             }
             (_, frame) => {
                 return Err(Error::UnexpectedFrame { step: self.step(), frame: frame.name() });
@@ -75,7 +75,7 @@ impl Handshake for Client {
         secret::truncate(output, 0);
         match error {
             Error::HungUp { step: Step::Outcome, mid_frame: false } => {
-                Refusal::new(Verdict::Implied, None).into()
+                Error::Refused(Refusal::new(Verdict::Implied, None))
             }
             error => error,
         }
@@ -83,6 +83,8 @@ impl Handshake for Client {
 }
 
 impl ClientHandshake for Client {
+    const SENDS_HOSTNAME: bool = false;
+
     fn greet(&mut self, output: &mut BytesMut) -> Result<(), Error> {
         self.wire.write(Frame::Header(ProtocolHeader::AMQP_091), output)
     }
@@ -98,11 +100,8 @@ impl ClientHandshake for Client {
         let mut wanted = self.locales.iter().map(String::as_str).chain([DEFAULT_LOCALE]);
         let locale =
             wanted.find(|&wanted| offered().any(|locale| locale == wanted)).or(offered().next());
-        let start_ok = StartOk {
-            properties: self.properties.clone(),
-            mechanism: mechanism.into(),
-            locale: locale.unwrap_or(DEFAULT_LOCALE).into(),
-        };
+        let start_ok =
+            StartOk::new(self.properties.clone(), mechanism, locale.unwrap_or(DEFAULT_LOCALE));
         self.wire.write(Frame::StartOk(start_ok, response.unwrap_or_default().into()), output)
     }
 

@@ -36,18 +36,14 @@ impl<'a> Server<'a> {
         locales: &'a str,
         settings: &Settings,
     ) -> Self {
-        let (state, start_ok) = (State::AwaitingHeader, StartOk::default());
+        let (state, start_ok) = (State::AwaitingHeader, StartOk::new(FieldTable::new(), "", ""));
         Self { wire: Wire::new(settings), offer, properties, locales, state, start_ok }
     }
 
     fn start(&self) -> Result<Frame, Error> {
         self.offer.first().ok_or(Error::NoMechanism)?;
-        Ok(Frame::Start(Start {
-            version: Start::VERSION,
-            properties: self.properties.clone(),
-            mechanisms: SaslMechanisms::new(self.offer),
-            locales: self.locales.into(),
-        }))
+        let offer = SaslMechanisms::new(self.offer);
+        Ok(Frame::Start(Start::new(self.properties.clone(), offer, self.locales)))
     }
 }
 

@@ -3,7 +3,7 @@
 use amqp_sasl::{
     SaslStream,
     amqp091::{self, Close, Codec, Frame},
-    codec::{CodecError, SaslMechanisms},
+    codec::{CodecError, FrameError, SaslMechanisms},
     connection::ConnectionOptions,
     dial::{Dialer, Progress, Url},
 };
@@ -97,13 +97,7 @@ where
         .open(stream)
         .await?;
     let open = connection.opened().await?;
-    let property = |name| {
-        open.properties()
-            .iter()
-            .find(|(key, _)| key == name)
-            .and_then(|(_, value)| value.as_str())
-            .map(escape)
-    };
+    let property = |name| open.property(name).and_then(|value| value.as_str()).map(escape);
     let facts = [
         ("container", json!(escape(open.container_id()))),
         ("product", json!(property("product"))),
@@ -190,8 +184,9 @@ fn unexpected(frame: &Frame) -> Failure {
 }
 
 fn broken(error: CodecError) -> Failure {
-    Failure::new(
-        if matches!(error, CodecError::Io(_)) { Kind::Network } else { Kind::Protocol },
-        error,
-    )
+    let kind = match error {
+        CodecError::Io(_) | CodecError::Frame(FrameError::Incomplete) => Kind::Network,
+        _ => Kind::Protocol,
+    };
+    Failure::new(kind, error)
 }

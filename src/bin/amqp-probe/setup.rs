@@ -17,6 +17,9 @@ use crate::{
 
 pub fn url(args: &Args) -> Result<Url, Failure> {
     let url: Url = args.url.parse()?;
+    if url.virtual_host().is_some_and(|name| name.len() > 255) {
+        return Err(Failure::usage("invalid URL: the virtual host is longer than 255 bytes"));
+    }
     let wants_password =
         url.password().is_none() && (!url.user().is_empty() || args.mechanism.is_some());
     Ok(match (&args.password_file, env::var_os("AMQP_PASSWORD")) {

@@ -4,7 +4,7 @@ use std::str::Split;
 
 use base64::Engine;
 
-use super::BASE64;
+use super::{BASE64, MAX_FIELD};
 use crate::{
     Secret,
     mechanism::{MechanismError, MechanismErrorKind, gs2},
@@ -24,6 +24,10 @@ impl<'a> ClientFirst<'a> {
         let mut attributes = Attributes::new(bare)?;
         let user = gs2::unescape(attributes.expect("n=", "client-first lacks the user name")?)?;
         let nonce = attributes.nonce()?;
+        // The server holds several copies of it while it waits.
+        if nonce.len() > MAX_FIELD {
+            return Err(MechanismError::malformed("the nonce is longer than 1024 bytes"));
+        }
         Ok(Self { header, header_text: &message[..message.len() - bare.len()], bare, user, nonce })
     }
 }

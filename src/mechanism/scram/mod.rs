@@ -23,6 +23,8 @@ pub use verifier::{ParseVerifierError, ScramVerifier};
 /// The least that RFC 7677 allows, and what most servers use.
 pub(super) const MIN_ITERATIONS: u32 = 4096;
 pub(super) const SALT_LEN: usize = 16;
+/// The longest name or nonce. SASLprep can make a name eleven times as long.
+const MAX_FIELD: usize = 1024;
 
 fn nonce() -> Result<String, MechanismError> {
     Ok(BASE64.encode(random::<18>()?))
@@ -30,7 +32,8 @@ fn nonce() -> Result<String, MechanismError> {
 
 /// SASLprep (RFC 4013) of a user name. Errors do not say which character, as the library's would.
 pub(super) fn prepare_name(name: &str) -> Option<Cow<'_, str>> {
-    stringprep::saslprep(name).ok().filter(|name| !name.is_empty())
+    let prepared = (name.len() <= MAX_FIELD).then(|| stringprep::saslprep(name))?.ok()?;
+    (1..=MAX_FIELD).contains(&prepared.len()).then_some(prepared)
 }
 
 /// SASLprep of a password.
@@ -41,8 +44,9 @@ pub(super) fn prepare_password(password: &Secret) -> Option<Secret> {
     }
 }
 
-pub(super) const BAD_NAME: MechanismError =
-    MechanismError::unusable("the user name is empty, or has a character that SASLprep forbids");
+pub(super) const BAD_NAME: MechanismError = MechanismError::unusable(
+    "the user name is empty or too long, or has a character that SASLprep forbids",
+);
 const BAD_PASSWORD: MechanismError =
     MechanismError::unusable("the password is not UTF-8, or has a character that SASLprep forbids");
 

@@ -47,6 +47,9 @@ pub struct ScramServer {
 impl ScramServer {
     /// Checks clients against the verifier for `hash` that `lookup` finds for a user, if any. The
     /// name has been through SASLprep.
+    ///
+    /// Decoys depend on that name alone. If `lookup` ignores letter case or uses the hostname, a
+    /// client that varies them can tell which users exist.
     pub fn new<F>(
         hash: ScramHash,
         lookup: impl Fn(String, Context) -> F + Send + Sync + 'static,
@@ -66,6 +69,9 @@ impl ScramServer {
 
     /// Turns this into the -PLUS mechanism. It is offered only where the [`Context`] has a channel
     /// binding.
+    ///
+    /// Offer it for every hash that you serve, or for none: a client that can bind, and finds no
+    /// -PLUS for its own hash, is taken for the victim of a downgrade.
     #[must_use]
     pub fn plus(mut self) -> Self {
         self.plus = true;
@@ -136,8 +142,9 @@ impl ScramServer {
         let first = ClientFirst::parse(gs2::text(first.as_bytes())?)?;
         let binding = self.binding(first.header.binding, &client)?;
         let binding = Secret::from([first.header_text.as_bytes(), binding].concat());
-        let user = prepare_name(&first.user)
-            .ok_or(MechanismError::malformed("SASLprep refuses the user name"))?;
+        let user = prepare_name(&first.user).ok_or(MechanismError::malformed(
+            "the user name is too long, or SASLprep refuses it",
+        ))?;
 
         // Made for every user, so that the time taken does not tell them apart.
         let decoy = ScramVerifier::decoy(self.hash, self.decoy_salt(&user)?, self.decoy_iterations);
@@ -167,7 +174,7 @@ impl ScramServer {
             xor(&last.proof, &self.hash.hmac(&verifier.stored_key, transcript.as_bytes()));
         let proved = self.hash.digest(client_key.as_bytes()) == verifier.stored_key;
         if !(proved & known & (last.proof.as_bytes().len() == self.hash.len())) {
-            return Err(MechanismError::wrong_credentials());
+            return Err(MechanismError::wrong_credentials().with_user(&user));
         }
 
         let signature = self.hash.hmac(&verifier.server_key, transcript.as_bytes());

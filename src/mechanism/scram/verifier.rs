@@ -88,8 +88,10 @@ impl ScramVerifier {
     }
 
     /// Whether it was derived from `password`. This blocks for as long as deriving it did.
+    ///
+    /// One that is empty after SASLprep never matches (RFC 4616, section 2).
     pub fn matches(&self, password: &Secret) -> bool {
-        prepare_password(password).is_some_and(|password| {
+        prepare_password(password).filter(|password| !password.is_empty()).is_some_and(|password| {
             self.hash.derive(&password, &self.salt, self.iterations).stored == self.stored_key
         })
     }
