@@ -16,7 +16,10 @@ use fe2o3_amqp::{
     acceptor::{ConnectionAcceptor, SaslPlainMechanism},
     sasl_profile::{SaslProfile, SaslScramSha256},
 };
-use tokio::io::{AsyncWriteExt, duplex};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex},
+    task::JoinHandle,
+};
 
 use crate::{Figures, HEADER_AND_OPEN, batch, interleave, support::*};
 
@@ -117,29 +120,40 @@ pub fn scram() -> Figures {
     .concat()
 }
 
-/// Both roles of each handshake as tasks, all begun before any ends.
+/// Both roles of each handshake as tasks, all begun before any ends. The control passes as many
+/// messages with no login, to show how much of the ratio is the machine's.
 pub fn scaling() -> Figures {
     let (connector, acceptor) = (connector(), acceptor());
+    let ours = |near, far| {
+        let (connector, acceptor) = (connector.clone(), acceptor.clone());
+        tokio::spawn(async move { drop(acceptor.accept(far).await.unwrap()) });
+        tokio::spawn(async move { drop(connector.connect(near).await.unwrap()) })
+    };
+    let control = |near, far| {
+        let talk = async |mut io: DuplexStream| {
+            for _ in 0..2 {
+                io.write_u64(0).await.unwrap();
+                io.read_u64().await.unwrap();
+            }
+        };
+        tokio::spawn(talk(far));
+        tokio::spawn(talk(near))
+    };
+    growth("scaling, control", control);
+    vec![("scaling_ratio", growth("scaling_ratio", ours))]
+}
+
+fn growth(name: &str, spawn: impl Fn(DuplexStream, DuplexStream) -> JoinHandle<()>) -> f64 {
     let storm = async |count| {
-        let mut tasks = Vec::with_capacity(count);
-        for _ in 0..count {
-            let ((near, far), connector, acceptor) =
-                (duplex(256), connector.clone(), acceptor.clone());
-            tokio::spawn(async move { acceptor.accept(far).await.unwrap() });
-            tasks.push(tokio::spawn(async move { connector.connect(near).await.map(drop) }));
-        }
-        for task in tasks {
-            task.await.unwrap().unwrap();
+        let pipes = (0..count).map(|_| duplex(256));
+        for task in pipes.map(|(near, far)| spawn(near, far)).collect::<Vec<_>>() {
+            task.await.unwrap();
         }
     };
     let [few, many] = interleave(
         21,
         [&|| batch(10, async || storm(1000).await), &|| batch(1, async || storm(10_000).await)],
     );
-    println!(
-        "scaling_ratio: {:.0} ns a handshake at 1,000, {:.0} ns at 10,000",
-        few / 1e4,
-        many / 1e4
-    );
-    vec![("scaling_ratio", many / few)]
+    println!("{name}: {:.0} ns each at 1,000, {:.0} ns at 10,000", few / 1e4, many / 1e4);
+    many / few
 }

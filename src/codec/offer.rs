@@ -12,7 +12,7 @@ use crate::text::Escaped;
 /// A list of mechanism names: the body of `sasl-mechanisms`, most preferred first.
 ///
 /// `Display` escapes the names, and cuts a very long list short.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct SaslMechanisms {
     // Left as they arrived, so that a list of many tiny names takes no more memory than its frame.
     names: Bytes,
@@ -20,10 +20,13 @@ pub struct SaslMechanisms {
 }
 
 /// How names lie in their bytes.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) enum Layout {
+    #[default]
     Lone,
-    Sized { wide: bool },
+    Sized {
+        wide: bool,
+    },
 }
 
 impl SaslMechanisms {

@@ -1,11 +1,14 @@
 //! The client's side of AMQP 1.0, section 5.3.2.
 
-use bytes::BytesMut;
+use std::mem;
 
-use super::{ClientEvent, ClientHandshake, Handshake, Tracer, Wire, wrong_header};
+use bytes::BytesMut;
+use tokio_util::codec::Decoder;
+
+use super::{ClientEvent, ClientHandshake, Handshake, Tracer, Wire, unreadable, wrong_header};
 use crate::{
     Error, Refusal, Step,
-    codec::{Frame, FrameRef, ProtocolHeader, SaslCode, SaslCodec, SaslOutcome},
+    codec::{Frame, FrameRef, ProtocolHeader, SaslCode, SaslCodec},
     error::Verdict,
     mechanism::Reply,
 };
@@ -27,41 +30,33 @@ impl Client {
         Self { wire: Wire { codec, tracer }, state: State::AwaitingHeader }
     }
 
+    /// The frame is lent, since moving one costs more than decoding it.
     #[inline]
-    fn receive(&mut self, frame: Frame) -> Result<Option<ClientEvent>, Error> {
-        let (state, event) = match (self.state, frame) {
+    fn receive(&mut self, frame: &mut Frame) -> Result<Option<ClientEvent>, Error> {
+        self.wire.tracer.received(frame);
+        match (self.state, frame) {
             (State::AwaitingHeader, Frame::Header(ProtocolHeader::SASL)) => {
-                (State::AwaitingOffer, None)
+                self.state = State::AwaitingOffer;
+                Ok(None)
             }
             (State::AwaitingHeader, Frame::Header(other)) => {
-                return Err(wrong_header(other, self.step(), ProtocolHeader::SASL));
+                Err(wrong_header(*other, self.step(), ProtocolHeader::SASL))
             }
             (State::AwaitingOffer, Frame::Mechanisms(offer)) => {
-                (State::Exchanging, Some(ClientEvent::Offer(offer)))
+                self.state = State::Exchanging;
+                Ok(Some(ClientEvent::Offer(mem::take(offer))))
             }
             (State::Exchanging, Frame::Challenge(data)) => {
-                (State::Exchanging, Some(ClientEvent::Reply(Reply::Challenge(data))))
+                Ok(Some(ClientEvent::Reply(Reply::Challenge(mem::take(data)))))
             }
-            (State::Exchanging, Frame::Outcome(SaslOutcome { code, additional_data })) => {
-                match code {
-                    SaslCode::OK => (
-                        State::Exchanging,
-                        Some(ClientEvent::Reply(Reply::Success(additional_data))),
-                    ),
-                    _ => {
-                        return Err(Error::Refused(Refusal::new(
-                            Verdict::Outcome(code),
-                            additional_data,
-                        )));
-                    }
+            (State::Exchanging, Frame::Outcome(outcome)) => {
+                match (outcome.code, outcome.additional_data.take()) {
+                    (SaslCode::OK, data) => Ok(Some(ClientEvent::Reply(Reply::Success(data)))),
+                    (code, data) => Err(Error::Refused(Refusal::new(Verdict::Outcome(code), data))),
                 }
             }
-            (_, frame) => {
-                return Err(Error::UnexpectedFrame { step: self.step(), frame: frame.name() });
-            }
-        };
-        self.state = state;
-        Ok(event)
+            (_, frame) => Err(Error::UnexpectedFrame { step: self.step(), frame: frame.name() }),
+        }
     }
 }
 
@@ -73,12 +68,16 @@ impl Handshake for Client {
         input: &mut BytesMut,
         _: &mut BytesMut,
     ) -> Result<Option<ClientEvent>, Error> {
-        while let Some(frame) = self.wire.read(input, self.step())? {
-            if let Some(event) = self.receive(frame)? {
-                return Ok(Some(event));
+        loop {
+            let received = match self.wire.codec.decode(input) {
+                Ok(Some(ref mut frame)) => self.receive(frame),
+                Ok(None) => return Ok(None),
+                Err(error) => Err(unreadable(error, self.step(), ProtocolHeader::SASL)),
+            };
+            if !matches!(received, Ok(None)) {
+                return received;
             }
         }
-        Ok(None)
     }
 
     #[inline]

@@ -6,7 +6,6 @@
 use std::fmt::Debug;
 
 use bytes::BytesMut;
-use tokio_util::codec::Decoder;
 
 use crate::{
     Error, Secret, Step,
@@ -147,24 +146,13 @@ pub(crate) fn position_in(offer: &[&str], chosen: &[u8]) -> Result<usize, Error>
     })
 }
 
-/// The SASL codec with tracing, failing as a handshake does.
+/// The SASL codec, and the tracing of its frames.
 struct Wire {
     codec: SaslCodec,
     tracer: Tracer,
 }
 
 impl Wire {
-    #[inline]
-    fn read(
-        &mut self,
-        input: &mut BytesMut,
-        step: Step,
-    ) -> Result<Option<crate::codec::Frame>, Error> {
-        let frame =
-            self.codec.decode(input).map_err(|e| unreadable(e, step, ProtocolHeader::SASL))?;
-        Ok(frame.inspect(|frame| self.tracer.received(frame)))
-    }
-
     #[inline]
     fn write(&self, frame: FrameRef<'_>, output: &mut BytesMut) -> Result<(), Error> {
         self.codec.write(frame, output).map_err(Error::Unsendable)?;
