@@ -263,5 +263,4 @@ fn forbidden(identity: &Identity) -> MechanismError {
     let (user, authzid) =
         (identity.user().unwrap_or("nobody"), identity.authzid().unwrap_or_default());
     MechanismError::new(MechanismErrorKind::Refused, format!("{user} may not act as {authzid}"))
-        .with_user(user)
 }

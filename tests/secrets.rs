@@ -1,35 +1,13 @@
 //! Runs every mechanism at TRACE level and looks for its secret. It is a binary of its own because
 //! it installs a global subscriber, which also hears the blocking pool.
 
-use std::{
-    io,
-    sync::{Arc, Mutex},
-};
-
 use amqp_sasl::{SaslAcceptor, SaslConnector};
 use pairs::every_pair;
 
 #[path = "sasl/support/pairs.rs"]
 mod pairs;
-
-#[derive(Clone, Default)]
-struct Log(Arc<Mutex<Vec<u8>>>);
-
-impl io::Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-impl Log {
-    fn take(&self) -> String {
-        String::from_utf8(std::mem::take(&mut self.0.lock().unwrap())).unwrap()
-    }
-}
+#[path = "sasl/support/trace.rs"]
+mod trace;
 
 #[tokio::test]
 async fn no_secret_reaches_a_trace_an_error_or_debug_output() {
@@ -38,12 +16,8 @@ async fn no_secret_reaches_a_trace_an_error_or_debug_output() {
     // The common start of both, as text, as a list of bytes, in hex and in base64.
     const FORMS: [&str; 4] = ["Qz7", "81, 122, 55", "517a37", "UXo3"];
 
-    let log = Log::default();
-    let writer = log.clone();
-    tracing_subscriber::fmt()
-        .with_max_level(tracing::Level::TRACE)
-        .with_writer(move || writer.clone())
-        .init();
+    let (log, subscriber) = trace::Trace::new();
+    tracing::dispatcher::set_global_default(subscriber).unwrap();
 
     for (connector, acceptor, [near, far]) in every_pair("alice", RIGHT) {
         for (secret, trace) in [(RIGHT, true), (WRONG, true), (RIGHT, false)] {

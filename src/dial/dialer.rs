@@ -137,9 +137,9 @@ impl Dialer {
         self
     }
 
-    /// Uses your own rustls configuration, in place of [`roots`](Self::roots) and
-    /// [`certificate`](Self::certificate). By default one is built on the process's crypto
-    /// provider, or on aws-lc-rs if none is installed.
+    /// Uses your own rustls configuration, with which [`roots`](Self::roots) and
+    /// [`certificate`](Self::certificate) are errors. By default one is built on the process's
+    /// crypto provider, or on aws-lc-rs if none is installed.
     #[must_use]
     pub fn tls_config(mut self, config: Arc<ClientConfig>) -> Self {
         self.trust.given = Some(config);

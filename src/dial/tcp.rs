@@ -56,3 +56,26 @@ async fn open(address: SocketAddr) -> io::Result<TcpStream> {
     SockRef::from(&tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEP_ALIVE))?;
     Ok(tcp)
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpSocket;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn addresses_are_tried_in_turn_and_each_failure_is_named() {
+        // A socket that is bound and does not listen refuses connections.
+        let sockets = [(); 3].map(|()| TcpSocket::new_v4().unwrap());
+        let [a, b, c] = sockets.each_ref().map(|socket| {
+            socket.bind(([127, 0, 0, 1], 0).into()).and_then(|()| socket.local_addr()).unwrap()
+        });
+        let [_a, _b, listening] = sockets;
+        let (_listener, deadline) = (listening.listen(1).unwrap(), Deadline::after(KEEP_ALIVE));
+
+        assert_eq!(connect(&[a, c, b], deadline).await.unwrap().1, c);
+        let error = connect(&[a, b], deadline).await.unwrap_err();
+        assert!([a, b].iter().all(|address| error.to_string().contains(&address.to_string())));
+        assert_eq!(error.io_kind(), io::ErrorKind::ConnectionRefused);
+    }
+}

@@ -15,7 +15,7 @@ pub(super) type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>
 
 #[derive(Clone, Default)]
 pub(super) struct Trust {
-    /// The user's own, which wins over the rest.
+    /// The user's own, in place of the rest.
     pub(super) given: Option<Arc<ClientConfig>>,
     pub(super) roots: Option<Vec<CertificateDer<'static>>>,
     pub(super) identity: Option<Arc<Identity>>,
@@ -30,7 +30,12 @@ fn invalid<E: ToString>(what: &'static str) -> impl Fn(E) -> Error {
 impl Trust {
     pub(super) async fn config(&self) -> Result<Arc<ClientConfig>, Error> {
         if let Some(config) = &self.given {
-            return Ok(config.clone());
+            return match self.roots.is_some() || self.identity.is_some() {
+                true => Err(invalid("TLS configuration")(
+                    "it cannot be combined with roots or a certificate",
+                )),
+                false => Ok(config.clone()),
+            };
         }
         let build = || async {
             let this = self.clone();

@@ -60,7 +60,7 @@ impl Check {
             true => Err(MechanismError::refused("the password or token is empty, or has a NUL")),
             false => self.call(Credentials::new(user, secret, context.clone())).await,
         };
-        verdict.map_err(|error| error.with_user(user))
+        verdict.map_err(|error| if error.user().is_some() { error } else { error.with_user(user) })
     }
 }
 

@@ -23,7 +23,8 @@ use crate::{Secret, codec::SaslMechanisms};
 ///         mut server: ClientExchange<'a>,
 ///     ) -> BoxFuture<'a, Result<(), MechanismError>> {
 ///         Box::pin(async move {
-///             server.send(self.0.as_bytes()).await?.into_success()?;
+///             let pin = self.0.as_bytes();
+///             server.send(pin).await.map_err(|e| e.redact(pin))?.into_success()?;
 ///             Ok(())
 ///         })
 ///     }

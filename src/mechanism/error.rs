@@ -68,7 +68,8 @@ impl MechanismError {
         Self::refused("wrong credentials")
     }
 
-    /// Records the name under which a client tried to log in.
+    /// Records the name under which a client tried to log in. A check that respells names should
+    /// record its own spelling, or a client can vary the name to get round a lock-out.
     #[must_use]
     pub fn with_user(mut self, user: &str) -> Self {
         self.attempt.get_or_insert_default().user = Some(user.into());
@@ -77,17 +78,27 @@ impl MechanismError {
 
     /// Blanks `secret` out of a server's reason, as some quote the credential that they refuse.
     /// A client mechanism that reveals its secret calls this on the error of
-    /// [`send`](super::ClientExchange::send).
+    /// [`send`](super::ClientExchange::send), and on any that it makes from the server's words.
     ///
     /// Any 16 bytes of a long secret are found, and a shorter one if it is whole. One of under
     /// four bytes is left, since blanking a letter or two out of ordinary words would show them.
+    ///
+    /// ```
+    /// use amqp_sasl::mechanism::{MechanismError, MechanismErrorKind};
+    ///
+    /// let error = MechanismError::new(MechanismErrorKind::Refused, "hunter2 is wrong");
+    /// assert_eq!(error.redact(b"hunter2").to_string(), "<redacted> is wrong");
+    /// ```
     #[must_use]
     pub fn redact(self, secret: &[u8]) -> Self {
-        match &self.detail {
-            Detail::Quoted(words) if secret.len() >= 4 => {
-                Self { detail: Detail::Quoted(blank(words.as_bytes(), secret).into()), ..self }
-            }
-            _ => self,
+        let text = match &self.detail {
+            Detail::Quoted(words) if secret.len() >= 4 => Secret::clone(words),
+            Detail::Boxed(error) if secret.len() >= 4 => error.to_string().into(),
+            _ => return self,
+        };
+        match blank(text.as_bytes(), secret) {
+            blanked if blanked == text => self,
+            blanked => Self { detail: Detail::Quoted(blanked.into()), ..self },
         }
     }
 
@@ -136,10 +147,11 @@ impl MechanismError {
     /// The server's own words, if this is a refusal that has any.
     pub(crate) fn reason(&self) -> Option<String> {
         let reason = match &self.detail {
+            Detail::Fixed(_) => return None,
+            Detail::Boxed(error) => error.to_string(),
             Detail::Quoted(words) => String::from_utf8_lossy(words.as_bytes()).into(),
-            _ => self.get_ref().filter(|_| self.kind == MechanismErrorKind::Refused)?.to_string(),
         };
-        Some(reason).filter(|reason| !reason.is_empty())
+        Some(reason).filter(|reason| self.kind == MechanismErrorKind::Refused && !reason.is_empty())
     }
 
     /// Has the server send `challenge` before the outcome. Whatever the client does about it, the

@@ -74,10 +74,7 @@ impl ClientMechanism for Plain {
         Box::pin(async move {
             let password = self.password.get().await?;
             let password = password.as_bytes();
-            // `check` has seen a fixed one.
-            if self.password.fixed().is_none() {
-                free_of_nul(password)?;
-            }
+            free_of_nul(password)?;
             let message = [self.authzid.as_bytes(), b"\0", self.user.as_bytes(), b"\0", password];
             let reply = server.send_parts(&message).await.map_err(|e| e.redact(password))?;
             reply.into_success().map(drop)
@@ -132,8 +129,7 @@ impl ServerMechanism for PlainServer {
                     "the message does not have exactly two NULs",
                 ));
             };
-            // The check may give the user another spelling of the name.
-            let authzid = if authzid == user { "" } else { callback::name(authzid)? };
+            let authzid = callback::name(authzid)?;
             let identity = self.0.verify(user, password, client.context()).await?;
             Ok(identity.with_authzid(authzid).into())
         })

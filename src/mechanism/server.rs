@@ -63,10 +63,11 @@ impl Accepted {
         &self.identity
     }
 
-    /// Replaces the identity, as when a Kerberos principal stands for a local user.
+    /// Replaces the identity, as when a Kerberos principal stands for a local user. An authzid
+    /// that the client asked for stays, and still needs the acceptor's policy.
     #[must_use]
     pub fn with_identity(mut self, identity: Identity) -> Self {
-        self.identity = identity;
+        self.identity = identity.with_authzid(self.identity.authzid().unwrap_or_default());
         self
     }
 

@@ -92,7 +92,8 @@ impl UserStore {
 
     /// Adds a user from stored verifiers, in place of any that the user had. The user can log in
     /// by PLAIN, and by SCRAM with their hashes. Unknown users look like these only if the store has
-    /// their iteration count and [hash](Self::only_hash).
+    /// their iteration count and [hash](Self::only_hash), and their salts are 16 bytes long; for other
+    /// salts, set [`decoy_shape`](ScramServer::decoy_shape) on [`scram`](Self::scram).
     ///
     /// # Errors
     ///
@@ -143,14 +144,15 @@ impl UserStore {
         let store = self.clone();
         async move {
             let user = prepare_name(credentials.user()).unwrap_or_default().into_owned();
-            let verifier = CHEAPEST_FIRST.into_iter().find_map(|hash| store.verifier(&user, hash));
+            let mut hashes = store.only_hash.into_iter().chain(CHEAPEST_FIRST);
+            let verifier = hashes.find_map(|hash| store.verifier(&user, hash));
             let verifier = verifier.unwrap_or_else(|| {
                 let hash = store.only_hash.unwrap_or(CHEAPEST_FIRST[0]);
                 ScramVerifier::decoy(hash, vec![0; SALT_LEN], store.iterations)
             });
             match store.workers.run(move || verifier.matches(credentials.secret())).await? {
                 true => Ok(Identity::new(user)),
-                false => Err(MechanismError::wrong_credentials()),
+                false => Err(MechanismError::wrong_credentials().with_user(&user)),
             }
         }
     }

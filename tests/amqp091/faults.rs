@@ -1,9 +1,6 @@
 //! Broken transports, cancellation, frames out of turn, and what reaches a log.
 
-use std::{
-    io::{self, ErrorKind},
-    sync::{Arc, Mutex},
-};
+use std::io::ErrorKind;
 
 use amq_protocol::protocol::connection::{AMQPMethod as M, *};
 use amqp_sasl::{
@@ -13,7 +10,6 @@ use amqp_sasl::{
     mechanism::{Context, Login, LoginServer, Plain},
 };
 use futures::poll;
-use tracing::{Dispatch, Level, subscriber::NoSubscriber};
 
 use crate::{
     HEADER,
@@ -173,28 +169,10 @@ async fn strict_mode_holds_both_directions_to_4096_bytes() {
     assert_eq!(log.sent(), HEADER);
 }
 
-#[derive(Clone, Default)]
-struct Lines(Arc<Mutex<Vec<u8>>>);
-
-impl io::Write for Lines {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
 #[tokio::test(start_paused = true)]
 async fn traces_name_each_frame_and_hold_no_secret() {
-    // With only one dispatcher, tracing would cache the lack of interest of other tests' threads.
-    let _second = Dispatch::new(NoSubscriber::new());
-    let lines = Lines::default();
-    let writer = lines.clone();
-    let subscriber = tracing_subscriber::fmt().with_max_level(Level::TRACE);
-    let _guard =
-        tracing::subscriber::set_default(subscriber.with_writer(move || writer.clone()).finish());
+    let (trace, subscriber) = crate::trace::Trace::new();
+    let _guard = tracing::dispatcher::set_default(&subscriber);
 
     for role in ROLES {
         role.run(Mock::new(role.script()).0).await.unwrap();
@@ -203,7 +181,7 @@ async fn traces_name_each_frame_and_hold_no_secret() {
     let (io, _) = Mock::new([start(9, "PLAIN"), write(M::Close(close))]);
     Connector::new(alice()).connect(io).await.unwrap_err();
 
-    let text = String::from_utf8(lines.0.lock().unwrap().clone()).unwrap();
+    let text = trace.take();
     for frame in ["Start(", "StartOk(", "Secure(", "SecureOk(", "Tune(", "Close("] {
         assert_says(&text, frame);
     }

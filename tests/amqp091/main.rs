@@ -8,6 +8,8 @@ mod codec;
 mod faults;
 mod login;
 mod recorded;
+#[path = "../sasl/support/trace.rs"]
+mod trace;
 
 use amq_protocol::{
     frame::{AMQPFrame, WriteContext, gen_frame, parse_frame},

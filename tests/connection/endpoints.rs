@@ -153,3 +153,48 @@ async fn a_close_that_leaves_our_frames_unwritten_is_not_clean() {
             .contains("sending to the peer")
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn cancelling_recv_in_the_middle_of_a_frame_loses_nothing() {
+    let (connection, mut peer) = Peer::opened(options(), &[]).await;
+    peer.send(0, &begin(None)).await;
+    let endpoint = connection.accept().await.unwrap();
+    endpoint.recv().await.unwrap();
+    for byte in frame(0, DETACH) {
+        timeout(MINUTE, endpoint.recv()).await.unwrap_err();
+        peer.write(&[byte]).await;
+    }
+    assert_eq!(endpoint.recv().await.unwrap(), Some(Frame::new(DETACH)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_payload_is_written_from_its_own_memory() {
+    let (connection, mut peer) = Peer::opened(options(), &[]).await;
+    let (endpoint, payload) = (connection.endpoint().unwrap(), bytes::Bytes::from(vec![7; 20_000]));
+    endpoint.send(Frame::new(begin(None))).await.unwrap();
+    endpoint.send(Frame::new(DETACH).with_payload(payload.clone())).await.unwrap();
+    // The pipe is too small for it, so the connection holds on to it until the peer reads.
+    sleep(MINUTE).await;
+    assert!(!payload.is_unique());
+    peer.raw().await;
+    assert!(peer.raw().await.1.ends_with(&payload) && payload.is_unique());
+}
+
+#[tokio::test(start_paused = true)]
+async fn frames_are_traced_on_request_and_their_payloads_never() {
+    let (trace, subscriber) = crate::trace::Trace::new();
+    let _guard = tracing::dispatcher::set_default(&subscriber);
+    for on in [false, true] {
+        let (connection, mut peer) = Peer::opened(options().trace_frames(on), &[]).await;
+        let endpoint = connection.endpoint().unwrap();
+        endpoint.send(Frame::new(begin(None))).await.unwrap();
+        endpoint.send(Frame::new(DETACH).with_payload("Qz7")).await.unwrap();
+        peer.send(0, &[&begin(Some(0))[..], b"Qz7"].concat()).await;
+        endpoint.recv().await.unwrap();
+        let seen = trace.take();
+        for words in ["sending", "received", "Open {", "begin", "detach"] {
+            assert_eq!(seen.contains(words), on, "{words}: {seen}");
+        }
+        assert!(!seen.contains("Qz7") && !seen.contains("81, 122"), "{seen}");
+    }
+}

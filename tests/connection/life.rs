@@ -241,3 +241,20 @@ async fn a_pipelined_login_carries_the_open() {
     assert_eq!(server.peer_open().unwrap().container_id(), "client");
     client.close().await.unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn cancelling_a_pipelined_open_ends_the_transport_and_leaves_no_task() {
+    const LOGGED_IN: &[u8] =
+        b"AMQP\x03\x01\0\0\0\0\0\x19\x02\x01\0\0\0\x53\x40\xc0\x0c\x01\xa3\x09ANONYMOUS\
+        \0\0\0\x10\x02\x01\0\0\0\x53\x44\xc0\x03\x01\x50\0";
+    let (options, connector) = (options(), SaslConnector::new(Anonymous::new()));
+    for cut in 0..=LOGGED_IN.len() {
+        let (io, mut peer) = Peer::new();
+        peer.write(&LOGGED_IN[..cut]).await;
+        let open = options.open_pipelined(&connector, io, Default::default());
+        tokio::time::timeout(Duration::from_secs(1), open).await.unwrap_err();
+        assert_eq!(peer.rest().await.ends_with(CLOSE), cut == LOGGED_IN.len());
+        sleep(Duration::from_secs(1)).await;
+        assert_eq!(Handle::current().metrics().num_alive_tasks(), 0);
+    }
+}

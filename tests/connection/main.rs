@@ -3,5 +3,7 @@
 mod endpoints;
 mod life;
 mod peer;
+#[path = "../sasl/support/trace.rs"]
+mod trace;
 mod values;
 mod violations;

@@ -1,8 +1,11 @@
 //! Tests against real brokers and clients. `tests/interop/run` starts those and runs these.
 
 mod peers;
+#[path = "../sasl/support/trace.rs"]
+mod trace;
 
 mod amqp091;
 mod connection;
+mod kerberos;
 mod login;
 mod tls;

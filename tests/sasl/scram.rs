@@ -266,3 +266,10 @@ async fn a_password_that_saslprep_empties_does_not_pass() {
         assert_eq!(users.check(login).await.is_ok(), passes);
     }
 }
+
+#[tokio::test]
+async fn the_store_reports_a_failed_name_in_one_spelling() {
+    let connector = SaslConnector::new(Plain::new("al\u{ad}ice", "guess"));
+    let error = meet(&connector, &SaslAcceptor::new(users().plain())).await.1.unwrap_err();
+    assert!(matches!(error, Error::Mechanism { cause, .. } if cause.user() == Some("alice")));
+}

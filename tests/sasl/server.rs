@@ -203,8 +203,29 @@ async fn a_password_with_a_nul_never_reaches_the_check() {
 }
 
 #[tokio::test]
-async fn a_users_own_authzid_passes_when_the_check_respells_the_name() {
-    let acceptor = SaslAcceptor::new(PlainServer::new(|_| async { Ok(Identity::new("alice")) }));
-    let (result, _) = serve(&acceptor, &[&init("PLAIN", Some(b"ALICE\0ALICE\0x"))]).await;
-    assert_eq!(result.unwrap().negotiated().identity(), Some(&Identity::new("alice")));
+async fn a_wrapping_mechanism_can_rename_the_user_but_not_lose_the_authzid() {
+    struct Renaming(PlainServer);
+
+    impl ServerMechanism for Renaming {
+        fn name(&self) -> &str {
+            self.0.name()
+        }
+
+        fn authenticate<'a>(
+            &'a self,
+            client: ServerExchange<'a>,
+        ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
+            Box::pin(async move {
+                let accepted = self.0.authenticate(client).await?;
+                let local = format!("local-{}", accepted.identity().user().unwrap());
+                Ok(accepted.with_identity(Identity::new(local)))
+            })
+        }
+    }
+
+    let acceptor = SaslAcceptor::new(Renaming(PlainServer::new(only_alice)));
+    let (result, _) = serve(&acceptor, &[&init("PLAIN", Some(LOGIN))]).await;
+    assert_eq!(user(&result.unwrap()), Some("local-alice"));
+    let (result, _) = serve(&acceptor, &[&init("PLAIN", Some(&[b"root", LOGIN].concat()))]).await;
+    assert_says(result.unwrap_err(), "may not act as root");
 }

@@ -1,10 +1,12 @@
+use std::time::Duration;
+
 use amqp_sasl::{
     Error, SaslAcceptor,
     dial::{Dialer, Url},
     mechanism::UserStore,
     tls::{Mode, rustls::version::TLS13},
 };
-use tokio::net::TcpListener;
+use tokio::{io::AsyncReadExt, net::TcpListener, time::timeout};
 
 use crate::setup;
 
@@ -94,17 +96,43 @@ async fn a_user_with_no_password_is_not_logged_in_anonymously() {
 #[tokio::test]
 async fn tls_settings_are_never_silently_given_up() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (config, tls, _) = setup(&TLS13);
+    let (config, tls, cert) = setup(&TLS13);
     let port = listener.local_addr().unwrap().port();
     let dialer = |scheme| Dialer::new(format!("{scheme}://localhost:{port}").parse().unwrap());
 
-    for dialer in [dialer("amqp").tls_mode(Mode::InBand), dialer("amqps").roots([])] {
+    let key = rcgen::KeyPair::generate().unwrap().into();
+    for dialer in [
+        dialer("amqp").tls_mode(Mode::InBand),
+        dialer("amqp").certificate(vec![cert.clone()], key),
+        dialer("amqps").roots([]),
+        dialer("amqps").tls_config(config.clone()).roots([cert]),
+    ] {
         assert!(matches!(dialer.connect().await, Err(Error::Invalid { .. })));
     }
 
-    // Only the configuration trusts this server.
-    let dialer = dialer("amqps").tls_config(config).roots([setup(&TLS13).2]);
+    let dialer = dialer("amqps").tls_config(config);
     let server = async { tls.accept(listener.accept().await.unwrap().0).await };
     let (_, transport) = tokio::try_join!(dialer.reach(), server).unwrap();
     assert_eq!(transport.server_name(), Some("localhost"));
+}
+
+#[tokio::test]
+async fn dropping_a_dial_closes_its_socket() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    // The server is silent, so the dial waits in SASL or in TLS.
+    for scheme in ["amqp", "amqps"] {
+        let url = format!("{scheme}://{}", listener.local_addr().unwrap());
+        let dialer = Dialer::new(url.parse().unwrap()).tls_config(setup(&TLS13).0);
+        let first_byte = async {
+            let mut tcp = listener.accept().await.unwrap().0;
+            tcp.read_u8().await.map(|_| tcp).unwrap()
+        };
+        let mut tcp = tokio::select! {
+            result = dialer.connect() => panic!("{result:?}"),
+            tcp = first_byte => tcp,
+        };
+        let mut rest = Vec::new();
+        let closed = timeout(Duration::from_secs(20), tcp.read_to_end(&mut rest)).await;
+        assert!(matches!(closed, Ok(Ok(_))), "{scheme}");
+    }
 }

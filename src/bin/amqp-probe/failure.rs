@@ -50,6 +50,8 @@ impl From<&Error> for Failure {
             Error::Mechanism { cause, .. } => match cause.kind() {
                 MechanismErrorKind::Refused => (Kind::Refusal, ""),
                 MechanismErrorKind::Unusable => (Kind::Usage, ""),
+                // Such as a KDC that cannot be reached.
+                MechanismErrorKind::System | MechanismErrorKind::Transient => (Kind::Network, ""),
                 _ => (Kind::Protocol, ""),
             },
             Error::WrongHeader { expected, received, .. } => match (*expected, received) {
