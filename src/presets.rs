@@ -33,8 +33,8 @@ impl SaslConnector {
 }
 
 impl SaslAcceptor {
-    /// Serves `users` by SCRAM with each of its hashes, strongest first, and then PLAIN. The -PLUS forms are offered
-    /// on connections that have a channel binding.
+    /// Serves `users` by SCRAM with each of its hashes, strongest first, and then PLAIN. The -PLUS
+    /// forms are offered on connections that have a channel binding.
     pub fn with_users(users: &UserStore) -> Self {
         let scrams = || users.hashes().iter().map(|&hash| users.scram(hash));
         let all = scrams().map(ScramServer::plus).chain(scrams());

@@ -79,8 +79,9 @@ impl Connector {
 /// A stream that looks to its guest like a server which has not been spoken to.
 ///
 /// It shows the guest the real server's `connection.start` with a fixed offer, takes the client
-/// properties from the guest's `start-ok`, and logs in with them and our mechanism. From `connection.tune` on it is
-/// transparent. It can be polled from any thread. `examples/lapin.rs` uses one.
+/// properties from the guest's `start-ok`, and logs in with them and our mechanism. From
+/// `connection.tune` on it is transparent. It can be polled from any thread. `examples/lapin.rs`
+/// uses one.
 pub struct HandOver<T>(Phase<T>);
 
 enum Phase<T> {

@@ -209,8 +209,8 @@ impl Dialer {
                     .map_err(|_| deadline.passed(Step::Tls))??,
             ),
             false if self.mode != Mode::Direct || self.trust.identity.is_some() => {
-                let reason = "a client certificate or a TLS mode needs the scheme amqps".into();
-                return Err(Error::Invalid { what: "URL", reason });
+                let reason = "a client certificate or a TLS mode needs the scheme amqps";
+                return Err(Error::invalid("URL", reason));
             }
             false => None,
         };
@@ -246,10 +246,7 @@ impl Dialer {
             (true, "") => Ok(anonymous.mechanism(External::new())),
             (true, _) => Ok(SaslConnector::new(External::new())),
             (false, "") => Ok(anonymous),
-            (false, _) => Err(Error::Invalid {
-                what: "URL",
-                reason: "it names a user, but there is no password".into(),
-            }),
+            (false, _) => Err(Error::invalid("URL", "it names a user, but there is no password")),
         }
     }
 

@@ -24,14 +24,15 @@ pub(super) struct Trust {
 }
 
 fn invalid<E: ToString>(what: &'static str) -> impl Fn(E) -> Error {
-    move |reason| Error::Invalid { what, reason: reason.to_string() }
+    move |reason| Error::invalid(what, reason)
 }
 
 impl Trust {
     pub(super) async fn config(&self) -> Result<Arc<ClientConfig>, Error> {
         if let Some(config) = &self.given {
             return match self.roots.is_some() || self.identity.is_some() {
-                true => Err(invalid("TLS configuration")(
+                true => Err(Error::invalid(
+                    "TLS configuration",
                     "it cannot be combined with roots or a certificate",
                 )),
                 false => Ok(config.clone()),
@@ -62,7 +63,7 @@ impl Trust {
             }
         };
         match store.is_empty() {
-            true => Err(invalid("CA certificates")(why_empty)),
+            true => Err(Error::invalid("CA certificates", why_empty)),
             false => Ok(store),
         }
     }

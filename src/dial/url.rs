@@ -65,7 +65,7 @@ impl Url {
 }
 
 fn invalid(reason: impl ToString) -> Error {
-    Error::Invalid { what: "URL", reason: reason.to_string() }
+    Error::invalid("URL", reason)
 }
 
 fn decode(text: &str, otherwise: &str) -> Result<String, Error> {

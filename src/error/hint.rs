@@ -67,7 +67,9 @@ impl WrongHeader<'_> {
             (ProtocolHeader::TLS, &Preamble::Header(ProtocolHeader::TLS)) => {
                 "this port takes no in-band TLS"
             }
-            (ProtocolHeader::TLS, &Preamble::Header(other)) if other.id() == 2 => {
+            (ProtocolHeader::TLS, &Preamble::Header(other))
+                if other.id() == ProtocolHeader::TLS.id() =>
+            {
                 "that version of the TLS layer is not served here"
             }
             (ProtocolHeader::TLS, _) => "this port requires TLS",

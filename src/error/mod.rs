@@ -223,6 +223,11 @@ impl Error {
         }
     }
 
+    #[cfg(feature = "rustls")]
+    pub(crate) fn invalid(what: &'static str, reason: impl ToString) -> Self {
+        Self::Invalid { what, reason: reason.to_string() }
+    }
+
     pub(crate) fn io_kind(&self) -> io::ErrorKind {
         use io::ErrorKind as Kind;
 

@@ -3,9 +3,8 @@
 use std::mem;
 
 use bytes::BytesMut;
-use tokio_util::codec::Decoder;
 
-use super::{ClientEvent, ClientHandshake, Handshake, Tracer, Wire, unreadable, wrong_header};
+use super::{ClientEvent, ClientHandshake, Handshake, Tracer, Wire, read_frames, wrong_header};
 use crate::{
     Error, Refusal, Step,
     codec::{Frame, FrameRef, ProtocolHeader, SaslCode, SaslCodec},
@@ -30,10 +29,8 @@ impl Client {
         Self { wire: Wire { codec, tracer }, state: State::AwaitingHeader }
     }
 
-    /// The frame is lent, since moving one costs more than decoding it.
     #[inline]
     fn receive(&mut self, frame: &mut Frame) -> Result<Option<ClientEvent>, Error> {
-        self.wire.tracer.received(frame);
         match (self.state, frame) {
             (State::AwaitingHeader, Frame::Header(ProtocolHeader::SASL)) => {
                 self.state = State::AwaitingOffer;
@@ -68,16 +65,7 @@ impl Handshake for Client {
         input: &mut BytesMut,
         _: &mut BytesMut,
     ) -> Result<Option<ClientEvent>, Error> {
-        loop {
-            let received = match self.wire.codec.decode(input) {
-                Ok(Some(ref mut frame)) => self.receive(frame),
-                Ok(None) => return Ok(None),
-                Err(error) => Err(unreadable(error, self.step(), ProtocolHeader::SASL)),
-            };
-            if !matches!(received, Ok(None)) {
-                return received;
-            }
-        }
+        read_frames(self, |this| &mut this.wire, input, Self::receive)
     }
 
     #[inline]

@@ -6,11 +6,13 @@
 use std::fmt::Debug;
 
 use bytes::BytesMut;
+use tokio_util::codec::Decoder;
 
 use crate::{
     Error, Secret, Step,
     codec::{
-        CodecError, FrameError, FrameRef, Preamble, ProtocolHeader, SaslCodec, SaslMechanisms,
+        CodecError, Frame, FrameError, FrameRef, Preamble, ProtocolHeader, SaslCodec,
+        SaslMechanisms,
     },
     mechanism::Reply,
     secret,
@@ -117,8 +119,6 @@ impl Tracer {
 pub(crate) fn unreadable(error: impl Into<CodecError>, step: Step, ours: ProtocolHeader) -> Error {
     match error.into() {
         CodecError::Frame(FrameError::NoHeader(received)) => {
-            // An AMQP 0-9-1 server sends no header before its offer, unless to refuse ours.
-            let step = if step == Step::Offer { Step::ServerHeader } else { step };
             Error::WrongHeader { step, expected: ours, received }
         }
         CodecError::Frame(cause) => Error::BadFrame { step, cause },
@@ -158,5 +158,29 @@ impl Wire {
         self.codec.write(frame, output).map_err(Error::Unsendable)?;
         self.tracer.sent(&frame);
         Ok(())
+    }
+}
+
+/// Lends the frames in `input` to `receive` until one makes an event. They are lent, since moving
+/// one costs more than decoding it.
+#[inline]
+fn read_frames<H: Handshake>(
+    side: &mut H,
+    wire: impl Fn(&mut H) -> &mut Wire,
+    input: &mut BytesMut,
+    mut receive: impl FnMut(&mut H, &mut Frame) -> Result<Option<H::Event>, Error>,
+) -> Result<Option<H::Event>, Error> {
+    loop {
+        let received = match wire(side).codec.decode(input) {
+            Ok(Some(ref mut frame)) => {
+                wire(side).tracer.received(frame);
+                receive(side, frame)
+            }
+            Ok(None) => return Ok(None),
+            Err(error) => Err(unreadable(error, side.step(), ProtocolHeader::SASL)),
+        };
+        if !matches!(received, Ok(None)) {
+            return received;
+        }
     }
 }

@@ -3,10 +3,9 @@
 use std::mem;
 
 use bytes::BytesMut;
-use tokio_util::codec::Decoder;
 
 use super::{
-    Handshake, ServerEvent, ServerHandshake, Tracer, Wire, owes_header, position_in, unreadable,
+    Handshake, ServerEvent, ServerHandshake, Tracer, Wire, owes_header, position_in, read_frames,
     wrong_header,
 };
 use crate::{
@@ -40,7 +39,6 @@ impl<'a> Server<'a> {
         frame: &mut Frame,
         output: &mut BytesMut,
     ) -> Result<Option<ServerEvent>, Error> {
-        self.wire.tracer.received(frame);
         match (self.state, frame) {
             (State::AwaitingHeader, Frame::Header(ProtocolHeader::SASL)) => {
                 self.state = State::AwaitingInit;
@@ -94,16 +92,7 @@ impl Handshake for Server<'_> {
         input: &mut BytesMut,
         output: &mut BytesMut,
     ) -> Result<Option<ServerEvent>, Error> {
-        loop {
-            let received = match self.wire.codec.decode(input) {
-                Ok(Some(ref mut frame)) => self.receive(frame, output),
-                Ok(None) => return Ok(None),
-                Err(error) => Err(unreadable(error, self.step(), ProtocolHeader::SASL)),
-            };
-            if !matches!(received, Ok(None)) {
-                return received;
-            }
-        }
+        read_frames(self, |this| &mut this.wire, input, |this, frame| this.receive(frame, output))
     }
 
     #[inline]

@@ -2,8 +2,7 @@
 //! gives the reason for a failure.
 
 use super::{
-    Accepted, ClientExchange, MechanismError, MechanismErrorKind, Properties, Reply,
-    ServerExchange,
+    Accepted, ClientExchange, Context, MechanismError, MechanismErrorKind, Properties, Reply,
     callback::{Check, Source},
 };
 use crate::Secret;
@@ -75,7 +74,7 @@ pub(super) fn value<'a>(pairs: &'a str, key: &str) -> Result<Option<&'a str>, Me
 
 /// The server's side: checks the token among `pairs`, and sends `failure` if it is refused.
 pub(super) async fn verify(
-    client: ServerExchange<'_>,
+    context: &Context,
     check: &Check,
     user: &str,
     pairs: &str,
@@ -84,7 +83,7 @@ pub(super) async fn verify(
     let verdict = match value(pairs, "auth")?.and_then(|auth| auth.split_once(' ')) {
         Some((scheme, token)) if scheme.eq_ignore_ascii_case("Bearer") => {
             let token = token.trim_start_matches(' ');
-            check.verify(user.as_bytes(), token.as_bytes(), client.context()).await
+            check.verify(user.as_bytes(), token.as_bytes(), context).await
         }
         _ => Err(MechanismError::refused("the message holds no bearer token")),
     };

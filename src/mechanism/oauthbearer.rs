@@ -109,7 +109,7 @@ impl ServerMechanism for OAuthBearerServer {
                 (_, Some(pairs)) => Ok(pairs),
             }?;
             bearer::verify(
-                client,
+                client.context(),
                 &self.0,
                 &header.authzid,
                 pairs,

@@ -33,7 +33,7 @@ pub struct UserStore {
     workers: Arc<Workers>,
     iterations: u32,
     only_hash: Option<ScramHash>,
-    decoy_key: Option<Secret>,
+    decoy_key: Option<Arc<Secret>>,
 }
 
 impl UserStore {
@@ -66,7 +66,7 @@ impl UserStore {
     /// Sets [`ScramServer::decoy_key`], which stored verifiers call for.
     #[must_use]
     pub fn decoy_key(mut self, key: impl Into<Secret>) -> Self {
-        self.decoy_key = Some(key.into());
+        self.decoy_key = Some(Arc::new(key.into()));
         self
     }
 
@@ -120,7 +120,10 @@ impl UserStore {
         let store = self.clone();
         let scram = ScramServer::new(hash, move |user, _| ready(Ok(store.verifier(&user, hash))))
             .decoy_shape(self.iterations, SALT_LEN as u8);
-        self.decoy_key.iter().fold(scram, ScramServer::decoy_key)
+        match self.decoy_key.as_deref() {
+            Some(key) => scram.decoy_key(key),
+            None => scram,
+        }
     }
 
     /// Serves PLAIN for these users.

@@ -87,8 +87,14 @@ impl ServerMechanism for XOAuth2Server {
             let message = client.first_message().await?;
             let pairs = gs2::text(message.as_bytes())?;
             let user = bearer::value(pairs, "user")?.unwrap_or_default();
-            bearer::verify(client, &self.0, user, pairs, br#"{"status":"401","schemes":"bearer"}"#)
-                .await
+            bearer::verify(
+                client.context(),
+                &self.0,
+                user,
+                pairs,
+                br#"{"status":"401","schemes":"bearer"}"#,
+            )
+            .await
         })
     }
 }

@@ -5,12 +5,13 @@ use tokio_rustls::rustls::{ServerConfig, pki_types::CertificateDer};
 
 use super::{
     Mode, Transport,
+    context::{accepted_context, end_point},
     opening::{Action, Deadline, open},
-    server_context,
 };
 use crate::{
     Error, Step,
     codec::{Preamble, ProtocolHeader},
+    mechanism::ChannelBinding,
     replay::Replay,
     settings::DEFAULT_TIMEOUT,
 };
@@ -19,7 +20,7 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct TlsAcceptor {
     config: Arc<ServerConfig>,
-    certificate: Option<Arc<CertificateDer<'static>>>,
+    end_point: Option<Arc<ChannelBinding>>,
     mode: Mode,
     timeout: Duration,
 }
@@ -27,14 +28,14 @@ pub struct TlsAcceptor {
 impl TlsAcceptor {
     /// An acceptor that presents, and asks for, certificates as `config` says.
     pub fn new(config: Arc<ServerConfig>) -> Self {
-        Self { config, certificate: None, mode: Mode::Direct, timeout: DEFAULT_TIMEOUT }
+        Self { config, end_point: None, mode: Mode::Direct, timeout: DEFAULT_TIMEOUT }
     }
 
     /// Names the certificate that we present, which rustls does not tell. By default there is
     /// none, and so no `tls-server-end-point` binding.
     #[must_use]
     pub fn end_point_certificate(mut self, certificate: CertificateDer<'static>) -> Self {
-        self.certificate = Some(Arc::new(certificate));
+        self.end_point = end_point(&certificate).map(Arc::new);
         self
     }
 
@@ -94,6 +95,9 @@ impl TlsAcceptor {
     ) -> Result<Transport<T>, Error> {
         let acceptor = tokio_rustls::TlsAcceptor::from(self.config.clone());
         let stream = deadline.step(acceptor.accept(io).into_fallible()).await?;
-        Ok(Transport::tls(server_context(&stream, self.certificate.as_deref()), stream.into()))
+        Ok(Transport::tls(
+            accepted_context(&stream, self.end_point.as_deref().cloned()),
+            stream.into(),
+        ))
     }
 }

@@ -73,9 +73,8 @@ impl TlsConnector {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        let name = ServerName::try_from(name.to_owned()).map_err(|_| Error::Invalid {
-            what: "TLS name",
-            reason: "it is neither a DNS name nor an IP address".into(),
+        let name = ServerName::try_from(name.to_owned()).map_err(|_| {
+            Error::invalid("TLS name", "it is neither a DNS name nor an IP address")
         })?;
         let header = ProtocolHeader::TLS;
         let io = match self.mode {

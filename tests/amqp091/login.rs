@@ -217,3 +217,11 @@ async fn a_guest_that_never_answers_times_out() {
     assert_eq!(stream.read_u8().await.unwrap_err().kind(), std::io::ErrorKind::TimedOut);
     assert!(log.get().dropped);
 }
+
+#[tokio::test]
+async fn any_answer_but_a_frame_is_a_wrong_header_from_the_server() {
+    for answer in [&b"AMQP\0\x01\0\0"[..], b"\x15\x03\x03", b"HTTP/1.1"] {
+        let error = Connector::new(alice()).connect(Mock::new([answer]).0).await.unwrap_err();
+        assert!(matches!(error, Error::WrongHeader { step: Step::ServerHeader, .. }), "{error}");
+    }
+}

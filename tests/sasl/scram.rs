@@ -273,3 +273,13 @@ async fn the_store_reports_a_failed_name_in_one_spelling() {
     let error = meet(&connector, &SaslAcceptor::new(users().plain())).await.1.unwrap_err();
     assert!(matches!(error, Error::Mechanism { cause, .. } if cause.user() == Some("alice")));
 }
+
+#[tokio::test]
+async fn tls_unique_binds_only_to_its_own_type() {
+    let unique = || Context::new().with_channel_binding(ChannelBinding::tls_unique([1; 32]));
+    let connector = SaslConnector::new(scram().plus());
+    let acceptor = SaslAcceptor::new(users().scram(Sha256).plus());
+    assert!(meet_with(&connector, &acceptor, [unique(), unique()]).await.0.is_ok());
+    let (_, server) = meet_with(&connector, &acceptor, [unique(), bound(1)]).await;
+    assert_says(server.unwrap_err(), "unsupported type of channel binding");
+}

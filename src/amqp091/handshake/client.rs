@@ -43,7 +43,7 @@ impl Handshake for Client {
         _: &mut BytesMut,
     ) -> Result<Option<ClientEvent>, Error> {
         let Some(frame) = self.wire.read(input, self.step())? else { return Ok(None) };
-        let refused = |header| wrong_header(header, Step::ServerHeader, ProtocolHeader::AMQP_091);
+        let refused = |header| wrong_header(header, Step::Offer, ProtocolHeader::AMQP_091);
         Ok(Some(match (&self.start, frame) {
             (None, Frame::Header(header)) if header != ProtocolHeader::AMQP_091 => {
                 return Err(refused(header));
@@ -76,6 +76,10 @@ impl Handshake for Client {
         match error {
             Error::HungUp { step: Step::Outcome, mid_frame: false } => {
                 Error::Refused(Refusal::new(Verdict::Implied, None))
+            }
+            // A server sends no header before its offer, unless to refuse ours.
+            Error::WrongHeader { expected, received, .. } => {
+                Error::WrongHeader { step: Step::ServerHeader, expected, received }
             }
             error => error,
         }

@@ -84,7 +84,7 @@ impl ScramHash {
 }
 
 /// `Hi` of RFC 5802, section 2.2, which is one block of PBKDF2. The pbkdf2 crate clones and
-/// zeroizes its HMAC in every round; resetting one takes a fifth less time with SHA-256.
+/// zeroizes its HMAC in every round; resetting one is quicker.
 fn hi<D: EagerHash>(password: &Secret, salt: &[u8], iterations: u32) -> Secret {
     let mac = HmacReset::<D>::new_from_slice(password.as_bytes()).expect(ANY_KEY);
     let mut mac = mac.chain_update(salt).chain_update(1_u32.to_be_bytes());
