@@ -64,18 +64,12 @@ pub mod mechanism;
 
 mod handshake;
 
-mod acceptor;
-mod connector;
-mod driver;
-#[cfg(feature = "scram")]
-mod presets;
-mod replay;
-mod settings;
 mod stream;
 
-pub use acceptor::SaslAcceptor;
-pub use connector::SaslConnector;
+mod login;
+
 pub use error::{Error, Refusal, Step, TlsErrorKind};
+pub use login::{SaslAcceptor, SaslConnector};
 pub use secret::Secret;
 pub use stream::{Negotiated, SaslStream};
 
@@ -84,7 +78,7 @@ pub use stream::{Negotiated, SaslStream};
 pub mod amqp091;
 #[cfg(feature = "connection")]
 pub mod connection;
-#[cfg(feature = "dial")]
+#[cfg(feature = "dial-no-provider")]
 pub mod dial;
 #[cfg(feature = "rustls")]
 pub mod tls;

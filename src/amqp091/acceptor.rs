@@ -4,7 +4,7 @@ use super::{
     FieldTable, StartOk,
     handshake::{DEFAULT_LOCALE, Server, default_properties},
 };
-use crate::{Error, SaslAcceptor, SaslStream, driver::Driver, mechanism::Context};
+use crate::{Error, SaslAcceptor, SaslStream, login::driver::Driver, mechanism::Context};
 
 /// Lets AMQP 0-9-1 clients log in. Made to be reused.
 #[derive(Clone, Debug)]

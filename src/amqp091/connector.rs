@@ -5,7 +5,7 @@ use super::{
     handshake::{Client, default_properties},
 };
 use crate::{
-    Error, SaslConnector, SaslStream, connector::Flight, driver::Driver, mechanism::Context,
+    Error, SaslConnector, SaslStream, login::Flight, login::driver::Driver, mechanism::Context,
 };
 
 /// Logs in to AMQP 0-9-1 servers. Made to be reused.

@@ -17,7 +17,7 @@ use super::{
     Connector,
     handshake::{Client, Server, default_properties},
 };
-use crate::{Error, SaslStream, connector::Flight, driver::Driver, mechanism::Context};
+use crate::{Error, SaslStream, login::Flight, login::driver::Driver, mechanism::Context};
 
 /// What guests log in by, whatever the server offers.
 const GUEST_OFFER: &[&str] = &["PLAIN", "AMQPLAIN", "EXTERNAL", "ANONYMOUS"];

@@ -12,8 +12,8 @@ use crate::{
     SaslConnector,
     codec::{DEFAULT_MAX_FRAME_SIZE, envelope::MIN_MAX_FRAME_SIZE},
     handshake::Tracer,
+    login::settings::DEFAULT_TIMEOUT,
     mechanism::Context,
-    settings::DEFAULT_TIMEOUT,
 };
 
 /// Our `open` and our limits. Makes connections in both roles, and can be reused.

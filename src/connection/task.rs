@@ -24,7 +24,7 @@ use tracing::Instrument;
 use super::machine::Machine;
 use crate::{
     Error,
-    driver::{LINGER, shut_down},
+    login::driver::{LINGER, shut_down},
 };
 
 const READ_SIZE: usize = 16 * 1024;

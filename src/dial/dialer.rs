@@ -15,9 +15,9 @@ use super::{Url, tcp, trust::Trust};
 use crate::{
     Error, SaslConnector, SaslStream, Step,
     codec::SaslMechanisms,
-    connector::OfferHook,
+    login::OfferHook,
+    login::settings::DEFAULT_TIMEOUT,
     mechanism::{Anonymous, External},
-    settings::DEFAULT_TIMEOUT,
     tls::{Deadline, Mode, TlsConnector, Transport},
 };
 

@@ -5,19 +5,28 @@ use std::fmt;
 use super::Step;
 use crate::codec::{Preamble, ProtocolHeader};
 
-pub(super) fn hang_up(step: Step, mid_frame: bool) -> &'static str {
-    match step {
-        _ if mid_frame => ": the last header or frame is truncated",
-        Step::Tls => ": the peer may not speak TLS on this port, or not in this mode",
+pub(super) fn hang_up(step: Step, mid_frame: bool) -> Option<&'static str> {
+    Some(match step {
+        _ if mid_frame => "the last header or frame is truncated",
+        Step::Tls => "the peer may not speak TLS on this port, or not in this mode",
         Step::ServerHeader => {
-            ": the port may expect TLS (amqps) or another protocol, or have SASL switched off"
+            "the port may expect TLS (amqps) or another protocol, or have SASL switched off"
         }
-        Step::Offer => ": if this is AMQP 0-9-1, the port may expect TLS (amqps)",
-        Step::Choice => ": the client may have none of the offered mechanisms",
+        Step::Offer => "if this is AMQP 0-9-1, the port may expect TLS (amqps)",
+        Step::Choice => "the client may have none of the offered mechanisms",
         Step::Outcome => {
-            ": some brokers do this to refuse credentials, or a message that they find too large"
+            "some brokers do this to refuse credentials, or a message that they find too large"
         }
-        _ => "",
+        _ => return None,
+    })
+}
+
+/// Shows a hint, if there is one, after what happened.
+pub(super) struct After(pub(super) Option<&'static str>);
+
+impl fmt::Display for After {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.map_or(Ok(()), |hint| write!(f, ": {hint}"))
     }
 }
 

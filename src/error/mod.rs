@@ -133,13 +133,15 @@ pub enum Error {
     Unsendable(FrameError),
 
     /// The peer closed or reset the connection.
-    #[error("the peer closed the connection while we were {step}{}", hint::hang_up(*step, *mid_frame))]
+    #[error("the peer closed the connection while we were {step}{}", hint::After(*hint))]
     #[non_exhaustive]
     HungUp {
         /// What we were doing.
         step: Step,
         /// Whether part of a header or frame had arrived.
         mid_frame: bool,
+        /// The likely cause, if there is one to name.
+        hint: Option<&'static str>,
     },
 
     /// The deadline passed.
@@ -214,7 +216,7 @@ impl Error {
 
         match cause.kind() {
             BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof => {
-                Self::HungUp { step, mid_frame }
+                Self::HungUp { step, mid_frame, hint: hint::hang_up(step, mid_frame) }
             }
             _ => match tls::classify(&cause) {
                 Some(kind) => Self::Tls { step, kind, cause },

@@ -134,7 +134,7 @@ pub(crate) fn wrong_header(received: ProtocolHeader, step: Step, ours: ProtocolH
 pub(crate) fn owes_header(error: &Error) -> bool {
     matches!(
         error,
-        Error::WrongHeader { .. } | Error::HungUp { step: Step::ClientHeader, mid_frame: true }
+        Error::WrongHeader { .. } | Error::HungUp { step: Step::ClientHeader, mid_frame: true, .. }
     )
 }
 

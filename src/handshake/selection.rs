@@ -63,6 +63,15 @@ impl Selection {
         })
     }
 
+    /// Whether stripping -PLUS from the offer would gain an attacker anything: we could bind to the
+    /// channel, and have no mechanism that he could strip down to for the password itself.
+    pub(crate) fn would_bind(&self, context: &Context) -> bool {
+        let has = |wanted: fn(&Candidate) -> bool| {
+            self.ranked().any(|(_, one)| wanted(one) && self.check(one, context).is_ok())
+        };
+        has(|one| one.name.ends_with("-PLUS")) && !has(|one| one.properties.is_cleartext())
+    }
+
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
         self.ranked().map(|(_, candidate)| &*candidate.name)
     }

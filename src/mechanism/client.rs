@@ -151,6 +151,9 @@ pub struct ClientExchange<'a> {
     pub(crate) mailbox: &'a Mailbox,
     pub(crate) context: &'a Context,
     pub(crate) offer: Option<&'a SaslMechanisms>,
+    /// Whether the connector has a usable -PLUS mechanism, and none that reveals its secret.
+    #[expect(dead_code)]
+    pub(crate) would_bind: bool,
 }
 
 impl<'a> ClientExchange<'a> {

@@ -11,9 +11,9 @@ use super::{
 use crate::{
     Error, Step,
     codec::{Preamble, ProtocolHeader},
+    login::settings::DEFAULT_TIMEOUT,
     mechanism::ChannelBinding,
-    replay::Replay,
-    settings::DEFAULT_TIMEOUT,
+    stream::Replay,
 };
 
 /// Starts TLS with clients. Cheap to clone, and made to be reused.

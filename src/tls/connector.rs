@@ -10,8 +10,8 @@ use super::{
 use crate::{
     Error, Step,
     codec::{Preamble, ProtocolHeader},
-    replay::Replay,
-    settings::DEFAULT_TIMEOUT,
+    login::settings::DEFAULT_TIMEOUT,
+    stream::Replay,
 };
 
 /// Starts TLS with servers. Cheap to clone, and made to be reused.

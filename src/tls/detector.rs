@@ -9,7 +9,7 @@ use super::{
 use crate::{
     Error, Step,
     codec::{Preamble, ProtocolHeader},
-    settings::DEFAULT_TIMEOUT,
+    login::settings::DEFAULT_TIMEOUT,
 };
 
 /// What a client speaks, inside TLS if there is any.

@@ -14,6 +14,8 @@
 //! ```
 
 mod acceptor;
+#[cfg(feature = "certificates")]
+mod certificates;
 mod connector;
 mod context;
 mod detector;
@@ -21,10 +23,13 @@ mod opening;
 mod transport;
 
 pub use acceptor::TlsAcceptor;
+#[cfg(feature = "certificates")]
+#[expect(unused_imports)]
+pub use certificates::*;
 pub use connector::TlsConnector;
 pub use context::{client_context, server_context};
 pub use detector::{Detector, Protocol};
-#[cfg(feature = "dial")]
+#[cfg(feature = "dial-no-provider")]
 pub(crate) use opening::Deadline;
 pub use tokio_rustls::rustls;
 pub use transport::Transport;

@@ -11,10 +11,10 @@ use tokio::{
 use crate::{
     Error, Step,
     codec::{Preamble, ProtocolHeader},
-    driver::{Driver, LINGER, shut_down},
     handshake::{Handshake, owes_header},
-    replay::Replay,
-    settings::Settings,
+    login::driver::{Driver, LINGER, shut_down},
+    login::settings::Settings,
+    stream::Replay,
 };
 
 /// One time limit over several steps.

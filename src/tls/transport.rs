@@ -11,7 +11,7 @@ use tokio_util::either::Either;
 
 use crate::{
     mechanism,
-    replay::{Replay, delegate_write},
+    stream::{Replay, delegate_write},
 };
 
 /// Bytes can be put back both under TLS and over it.

@@ -7,9 +7,9 @@ use crate::{
     codec::ProtocolHeader,
     error::Verdict,
     handshake::{ClientEvent, ClientHandshake, Handshake, wrong_header},
+    login::settings::Settings,
     mechanism::Reply,
     secret,
-    settings::Settings,
 };
 
 pub(in crate::amqp091) struct Client {
@@ -74,7 +74,7 @@ impl Handshake for Client {
     fn abort(&mut self, error: Error, output: &mut BytesMut) -> Error {
         secret::truncate(output, 0);
         match error {
-            Error::HungUp { step: Step::Outcome, mid_frame: false } => {
+            Error::HungUp { step: Step::Outcome, mid_frame: false, .. } => {
                 Error::Refused(Refusal::new(Verdict::Implied, None))
             }
             // A server sends no header before its offer, unless to refuse ours.

@@ -7,7 +7,7 @@ use crate::{
     Error, Step,
     codec::ProtocolHeader,
     handshake::{Tracer, unreadable},
-    settings::Settings,
+    login::settings::Settings,
 };
 
 mod client;

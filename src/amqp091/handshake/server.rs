@@ -9,7 +9,7 @@ use crate::{
         Handshake, ServerEvent, ServerHandshake, outcome_code, owes_header, position_in,
         wrong_header,
     },
-    settings::Settings,
+    login::settings::Settings,
 };
 
 #[derive(Clone, Copy)]

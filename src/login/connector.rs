@@ -5,15 +5,13 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use crate::{
     Error, SaslStream,
     codec::SaslMechanisms,
-    driver::Driver,
     handshake::{Client, Selection},
+    login::driver::Driver,
+    login::settings::{Settings, settings_methods},
     mechanism::{ClientMechanism, Context},
-    settings::{Settings, settings_methods},
 };
 
-mod login;
-
-pub(crate) use login::{Flight, OfferHook};
+use super::{Flight, OfferHook};
 
 /// Logs in to servers. Cheap to clone, and made to be reused.
 ///
@@ -32,8 +30,8 @@ pub(crate) use login::{Flight, OfferHook};
 /// ```
 #[derive(Clone, Debug)]
 pub struct SaslConnector {
-    selection: Arc<Selection>,
-    hostname: Option<Arc<str>>,
+    pub(super) selection: Arc<Selection>,
+    pub(super) hostname: Option<Arc<str>>,
     pipeline: bool,
     pub(crate) settings: Settings,
     pub(crate) on_offer: Option<OfferHook>,

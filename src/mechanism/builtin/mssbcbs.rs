@@ -1,8 +1,9 @@
 //! MSSBCBS: an init with no initial response. Azure defines it; there is no RFC.
 
-use super::{
-    Accepted, Anonymous, AnonymousServer, BoxFuture, ClientExchange, ClientMechanism,
-    MechanismError, Properties, ServerExchange, ServerMechanism,
+use super::{Anonymous, AnonymousServer};
+use crate::mechanism::{
+    Accepted, BoxFuture, ClientExchange, ClientMechanism, MechanismError, Properties,
+    ServerExchange, ServerMechanism,
 };
 
 const NAME: &str = "MSSBCBS";
@@ -36,7 +37,7 @@ impl ClientMechanism for Mssbcbs {
     }
 }
 
-/// Serves MSSBCBS: lets everyone in, [unauthenticated](super::Identity::is_authenticated).
+/// Serves MSSBCBS: lets everyone in, [unauthenticated](crate::mechanism::Identity::is_authenticated).
 /// Checking the token that follows is up to you.
 #[derive(Clone, Debug, Default)]
 pub struct MssbcbsServer(AnonymousServer);

@@ -5,8 +5,8 @@ use std::borrow::Cow;
 
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 
-use super::{MechanismError, random};
-use crate::Secret;
+use super::random;
+use crate::{Secret, mechanism::MechanismError};
 
 mod cache;
 mod client;

@@ -13,8 +13,9 @@ use crate::{
     Secret,
     mechanism::{
         BoxFuture, ClientExchange, ClientMechanism, Context, MechanismError, MechanismErrorKind,
-        Properties, Reply, callback,
-        gs2::{self, Binding},
+        Properties, Reply,
+        builtin::gs2::{self, Binding},
+        callback,
     },
 };
 

@@ -1,6 +1,6 @@
 //! The GS2 header that opens SCRAM and OAUTHBEARER: <https://www.rfc-editor.org/rfc/rfc5801#section-4>
 
-use super::MechanismError;
+use crate::mechanism::MechanismError;
 
 /// What the client says about channel binding.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,12 +1,17 @@
 //! OAUTHBEARER: <https://www.rfc-editor.org/rfc/rfc7628#section-3>
 
 use super::{
-    Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
-    MechanismError, Properties, ServerExchange, ServerMechanism, bearer,
-    callback::{Check, Source},
+    bearer,
     gs2::{self, Binding},
 };
-use crate::Secret;
+use crate::{
+    Secret,
+    mechanism::{
+        Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
+        MechanismError, Properties, ServerExchange, ServerMechanism,
+        callback::{Check, Source},
+    },
+};
 
 const NAME: &str = "OAUTHBEARER";
 

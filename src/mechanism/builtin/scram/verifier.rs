@@ -7,7 +7,7 @@ use base64::Engine;
 use super::{BAD_PASSWORD, BASE64, SALT_LEN, ScramHash, prepare_password};
 use crate::{
     Secret,
-    mechanism::{MechanismError, random},
+    mechanism::{MechanismError, builtin::random},
 };
 
 /// What a SCRAM server stores in place of a password.

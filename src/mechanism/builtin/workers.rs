@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::{MechanismError, MechanismErrorKind};
+use crate::mechanism::{MechanismError, MechanismErrorKind};
 
 /// How many jobs may wait for their turn before further ones are turned away.
 const MAX_WAITING: usize = 1024;

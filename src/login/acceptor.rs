@@ -8,13 +8,13 @@ use tracing::Instrument;
 
 use crate::{
     Error, Negotiated, SaslStream, Secret, Step,
-    driver::Driver,
     handshake::{Server, ServerEvent, ServerHandshake},
+    login::driver::Driver,
+    login::settings::{Settings, settings_methods},
     mechanism::{
         Accepted, Callback, Context, Identity, Mailbox, MechanismError, MechanismErrorKind, Reply,
         ServerExchange, ServerMechanism, Turn,
     },
-    settings::{Settings, settings_methods},
 };
 
 /// Lets clients log in. Cheap to clone, and made to be reused.

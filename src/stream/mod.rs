@@ -12,8 +12,11 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use crate::{
     Error, SaslConnector, Secret,
     mechanism::{ClientMechanism, Identity},
-    replay::{Replay, delegate_write},
 };
+
+mod replay;
+
+pub(crate) use replay::{Replay, delegate_write};
 
 /// A transport on which a login has succeeded.
 ///

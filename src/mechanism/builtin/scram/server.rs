@@ -13,8 +13,8 @@ use crate::{
     mechanism::{
         Accepted, BoxFuture, Callback, Context, Identity, MechanismError, ServerExchange,
         ServerMechanism,
-        gs2::{self, Binding},
-        random,
+        builtin::gs2::{self, Binding},
+        builtin::random,
     },
 };
 

@@ -7,7 +7,7 @@ use base64::Engine;
 use super::{BASE64, MAX_FIELD};
 use crate::{
     Secret,
-    mechanism::{MechanismError, MechanismErrorKind, gs2},
+    mechanism::{MechanismError, MechanismErrorKind, builtin::gs2},
 };
 
 pub(super) struct ClientFirst<'a> {

@@ -19,10 +19,10 @@ use zeroize::{Zeroize, Zeroizing};
 use crate::{
     Error, Secret, Step,
     handshake::Handshake,
+    login::settings::Settings,
     mechanism::{BoxFuture, Mailbox, MechanismError, Turn},
-    replay::Replay,
     secret,
-    settings::Settings,
+    stream::Replay,
 };
 
 // The three buffers are cut from one allocation, which holds a typical login.

@@ -1,14 +1,14 @@
 //! AMQPLAIN: a field table with no leading size. RabbitMQ defines it; there is no RFC.
 
-use super::{
-    Accepted, BoxFuture, ClientExchange, ClientMechanism, Credentials, Identity, MechanismError,
-    Properties, ServerExchange, ServerMechanism, callback::Check,
-};
 use crate::{
     Secret,
     codec::{
         reader::Reader,
         table::{BYTES, Field, LONG_STRING},
+    },
+    mechanism::{
+        Accepted, BoxFuture, ClientExchange, ClientMechanism, Credentials, Identity,
+        MechanismError, Properties, ServerExchange, ServerMechanism, callback::Check,
     },
 };
 

@@ -1,10 +1,12 @@
 //! LOGIN: the server asks for the name, then for the password. It never became an RFC.
 
-use super::{
-    Accepted, BoxFuture, ClientExchange, ClientMechanism, Credentials, Identity, MechanismError,
-    Properties, ServerExchange, ServerMechanism, callback::Check,
+use crate::{
+    Secret,
+    mechanism::{
+        Accepted, BoxFuture, ClientExchange, ClientMechanism, Credentials, Identity,
+        MechanismError, Properties, ServerExchange, ServerMechanism, callback::Check,
+    },
 };
-use crate::Secret;
 
 const NAME: &str = "LOGIN";
 

@@ -1,11 +1,13 @@
 //! What XOAUTH2 and OAUTHBEARER share: `key=value` pairs ended by 0x01, and one challenge that
 //! gives the reason for a failure.
 
-use super::{
-    Accepted, ClientExchange, Context, MechanismError, MechanismErrorKind, Properties, Reply,
-    callback::{Check, Source},
+use crate::{
+    Secret,
+    mechanism::{
+        Accepted, ClientExchange, Context, MechanismError, MechanismErrorKind, Properties, Reply,
+        callback::{Check, Source},
+    },
 };
-use crate::Secret;
 
 pub(super) fn properties() -> Properties {
     // Only a failure takes a second message.

@@ -1,6 +1,6 @@
 //! ANONYMOUS: <https://www.rfc-editor.org/rfc/rfc4505#section-2>
 
-use super::{
+use crate::mechanism::{
     Accepted, BoxFuture, ClientExchange, ClientMechanism, Identity, MechanismError, Properties,
     ServerExchange, ServerMechanism,
 };

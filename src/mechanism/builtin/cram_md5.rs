@@ -3,11 +3,14 @@
 use hmac::{Hmac, KeyInit, Mac};
 use md5::Md5;
 
-use super::{
-    Accepted, BoxFuture, Callback, ClientExchange, ClientMechanism, Context, Identity,
-    MechanismError, Properties, ServerExchange, ServerMechanism, callback, random,
+use super::random;
+use crate::{
+    Secret,
+    mechanism::{
+        Accepted, BoxFuture, Callback, ClientExchange, ClientMechanism, Context, Identity,
+        MechanismError, Properties, ServerExchange, ServerMechanism, callback,
+    },
 };
-use crate::Secret;
 
 const NAME: &str = "CRAM-MD5";
 

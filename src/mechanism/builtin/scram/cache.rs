@@ -10,7 +10,7 @@ use futures::future::{FutureExt, Shared};
 use super::{ScramHash, keys::Keys};
 use crate::{
     Secret,
-    mechanism::{BoxFuture, MechanismError, workers},
+    mechanism::{BoxFuture, MechanismError, builtin::workers},
 };
 
 /// Enough for the nodes of a cluster that each salt the password differently.

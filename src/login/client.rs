@@ -13,9 +13,9 @@ use super::SaslConnector;
 use crate::{
     Error, Negotiated, Refusal, Secret, Step,
     codec::SaslMechanisms,
-    driver::Driver,
     error::Verdict,
     handshake::{Candidate, ClientEvent, ClientHandshake},
+    login::driver::Driver,
     mechanism::{
         BoxFuture, ClientExchange, Context, EARLY_SUCCESS, Mailbox, MechanismError, Reply, Turn,
         UNEXPECTED_CHALLENGE,
@@ -175,8 +175,9 @@ impl SaslConnector {
         };
 
         let mailbox = driver.mailbox();
-        let mut mechanism =
-            chosen.mechanism.authenticate(ClientExchange { mailbox: &mailbox, context, offer });
+        let would_bind = self.selection.would_bind(context);
+        let exchange = ClientExchange { mailbox: &mailbox, context, offer, would_bind };
+        let mut mechanism = chosen.mechanism.authenticate(exchange);
         let failed = |cause| Error::Mechanism { mechanism: chosen.name.clone(), cause };
         let mut rounds = 0;
         let data = loop {

@@ -1,6 +1,6 @@
 //! EXTERNAL: <https://www.rfc-editor.org/rfc/rfc4422#appendix-A>
 
-use super::{
+use crate::mechanism::{
     Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Identity, MechanismError,
     Properties, ServerExchange, ServerMechanism,
     callback::{self, Callback},

@@ -1,12 +1,14 @@
 //! XOAUTH2: `user=NAME\x01auth=Bearer TOKEN\x01\x01`. Google defines it; there is no RFC.
 
-use super::{
-    Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
-    MechanismError, Properties, ServerExchange, ServerMechanism, bearer,
-    callback::{Check, Source},
-    gs2,
+use super::{bearer, gs2};
+use crate::{
+    Secret,
+    mechanism::{
+        Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
+        MechanismError, Properties, ServerExchange, ServerMechanism,
+        callback::{Check, Source},
+    },
 };
-use crate::Secret;
 
 const NAME: &str = "XOAUTH2";
 

@@ -10,13 +10,15 @@ use libgssapi::{
     oid::{GSS_MECH_KRB5, GSS_NT_HOSTBASED_SERVICE, GSS_NT_KRB5_PRINCIPAL, OidSet},
 };
 
-use super::{
-    Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Identity, MechanismError,
-    MechanismErrorKind::{self, Malformed, Refused, System, Unusable, Unverified},
-    Properties, Reply, ServerExchange, ServerMechanism, callback,
-    workers::Workers,
+use super::workers::Workers;
+use crate::{
+    Secret,
+    mechanism::{
+        Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Identity, MechanismError,
+        MechanismErrorKind::{self, Malformed, Refused, System, Unusable, Unverified},
+        Properties, Reply, ServerExchange, ServerMechanism, callback,
+    },
 };
-use crate::Secret;
 
 const NAME: &str = "GSSAPI";
 

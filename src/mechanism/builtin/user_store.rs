@@ -8,11 +8,14 @@ use std::{
 };
 
 use super::{
-    Credentials, Identity, MechanismError, PlainServer, ScramHash, ScramServer, ScramVerifier,
+    PlainServer, ScramHash, ScramServer, ScramVerifier,
     scram::{BAD_NAME, MIN_ITERATIONS, SALT_LEN, prepare_name},
     workers::Workers,
 };
-use crate::Secret;
+use crate::{
+    Secret,
+    mechanism::{Credentials, Identity, MechanismError},
+};
 
 /// Users in memory, for serving PLAIN and SCRAM. It keeps verifiers, never passwords.
 ///

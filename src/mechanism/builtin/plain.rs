@@ -1,11 +1,13 @@
 //! PLAIN: <https://www.rfc-editor.org/rfc/rfc4616#section-2>
 
-use super::{
-    Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
-    MechanismError, Properties, ServerExchange, ServerMechanism,
-    callback::{self, Check, Source, free_of_nul},
+use crate::{
+    Secret,
+    mechanism::{
+        Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
+        MechanismError, Properties, ServerExchange, ServerMechanism,
+        callback::{self, Check, Source, free_of_nul},
+    },
 };
-use crate::Secret;
 
 const NAME: &str = "PLAIN";
 

@@ -1,0 +1,53 @@
+//! The built-in mechanisms, each with both of its roles.
+
+// What several of them share.
+mod bearer;
+mod gs2;
+#[cfg(any(feature = "scram", feature = "gssapi"))]
+mod workers;
+
+mod amqplain;
+mod anonymous;
+#[cfg(feature = "legacy")]
+mod cram_md5;
+mod external;
+#[cfg(feature = "gssapi")]
+mod gssapi;
+#[cfg(feature = "legacy")]
+mod login;
+mod mssbcbs;
+mod oauthbearer;
+mod plain;
+#[cfg(feature = "scram")]
+mod scram;
+#[cfg(feature = "scram")]
+mod user_store;
+mod xoauth2;
+
+pub use amqplain::{AmqPlain, AmqPlainServer};
+pub use anonymous::{Anonymous, AnonymousServer};
+#[cfg(feature = "legacy")]
+pub use cram_md5::{CramMd5, CramMd5Server};
+pub use external::{External, ExternalServer};
+#[cfg(feature = "gssapi")]
+pub use gssapi::{Gssapi, GssapiServer};
+#[cfg(feature = "legacy")]
+pub use login::{Login, LoginServer};
+pub use mssbcbs::{Mssbcbs, MssbcbsServer};
+pub use oauthbearer::{OAuthBearer, OAuthBearerServer};
+pub use plain::{Plain, PlainServer};
+#[cfg(feature = "scram")]
+pub use scram::{ParseVerifierError, Scram, ScramHash, ScramServer, ScramVerifier};
+#[cfg(feature = "scram")]
+pub use user_store::UserStore;
+pub use xoauth2::{XOAuth2, XOAuth2Server};
+
+/// Bytes from the operating system's generator.
+#[cfg(any(feature = "scram", feature = "legacy"))]
+fn random<const N: usize>() -> Result<[u8; N], super::MechanismError> {
+    use super::{MechanismError, MechanismErrorKind};
+
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).map_err(|e| MechanismError::new(MechanismErrorKind::System, e))?;
+    Ok(bytes)
+}

@@ -1,0 +1,1 @@
+//! Certificates and keys, in the forms in which people get them.
