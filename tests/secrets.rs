@@ -59,9 +59,7 @@ fn no_mechanism_shows_its_secret_in_debug_output() {
                 OAuthBearer::new("Qz7")
             )
         ),
-        #[cfg(feature = "legacy")]
         format!("{:?}", (Login::new("a", "Qz7"), CramMd5::new("a", "Qz7"))),
-        #[cfg(feature = "scram")]
         format!(
             "{:?}",
             (

@@ -12,8 +12,12 @@ use crate::peers::{self, PASSWORD, USER, var};
 
 /// Runs amqp-probe, and checks its exit status and that it said `words`.
 async fn probe(url: &str, flags: &[&str], status: i32, words: &str) {
-    let output =
-        Command::new(env!("CARGO_BIN_EXE_amqp-probe")).arg(url).args(flags).output().await.unwrap();
+    let output = Command::new(std::env::current_exe().unwrap().with_file_name("../amqp-probe"))
+        .arg(url)
+        .args(flags)
+        .output()
+        .await
+        .unwrap();
     let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     assert!(
         output.status.code() == Some(status) && said.contains(words),

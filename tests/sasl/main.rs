@@ -10,9 +10,7 @@ mod mechanisms;
 mod oracle;
 mod properties;
 mod recorded;
-#[cfg(feature = "scram")]
 mod rsasl;
-#[cfg(feature = "scram")]
 mod scram;
 mod server;
 mod stream;

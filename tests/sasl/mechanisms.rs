@@ -94,7 +94,6 @@ async fn oauthbearer_matches_rfc_7628() {
     assert_eq!(user(&stream).unwrap(), format!("user@example.com/{TOKEN}"));
 }
 
-#[cfg(feature = "legacy")]
 #[tokio::test]
 async fn cram_md5_matches_rfc_2195() {
     let replies = [challenge(b"<1896.697170952@postoffice.reston.mci.net>"), outcome(0)];
@@ -105,7 +104,6 @@ async fn cram_md5_matches_rfc_2195() {
     );
 }
 
-#[cfg(feature = "legacy")]
 #[tokio::test]
 async fn cram_md5_does_not_take_an_unknown_user_for_one_with_an_empty_password() {
     let acceptor = SaslAcceptor::new(CramMd5Server::new(|_, _| async { Ok(None) }));

@@ -85,8 +85,7 @@ pub async fn client(
     [mechanism, user, password]: [&str; 3],
     flags: &[&str],
 ) -> Result<(), String> {
-    let mut command =
-        Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/peers/peers"));
+    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/interop/peers/peers"));
     command
         .args(["client", name, "localhost", &port.to_string(), mechanism, user, password])
         .args(flags);

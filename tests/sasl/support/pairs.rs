@@ -24,7 +24,6 @@ pub fn every_pair(user: &'static str, secret: &str) -> Vec<Pair> {
         async move { right.then(|| Identity::new(user)).ok_or_else(MechanismError::wrong_credentials) }
     };
     let mut pairs = Vec::new();
-    #[cfg(feature = "legacy")]
     {
         let known = amqp_sasl::Secret::from(secret);
         let lookup =
@@ -32,7 +31,6 @@ pub fn every_pair(user: &'static str, secret: &str) -> Vec<Pair> {
         pairs.push(pair(move |secret| CramMd5::new(user, secret), CramMd5Server::new(lookup)));
         pairs.push(pair(move |secret| Login::new(user, secret), LoginServer::new(check.clone())));
     }
-    #[cfg(feature = "scram")]
     {
         let users = UserStore::with_iterations(8);
         users.insert(user, secret).unwrap();
