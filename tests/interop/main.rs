@@ -8,4 +8,5 @@ mod amqp091;
 mod connection;
 mod kerberos;
 mod login;
+mod rabbitmq4;
 mod tls;

@@ -17,6 +17,8 @@ use tokio_rustls::rustls::{
     server::WebPkiClientVerifier,
 };
 
+const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/interop/peers/peers");
+
 pub const USER: &str = "alice";
 pub const PASSWORD: &str = "secret";
 
@@ -58,10 +60,10 @@ pub fn client_config(with_certificate: bool) -> Arc<ClientConfig> {
     let builder =
         builder.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots());
     let (chain, key) = identity("CLIENT");
-    Arc::new(match with_certificate {
-        true => builder.with_client_auth_cert(chain, key).unwrap(),
-        false => builder.with_no_client_auth(),
-    })
+    if with_certificate {
+        return Arc::new(builder.with_client_auth_cert(chain, key).unwrap());
+    }
+    Arc::new(builder.with_no_client_auth())
 }
 
 /// Is trusted by the peers' clients, and takes an optional client certificate.
@@ -85,7 +87,7 @@ pub async fn client(
     [mechanism, user, password]: [&str; 3],
     flags: &[&str],
 ) -> Result<(), String> {
-    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/interop/peers/peers"));
+    let mut command = Command::new(SCRIPT);
     command
         .args(["client", name, "localhost", &port.to_string(), mechanism, user, password])
         .args(flags);
@@ -96,6 +98,15 @@ pub async fn client(
         Some(1) => Err(said),
         code => panic!("{name} ended with {code:?}: {said}"),
     }
+}
+
+/// A JWT for `subject` that RabbitMQ 4 takes as a password, made longer by `padding` bytes of claims.
+/// It has expired already if `seconds` is negative.
+pub async fn token(seconds: i32, padding: usize, subject: &str) -> String {
+    let arguments = ["token", &seconds.to_string(), &padding.to_string(), subject];
+    let output = run(Command::new(SCRIPT).args(arguments)).await;
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap().trim_end().into()
 }
 
 /// A command for an example, which `tests/interop/run` has built.
