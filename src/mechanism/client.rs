@@ -152,7 +152,7 @@ pub struct ClientExchange<'a> {
     pub(crate) context: &'a Context,
     pub(crate) offer: Option<&'a SaslMechanisms>,
     /// Whether the connector has a usable -PLUS mechanism, and none that reveals its secret.
-    #[expect(dead_code)]
+    #[cfg_attr(not(feature = "scram"), expect(dead_code))]
     pub(crate) would_bind: bool,
 }
 

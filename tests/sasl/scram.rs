@@ -180,7 +180,8 @@ async fn plus_is_chosen_only_where_both_sides_have_a_binding() {
 #[tokio::test]
 async fn stripping_plus_from_the_offer_is_detected() {
     let (io, log) = Mock::new([offer(&[NAME])]);
-    SaslConnector::with_password("alice", "secret").connect_with(io, bound(1)).await.unwrap_err();
+    let connector = SaslConnector::with_password("alice", "secret").allow_cleartext(false);
+    connector.connect_with(io, bound(1)).await.unwrap_err();
     let acceptor = SaslAcceptor::with_users(&users());
     assert_says(
         acceptor.accept_with(Mock::new([log.sent()]).0, bound(1)).await.unwrap_err(),

@@ -95,13 +95,14 @@ impl Scram {
     }
 
     /// What to say about channel binding, and the bytes to bind to (RFC 5802, section 6).
+    ///
+    /// The RFC has every client that can bind say `y`. That protects nothing in one that would also
+    /// send its password, and Qpid Broker-J refuses it.
     fn binding<'a>(&self, server: &ClientExchange<'a>) -> (Binding<'a>, &'a [u8]) {
         match server.context().channel_bindings().first() {
             Some(binding) if self.plus => (Binding::By(binding.name()), binding.data()),
             // If the server did offer -PLUS, this tells it that somebody has edited the offer.
-            Some(_) if server.is_offered(self.hash.name(true)) == Some(false) => {
-                (Binding::NotOffered, &[])
-            }
+            _ if server.would_bind => (Binding::NotOffered, &[]),
             _ => (Binding::No, &[]),
         }
     }
