@@ -1,15 +1,17 @@
-//! The dialer's rustls configuration.
+//! The dialer's rustls configuration. Whatever is slow about it happens off the executor.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use tokio::sync::OnceCell;
+use tokio::{sync::OnceCell, task::spawn_blocking};
 use tokio_rustls::rustls::{
-    ClientConfig, RootCertStore,
-    crypto::{CryptoProvider, aws_lc_rs},
+    ClientConfig,
     pki_types::{CertificateDer, PrivateKeyDer},
 };
 
-use crate::Error;
+use crate::{
+    Error,
+    tls::certificates::{Roots, certified_key, provider, seed},
+};
 
 pub(super) type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
 
@@ -19,69 +21,76 @@ pub(super) struct Trust {
     pub(super) given: Option<Arc<ClientConfig>>,
     pub(super) roots: Option<Vec<CertificateDer<'static>>>,
     pub(super) identity: Option<Arc<Identity>>,
-    /// Built once, since reading the platform's roots is slow. Reset it when the rest changes.
+    /// Built once, since it holds the sessions to resume. Reset it when the rest changes.
     pub(super) built: Arc<OnceCell<Arc<ClientConfig>>>,
-}
-
-fn invalid<E: ToString>(what: &'static str) -> impl Fn(E) -> Error {
-    move |reason| Error::invalid(what, reason)
 }
 
 impl Trust {
     pub(super) async fn config(&self) -> Result<Arc<ClientConfig>, Error> {
-        if let Some(config) = &self.given {
-            return match self.roots.is_some() || self.identity.is_some() {
-                true => Err(Error::invalid(
-                    "TLS configuration",
-                    "it cannot be combined with roots or a certificate",
-                )),
-                false => Ok(config.clone()),
-            };
-        }
-        let build = || async {
-            let this = self.clone();
-            tokio::task::spawn_blocking(move || this.build())
-                .await
-                .map_err(invalid("TLS configuration"))?
-        };
-        self.built.get_or_try_init(build).await.cloned()
-    }
+        static SEEDED: OnceCell<()> = OnceCell::const_new();
 
-    fn root_store(&self) -> Result<RootCertStore, Error> {
-        let mut store = RootCertStore::empty();
-        let why_empty = match &self.roots {
-            Some(given) => {
-                let added = given.iter().try_for_each(|root| store.add(root.clone()));
-                added.map_err(invalid("CA certificate"))?;
-                "none were given".into()
-            }
-            None => {
-                let found = rustls_native_certs::load_native_certs();
-                store.add_parsable_certificates(found.certs);
-                let cause = found.errors.first().map(|error| format!(" ({error})"));
-                format!("the platform has none{}: supply a CA", cause.unwrap_or_default())
-            }
+        let Some(config) = &self.given else {
+            let build = || {
+                let this = self.clone();
+                off_executor(move || this.build())
+            };
+            return self.built.get_or_try_init(build).await.cloned();
         };
-        match store.is_empty() {
-            true => Err(Error::invalid("CA certificates", why_empty)),
-            false => Ok(store),
+        if self.roots.is_some() || self.identity.is_some() {
+            let reason = "it cannot be combined with roots or a certificate";
+            return Err(Error::invalid("TLS configuration", reason));
         }
+        let seed = || {
+            let provider = config.crypto_provider().clone();
+            off_executor(move || {
+                seed(&provider);
+                Ok(())
+            })
+        };
+        SEEDED.get_or_try_init(seed).await?;
+        Ok(config.clone())
     }
 
     fn build(&self) -> Result<Arc<ClientConfig>, Error> {
-        let roots = self.root_store()?;
-        // Named, because rustls panics when it has to choose between two providers.
-        let provider = CryptoProvider::get_default()
-            .cloned()
-            .unwrap_or_else(|| aws_lc_rs::default_provider().into());
-        let builder =
-            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let builder = builder.map_err(invalid("crypto provider"))?.with_root_certificates(roots);
-        Ok(Arc::new(match self.identity.as_deref() {
-            Some((chain, key)) => builder
-                .with_client_auth_cert(chain.clone(), key.clone_key())
-                .map_err(invalid("client certificate or key"))?,
+        let provider = provider()?;
+        let roots = self.roots.clone().map_or_else(platform_roots, Roots::new)?;
+        let builder = ClientConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()
+            .map_err(|error| Error::invalid("crypto provider", error))?
+            .dangerous()
+            .with_custom_certificate_verifier(roots.server_verifier(provider.clone())?);
+        let config = match self.identity.as_deref() {
+            Some((chain, key)) => {
+                let own =
+                    certified_key("client certificate or key", chain.clone(), key, &provider)?;
+                builder.with_client_cert_resolver(own)
+            }
             None => builder.with_no_client_auth(),
-        }))
+        };
+        seed(&provider);
+        Ok(config.into())
     }
+}
+
+async fn off_executor<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    spawn_blocking(work).await.map_err(|error| Error::invalid("TLS configuration", error))?
+}
+
+/// Read once a process. A failure is not kept, since the store may yet be installed.
+fn platform_roots() -> Result<Roots, Error> {
+    static ROOTS: Mutex<Option<Roots>> = Mutex::new(None);
+
+    let mut kept = ROOTS.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(roots) = &*kept {
+        return Ok(roots.clone());
+    }
+    let found = rustls_native_certs::load_native_certs();
+    let Some(roots) = Roots::lenient(found.certs) else {
+        let cause = found.errors.first().map(|error| format!(" ({error})")).unwrap_or_default();
+        let reason = format!("the platform has none{cause}: supply a CA");
+        return Err(Error::invalid("CA certificates", reason));
+    };
+    Ok(kept.insert(roots).clone())
 }

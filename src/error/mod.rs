@@ -155,7 +155,7 @@ pub enum Error {
     },
 
     /// TLS could not be established, as when a certificate is not trusted.
-    #[error("TLS failed: {kind} ({})", Escaped(cause.to_string()))]
+    #[error("TLS failed: {kind} ({})", Escaped(tls::detail(cause)))]
     #[non_exhaustive]
     Tls {
         /// What we were doing. Under TLS 1.3 a client hears of its refused certificate only when
@@ -202,6 +202,7 @@ impl Error {
                 matches!(cause.kind(), MechanismErrorKind::System | MechanismErrorKind::Transient)
             }
             Self::HungUp { .. } | Self::Timeout { .. } => true,
+            Self::Tls { cause, .. } => tls::is_transient(cause),
             // TLS libraries report alerts and bad certificates as invalid data.
             Self::Io { cause, .. } => {
                 !matches!(cause.kind(), InvalidData | InvalidInput | PermissionDenied | Unsupported)

@@ -37,9 +37,7 @@ impl fmt::Display for TlsErrorKind {
             Self::BadCertificate => "the peer's certificate is not acceptable",
             Self::CertificateRequired => "the server demands a client certificate",
             Self::CertificateRefused => "the peer does not accept our certificate",
-            Self::NoAgreement => {
-                "the peer demands a client certificate, or shares no version or cipher with us"
-            }
+            Self::NoAgreement => "the two sides could not agree",
             Self::NotTls => {
                 "the peer does not speak TLS on this port, or begins it in another mode: check the \
                  port, and whether it is amqp or amqps"
@@ -49,39 +47,196 @@ impl fmt::Display for TlsErrorKind {
     }
 }
 
-#[cfg(feature = "rustls")]
-pub(super) fn classify(cause: &io::Error) -> Option<TlsErrorKind> {
-    use TlsErrorKind as Kind;
-    use tokio_rustls::rustls::{AlertDescription as Alert, CertificateError as Cert, Error::*};
+/// Whether the peer blamed itself, as one does that is starting, stopping or short of resources.
+pub(super) fn is_transient(cause: &io::Error) -> bool {
+    reading(cause).is_some_and(|reading| reading.transient)
+}
 
-    Some(match cause.get_ref()?.downcast_ref()? {
-        InvalidCertificate(fault) => match fault {
-            Cert::UnknownIssuer | Cert::BadSignature => Kind::Untrusted,
-            Cert::NotValidForName | Cert::NotValidForNameContext { .. } => Kind::WrongName,
-            Cert::Expired | Cert::ExpiredContext { .. } => Kind::Expired,
-            _ => Kind::BadCertificate,
-        },
-        NoCertificatesPresented | AlertReceived(Alert::CertificateRequired) => {
-            Kind::CertificateRequired
-        }
-        AlertReceived(
-            Alert::UnknownCA
-            | Alert::BadCertificate
+/// The particulars, in words, with the remedy where the kind has none.
+pub(super) fn detail(cause: &io::Error) -> String {
+    reading(cause).map_or_else(|| cause.to_string(), |reading| reading.detail)
+}
+
+pub(super) fn classify(cause: &io::Error) -> Option<TlsErrorKind> {
+    reading(cause).map(|reading| reading.kind)
+}
+
+struct Reading {
+    kind: TlsErrorKind,
+    detail: String,
+    transient: bool,
+}
+
+#[cfg(not(feature = "rustls"))]
+fn reading(_: &io::Error) -> Option<Reading> {
+    None
+}
+
+#[cfg(feature = "rustls")]
+use with_rustls::reading;
+
+#[cfg(feature = "rustls")]
+mod with_rustls {
+    use std::{io, time::Duration};
+
+    use tokio_rustls::rustls::{
+        AlertDescription as Alert, CertificateError as Fault, Error, pki_types::UnixTime,
+    };
+    use x509_cert::der::DateTime;
+
+    use super::{Reading, TlsErrorKind as Kind};
+
+    /// By the start of a fault's name, since rustls passes most of them on with their type erased.
+    const REMEDIES: &[(&str, &str)] = &[
+        (
+            "UnsupportedCertVersion",
+            "it, or one in its chain, is an X.509 version 1 certificate: have it reissued as \
+             version 3, with a subjectAltName, as `openssl x509 -req -extfile FILE` does",
+        ),
+        (
+            "CaUsedAsEndEntity",
+            "it is a CA's certificate: have the peer's own issued with basicConstraints=CA:FALSE",
+        ),
+        (
+            "EndEntityUsedAsCa",
+            "its issuer is not marked as a CA: have that reissued with basicConstraints=CA:TRUE",
+        ),
+        (
+            "UnsupportedSignatureAlgorithm",
+            "it, or one in its chain, uses an algorithm that is not supported, such as SHA-1: have \
+             it reissued with SHA-256",
+        ),
+        ("UnsupportedCriticalExtension", "it has a critical extension that is not understood"),
+        ("NameConstraintViolation", "its CA may not issue certificates for the names in it"),
+        ("PathLenConstraintViolated", "its chain is longer than a CA in it allows"),
+        ("InvalidPurpose", "its extendedKeyUsage does not allow this role: have it reissued"),
+        ("BadEncoding", "it is malformed"),
+        ("Revoked", "it has been revoked"),
+    ];
+
+    pub(super) fn reading(cause: &io::Error) -> Option<Reading> {
+        let error = cause.get_ref()?.downcast_ref()?;
+        let (kind, detail) = match error {
+            Error::InvalidCertificate(fault) => certificate(fault),
+            Error::AlertReceived(received) => {
+                let (kind, meaning) = alert(*received);
+                (kind, format!("{error}{meaning}"))
+            }
+            Error::NoCertificatesPresented => (Kind::CertificateRequired, error.to_string()),
+            Error::PeerIncompatible(why) => {
+                let why = words(&format!("{why:?}"));
+                (Kind::NoAgreement, format!("the peer shares no version or cipher with us: {why}"))
+            }
+            Error::InvalidMessage(_) => (Kind::NotTls, error.to_string()),
+            Error::Other(other) => (Kind::Other, words(&other.to_string())),
+            _ => (Kind::Other, error.to_string()),
+        };
+        let transient = matches!(error, Error::AlertReceived(Alert::InternalError));
+        Some(Reading { kind, detail, transient })
+    }
+
+    fn alert(alert: Alert) -> (Kind, &'static str) {
+        match alert {
+            Alert::CertificateRequired => (Kind::CertificateRequired, ""),
+            Alert::UnknownCA => (Kind::CertificateRefused, "; it does not trust our issuer"),
+            Alert::BadCertificate
             | Alert::CertificateExpired
             | Alert::CertificateRevoked
             | Alert::CertificateUnknown
             | Alert::UnsupportedCertificate
-            | Alert::DecryptError,
-        ) => Kind::CertificateRefused,
-        PeerIncompatible(_) | AlertReceived(Alert::HandshakeFailure | Alert::ProtocolVersion) => {
-            Kind::NoAgreement
+            | Alert::DecryptError => (Kind::CertificateRefused, ""),
+            Alert::HandshakeFailure => (
+                Kind::NoAgreement,
+                "; the peer shares no cipher with us, or got no client certificate that it accepts",
+            ),
+            Alert::InsufficientSecurity => {
+                (Kind::NoAgreement, "; the peer shares no cipher with us")
+            }
+            Alert::ProtocolVersion => (Kind::NoAgreement, "; the peer shares no version with us"),
+            Alert::UnrecognisedName => (Kind::Other, "; the peer does not serve this host name"),
+            Alert::InternalError => (Kind::Other, "; the fault is the peer's own, and may pass"),
+            _ => (Kind::Other, ""),
         }
-        InvalidMessage(_) => Kind::NotTls,
-        _ => Kind::Other,
-    })
-}
+    }
 
-#[cfg(not(feature = "rustls"))]
-pub(super) fn classify(_: &io::Error) -> Option<TlsErrorKind> {
-    None
+    fn certificate(fault: &Fault) -> (Kind, String) {
+        match fault {
+            Fault::UnknownIssuer => (
+                Kind::Untrusted,
+                "unknown issuer: it is self-signed, or from another CA, or the peer left out an \
+                 intermediate certificate"
+                    .into(),
+            ),
+            Fault::BadSignature => (
+                Kind::Untrusted,
+                "bad signature: the trusted CA of that name has another key, or an RSA key has \
+                 fewer than 2048 bits"
+                    .into(),
+            ),
+            Fault::NotValidForNameContext { expected, presented } => {
+                wrong_name(&expected.to_str(), presented)
+            }
+            Fault::NotValidForName => (Kind::WrongName, "it does not list this name".into()),
+            Fault::ExpiredContext { time, not_after } => {
+                (Kind::Expired, format!("it ended at {}; it is {}", date(*not_after), date(*time)))
+            }
+            Fault::Expired => (Kind::Expired, "it is not within its dates".into()),
+            Fault::NotValidYetContext { time, not_before } => {
+                let (start, now) = (date(*not_before), date(*time));
+                let detail =
+                    format!("it is not valid before {start}; it is {now}: check the clock");
+                (Kind::BadCertificate, detail)
+            }
+            Fault::Other(other) => (Kind::BadCertificate, remedy(&other.to_string())),
+            _ => (Kind::BadCertificate, remedy(&format!("{fault:?}"))),
+        }
+    }
+
+    /// `presented` has entries such as `DnsName("a.example")` and `IpAddress(192.0.2.1)`.
+    fn wrong_name(expected: &str, presented: &[String]) -> (Kind, String) {
+        let names: Vec<_> = presented
+            .iter()
+            .filter_map(|name| name.strip_prefix("DnsName(").or(name.strip_prefix("IpAddress(")))
+            .map(|name| name.trim_matches(['"', ')']))
+            .collect();
+        if names.is_empty() {
+            let prefix = if expected.parse::<std::net::IpAddr>().is_ok() { "IP" } else { "DNS" };
+            let detail = format!(
+                "it names no host in a subjectAltName, and the common name does not count: have \
+                 it reissued with subjectAltName={prefix}:{expected}"
+            );
+            return (Kind::BadCertificate, detail);
+        }
+        (Kind::WrongName, format!("we asked for {expected}, and it lists {}", names.join(", ")))
+    }
+
+    fn remedy(fault: &str) -> String {
+        match REMEDIES.iter().find(|(name, _)| fault.starts_with(name)) {
+            Some((_, remedy)) => (*remedy).into(),
+            None => words(fault),
+        }
+    }
+
+    /// Turns `MalformedExtensions(..)` into `malformed extensions`, and leaves a sentence alone.
+    fn words(text: &str) -> String {
+        let name = text.split(['(', '{']).next().unwrap_or(text).trim_end();
+        if name.contains(' ') {
+            return text.into();
+        }
+        let mut words = String::new();
+        let mut in_word = false;
+        for c in name.chars() {
+            if c.is_uppercase() && in_word {
+                words.push(' ');
+            }
+            in_word = !c.is_uppercase();
+            words.push(c.to_ascii_lowercase());
+        }
+        words
+    }
+
+    fn date(time: UnixTime) -> String {
+        DateTime::from_unix_duration(Duration::from_secs(time.as_secs()))
+            .map_or_else(|_| "a date out of range".into(), |date| date.to_string())
+    }
 }

@@ -15,7 +15,7 @@
 
 mod acceptor;
 #[cfg(feature = "certificates")]
-mod certificates;
+pub(crate) mod certificates;
 mod connector;
 mod context;
 mod detector;
@@ -24,8 +24,7 @@ mod transport;
 
 pub use acceptor::TlsAcceptor;
 #[cfg(feature = "certificates")]
-#[expect(unused_imports)]
-pub use certificates::*;
+pub use certificates::{CertificateLoader, ClientCertificates};
 pub use connector::TlsConnector;
 pub use context::{client_context, server_context};
 pub use detector::{Detector, Protocol};

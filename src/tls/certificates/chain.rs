@@ -1,0 +1,106 @@
+//! Pairs a private key with its certificate, and puts the issuers behind that.
+
+use std::sync::Arc;
+
+use tokio_rustls::rustls::{
+    crypto::CryptoProvider,
+    pki_types::{CertificateDer, PrivateKeyDer, UnixTime},
+    sign::{CertifiedKey, SigningKey, SingleCertAndKey},
+};
+use x509_cert::{
+    der::Decode,
+    name::Name,
+    time::{Time, Validity},
+};
+
+use super::asn1::Outline;
+use crate::Error;
+
+pub(super) const MISMATCH: &str = "the private key does not match the certificate";
+const UNUSABLE: &str = "the private key is damaged, or of a kind that the crypto provider lacks: \
+                        use RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519";
+
+pub(super) fn signing_key(
+    key: &PrivateKeyDer<'_>,
+    provider: &CryptoProvider,
+) -> Result<Arc<dyn SigningKey>, &'static str> {
+    provider.key_provider.load_private_key(key.clone_key()).map_err(|_| UNUSABLE)
+}
+
+/// A provider that does not tell a key's public half is taken at its word.
+fn matches(key: &dyn SigningKey, certificate: &Outline<'_>) -> bool {
+    key.public_key().is_none_or(|public| *public == *certificate.public_key)
+}
+
+/// What rustls presents. Its own way to this refuses a version 1 certificate, which peers take.
+pub(crate) fn certified_key(
+    what: &'static str,
+    chain: Vec<CertificateDer<'static>>,
+    key: &PrivateKeyDer<'_>,
+    provider: &CryptoProvider,
+) -> Result<Arc<SingleCertAndKey>, Error> {
+    let invalid = |reason| Error::invalid(what, reason);
+    let key = signing_key(key, provider).map_err(invalid)?;
+    let leaf = chain.first().ok_or_else(|| invalid("the chain is empty"))?;
+    let leaf = Outline::of(leaf).ok_or_else(|| invalid("the certificate is not X.509 in DER"))?;
+    if !matches(&*key, &leaf) {
+        return Err(invalid(MISMATCH));
+    }
+    Ok(Arc::new(CertifiedKey::new(chain, key).into()))
+}
+
+/// The key's certificate and then its issuers, each once. Unrelated certificates are left out.
+pub(super) fn arrange(
+    certificates: &[CertificateDer<'static>],
+    key: &dyn SigningKey,
+) -> Option<Vec<CertificateDer<'static>>> {
+    let mut rest: Vec<_> = certificates.iter().filter_map(Link::of).collect();
+    // A renewed certificate often keeps its key, and is saved beside the old one.
+    let now = UnixTime::now();
+    let leaf = (0..rest.len())
+        .filter(|&i| matches(key, &rest[i].outline))
+        .min_by_key(|&i| !is_current(&rest[i].outline, now))?;
+    let mut chain = vec![rest.remove(leaf)];
+    let mut next = 0;
+    while let Some(link) = chain.get(next) {
+        let issuer = link.issuer.clone();
+        for found in rest.extract_if(.., |candidate| candidate.subject == issuer) {
+            if chain.iter().all(|link| link.der != found.der) {
+                chain.push(found);
+            }
+        }
+        next += 1;
+    }
+    Some(chain.into_iter().map(|link| link.der.clone()).collect())
+}
+
+struct Link<'a> {
+    der: &'a CertificateDer<'static>,
+    outline: Outline<'a>,
+    subject: Vec<u8>,
+    issuer: Vec<u8>,
+}
+
+impl<'a> Link<'a> {
+    fn of(der: &'a CertificateDer<'static>) -> Option<Self> {
+        let outline = Outline::of(der)?;
+        let (subject, issuer) = (comparable(outline.subject), comparable(outline.issuer));
+        Some(Self { der, outline, subject, issuer })
+    }
+}
+
+/// OpenSSL and Java link names that differ in letter case or in their type of string.
+fn comparable(name: &[u8]) -> Vec<u8> {
+    Name::from_der(name).map_or_else(|_| name.into(), |name| name.to_string().to_lowercase().into())
+}
+
+/// The first and the last moment of a certificate.
+pub(super) fn dates(certificate: &Outline<'_>) -> Option<(UnixTime, UnixTime)> {
+    let validity: Validity = Validity::from_der(certificate.validity).ok()?;
+    let time = |time: Time| UnixTime::since_unix_epoch(time.to_unix_duration());
+    Some((time(validity.not_before), time(validity.not_after)))
+}
+
+fn is_current(certificate: &Outline<'_>, now: UnixTime) -> bool {
+    dates(certificate).is_some_and(|(start, end)| (start..=end).contains(&now))
+}

@@ -1,0 +1,213 @@
+//! Tells what a file holds from its bytes. Names and PEM labels are too often wrong.
+
+use tokio_rustls::rustls::pki_types::CertificateDer;
+use zeroize::Zeroizing;
+
+use super::{
+    asn1::{BITS, Element, FIELD_0, INTEGER, OCTETS, OID, Outline, SEQUENCE},
+    locked::{self, Key},
+    pem,
+};
+use crate::Secret;
+
+const MAX_CERTIFICATES: usize = 4096;
+const MAX_KEYS: usize = 8;
+
+const DAMAGED: &str = "it is damaged or cut short, or was copied as text though it is binary";
+const REQUEST: &str = "a certificate signing request (CSR), which a CA has yet to sign";
+const PUBLIC_KEY: &str = "a public key";
+const REVOCATION_LIST: &str = "a revocation list (CRL)";
+
+#[derive(Default)]
+pub(super) struct Contents {
+    pub(super) certificates: Vec<CertificateDer<'static>>,
+    /// Those that OpenSSL's trust settings rule out as roots.
+    pub(super) distrusted: Vec<CertificateDer<'static>>,
+    pub(super) keys: Vec<Key>,
+    /// Something of no use, to name if there is nothing else.
+    other: Option<&'static str>,
+}
+
+impl Contents {
+    /// The password is for PKCS#12. Other keys stay locked until they are wanted.
+    pub(super) fn of(bytes: &[u8], password: Option<&Secret>) -> Result<Self, String> {
+        let mut contents = Self::default();
+        if !contents.add_file(bytes, password)? {
+            // As Kubernetes and key vaults show a file.
+            let text = pem::text(bytes);
+            if text.trim().is_empty() {
+                return Err("it is empty".into());
+            }
+            if let Some(bytes) = pem::decode(&text) {
+                contents.add_file(&bytes, password)?;
+            }
+        }
+        if contents.certificates.len() > MAX_CERTIFICATES || contents.keys.len() > MAX_KEYS {
+            return Err(format!(
+                "it holds more than {MAX_CERTIFICATES} certificates or {MAX_KEYS} keys"
+            ));
+        }
+        if contents.certificates.is_empty() && contents.keys.is_empty() {
+            return Err(match contents.other {
+                Some(other) => format!("it holds no certificate or private key, but {other}"),
+                None => "it holds no certificate or private key in PEM, DER or PKCS#12".into(),
+            });
+        }
+        Ok(contents)
+    }
+
+    /// Says whether the format is one that we know.
+    fn add_file(&mut self, bytes: &[u8], password: Option<&Secret>) -> Result<bool, String> {
+        match bytes {
+            [0xfe, 0xed, 0xfe, 0xed, ..] => return Err(java_keystore("JKS")),
+            [0xce, 0xce, 0xce, 0xce, ..] => return Err(java_keystore("JCEKS")),
+            [SEQUENCE, 0x80..=0x84, ..] => self.add_binary(bytes, password)?,
+            // Only an elliptic-curve key is so short.
+            [SEQUENCE, _, INTEGER, 1, ..] | [SEQUENCE, _, SEQUENCE, _, OID, ..] => {
+                self.add_binary(bytes, password)?;
+            }
+            _ => {
+                let text = pem::text(bytes);
+                let blocks = pem::blocks(&text)?;
+                for block in &blocks {
+                    self.add_block(block, password)?;
+                }
+                return Ok(!blocks.is_empty());
+            }
+        }
+        Ok(true)
+    }
+
+    fn add_block(
+        &mut self,
+        block: &pem::Block<'_>,
+        password: Option<&Secret>,
+    ) -> Result<(), String> {
+        let label = &block.label;
+        let other = match label.as_str() {
+            "CERTIFICATEREQUEST" | "NEWCERTIFICATEREQUEST" => Some(REQUEST),
+            "PUBLICKEY" | "RSAPUBLICKEY" => Some(PUBLIC_KEY),
+            "X509CRL" => Some(REVOCATION_LIST),
+            "OPENSSHPRIVATEKEY" => Some("an SSH key"),
+            _ if label.contains("CERTIFICATE") || label.ends_with("PRIVATEKEY") => None,
+            _ if label.starts_with("PKCS") || label == "CMS" => None,
+            _ => Some("a PEM block of another kind"),
+        };
+        if other.is_some() {
+            self.other = other;
+            return Ok(());
+        }
+        let der = pem::decode(block.base64).ok_or(pem::DAMAGED)?;
+        if let Some(info) = block.dek_info {
+            self.keys.push(Key::Traditional { dek_info: info.into(), data: der });
+            return Ok(());
+        }
+        self.add_binary(&der, password)
+            .map_err(|reason| if reason == DAMAGED { pem::DAMAGED.into() } else { reason })
+    }
+
+    /// One value in DER, or several joined.
+    fn add_binary(&mut self, mut der: &[u8], password: Option<&Secret>) -> Result<(), String> {
+        match der {
+            [SEQUENCE, 0x80, INTEGER, ..] => return Err(locked::odd_pkcs12("is in BER, not DER")),
+            [SEQUENCE, 0x80, OID, ..] => {
+                return Err(
+                    "it is PKCS#7 in BER: convert it with `openssl pkcs7 -print_certs`".into()
+                );
+            }
+            _ => {}
+        }
+        loop {
+            let element = Element::take(&mut der).ok_or(DAMAGED)?;
+            self.add_element(element, password)?;
+            if der.iter().all(|byte| matches!(byte, 0 | b'\r' | b'\n')) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn add_element(
+        &mut self,
+        element: Element<'_>,
+        password: Option<&Secret>,
+    ) -> Result<(), String> {
+        let fields = element.children().filter(|_| element.tag == SEQUENCE).ok_or(DAMAGED)?;
+        let tags: Vec<_> = fields.iter().map(|field| field.tag).collect();
+        let der = element.whole;
+        match tags[..] {
+            [SEQUENCE, SEQUENCE, BITS] if Outline::of(der).is_some() => {
+                self.certificates.push(der.to_vec().into());
+            }
+            [SEQUENCE, SEQUENCE, BITS] => {
+                self.other = Some(signed_thing(fields[0]).ok_or(DAMAGED)?)
+            }
+            [SEQUENCE, BITS] | [INTEGER, INTEGER] => self.other = Some(PUBLIC_KEY),
+            [INTEGER, SEQUENCE] | [INTEGER, SEQUENCE, SEQUENCE] => {
+                let (certificates, keys) = locked::open_pkcs12(der, password)?;
+                self.certificates.extend(certificates);
+                self.keys.extend(keys);
+            }
+            [INTEGER, ..] => self.keys.push(Key::Plain(Zeroizing::new(der.into()))),
+            [SEQUENCE, OCTETS] => self.keys.push(Key::Pkcs8(der.into())),
+            [OID, FIELD_0] => self.add_pkcs7(fields[1]).ok_or(DAMAGED)?,
+            // What follows a `TRUSTED CERTIFICATE`.
+            _ => {
+                let certificate = self.certificates.last().ok_or(DAMAGED)?;
+                if !trusted_for_tls(&fields).ok_or(DAMAGED)? {
+                    self.distrusted.push(certificate.clone());
+                    if self.distrusted.len() > self.certificates.len() {
+                        return Err(DAMAGED.into());
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The certificates of a SignedData (RFC 5652, section 5.1).
+    fn add_pkcs7(&mut self, content: Element<'_>) -> Option<()> {
+        self.other = Some("a PKCS#7 message without any");
+        let fields = Element::only(content.value)?.children()?;
+        if let Some(set) = fields.iter().find(|field| field.tag == FIELD_0) {
+            for certificate in set.children()? {
+                Outline::of(certificate.whole)?;
+                self.certificates.push(certificate.whole.to_vec().into());
+            }
+        }
+        Some(())
+    }
+}
+
+/// Names what is signed as a certificate is, but is none.
+fn signed_thing(signed: Element<'_>) -> Option<&'static str> {
+    let tags: Vec<_> = signed.children()?.iter().map(|field| field.tag).collect();
+    match tags[..] {
+        [INTEGER, SEQUENCE, SEQUENCE] | [INTEGER, SEQUENCE, SEQUENCE, FIELD_0] => Some(REQUEST),
+        [INTEGER | SEQUENCE, SEQUENCE, ..] => Some(REVOCATION_LIST),
+        _ => None,
+    }
+}
+
+/// Reads OpenSSL's lists of trusted and of rejected uses.
+fn trusted_for_tls(settings: &[Element<'_>]) -> Option<bool> {
+    // serverAuth, clientAuth and anyExtendedKeyUsage.
+    let is_tls = |purpose: &Element<'_>| {
+        matches!(purpose.value, [0x2b, 6, 1, 5, 5, 7, 3, 1 | 2] | [0x55, 0x1d, 0x25, 0])
+    };
+    let mut trusted = true;
+    for list in settings {
+        match list.tag {
+            SEQUENCE => trusted &= list.children()?.iter().any(is_tls),
+            FIELD_0 => trusted &= !list.children()?.iter().any(is_tls),
+            _ => {}
+        }
+    }
+    Some(trusted)
+}
+
+fn java_keystore(kind: &str) -> String {
+    format!(
+        "it is a Java keystore ({kind}): convert it with `keytool -importkeystore -srckeystore \
+         FILE -srcstoretype {kind} -destkeystore store.p12 -deststoretype PKCS12`"
+    )
+}

@@ -1,0 +1,202 @@
+use std::{
+    fmt,
+    fs::File,
+    io::{self, Read},
+    path::{Path, PathBuf},
+};
+
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use zeroize::Zeroizing;
+
+use super::{chain, contents::Contents, provider};
+use crate::{Error, Secret, text::Escaped};
+
+const MAX_BYTES: usize = 4 << 20;
+
+/// Reads certificates and private keys, for a client or a server.
+///
+/// ```no_run
+/// use amqp_sasl::tls::CertificateLoader;
+///
+/// # fn f() -> Result<(), amqp_sasl::Error> {
+/// let roots = CertificateLoader::new().file("ca.pem").roots()?;
+/// let (chain, key) = CertificateLoader::new().file("own.pem").file("own.key").chain_and_key()?;
+/// let (chain, key) = CertificateLoader::new().file("own.p12").password("pear").chain_and_key()?;
+/// # Ok(()) }
+/// ```
+///
+/// It tells the format from the content: PEM however it was saved, DER, PKCS#7, PKCS#12, or any of
+/// these in Base64. Keys may be encrypted. A source may have 4 MiB, 4096 certificates and 8 keys,
+/// and a password may take a million iterations.
+///
+/// Loading blocks, on the disk and on the password: in a running service, use
+/// `tokio::task::spawn_blocking`. Each call reads the files afresh.
+#[derive(Clone, Debug, Default)]
+pub struct CertificateLoader {
+    sources: Vec<Source>,
+    password: Option<Secret>,
+}
+
+impl CertificateLoader {
+    /// A loader with no source yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a file.
+    #[must_use]
+    pub fn file(mut self, path: impl AsRef<Path>) -> Self {
+        self.sources.push(Source::File(path.as_ref().into()));
+        self
+    }
+
+    /// Adds what a file would hold, as from an environment variable or a vault.
+    #[must_use]
+    pub fn bytes(mut self, bytes: impl AsRef<[u8]>) -> Self {
+        self.sources.push(Source::Bytes(Secret::from(&bytes)));
+        self
+    }
+
+    /// Sets the password of an encrypted key or a PKCS#12 file. By default only the empty one is
+    /// tried.
+    #[must_use]
+    pub fn password(mut self, password: impl Into<Secret>) -> Self {
+        self.password = Some(password.into());
+        self
+    }
+
+    /// Loads certificates to trust: all that the sources hold, except a `TRUSTED CERTIFICATE` that
+    /// is marked as not for TLS.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Invalid`] if a source cannot be read, is damaged, or holds no such certificate.
+    pub fn roots(&self) -> Result<Vec<CertificateDer<'static>>, Error> {
+        const WHAT: &str = "CA certificate";
+
+        let mut roots = Vec::new();
+        for (source, Contents { mut certificates, distrusted, .. }) in self.load(WHAT)? {
+            if certificates.is_empty() {
+                return Err(source.invalid(WHAT, "it holds a private key, but no certificate"));
+            }
+            certificates.retain(|certificate| !distrusted.contains(certificate));
+            if certificates.is_empty() {
+                return Err(source.invalid(WHAT, "its trust settings rule it out for TLS"));
+            }
+            roots.append(&mut certificates);
+        }
+        Ok(roots)
+    }
+
+    /// Loads a certificate to present: the private key, and its chain with the key's own
+    /// certificate first.
+    ///
+    /// The certificates may come in any order and from any of the sources; those that are not part
+    /// of the chain are left out. The key comes from the last source that has one.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Invalid`] if a source cannot be read, the password is missing or wrong, not exactly
+    /// one key matches a certificate, or there is no crypto provider to check that with.
+    pub fn chain_and_key(
+        &self,
+    ) -> Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>), Error> {
+        const WHAT: &str = "certificate or key";
+
+        let loaded = self.load(WHAT)?;
+        let certificates: Vec<_> =
+            loaded.iter().flat_map(|(_, contents)| contents.certificates.clone()).collect();
+        let Some((source, contents)) =
+            loaded.iter().rfind(|(_, contents)| !contents.keys.is_empty())
+        else {
+            let reason = match loaded.len() {
+                1 => "it holds no private key: name the key's file too",
+                _ => "it holds certificates, but no private key",
+            };
+            return Err(loaded[loaded.len() - 1].0.invalid(WHAT, reason));
+        };
+        if certificates.is_empty() {
+            return Err(loaded[0].0.invalid(WHAT, "it holds a private key, but no certificate"));
+        }
+
+        let provider = provider()?;
+        let mut pairs = Vec::new();
+        for key in &contents.keys {
+            let key = key.open(self.password.as_ref()).map_err(|why| source.invalid(WHAT, why))?;
+            let signer =
+                chain::signing_key(&key, &provider).map_err(|why| source.invalid(WHAT, why))?;
+            pairs.extend(chain::arrange(&certificates, &*signer).map(|chain| (chain, key)));
+        }
+        pairs.dedup_by(|a, b| a.0 == b.0);
+        match &pairs[..] {
+            [(chain, key)] => Ok((chain.clone(), key.clone_key())),
+            [] => Err(source.invalid(WHAT, chain::MISMATCH)),
+            _ => Err(source.invalid(WHAT, "it holds several keys with certificates: export one")),
+        }
+    }
+
+    /// Gives at least one.
+    fn load(&self, what: &'static str) -> Result<Vec<(&Source, Contents)>, Error> {
+        if self.sources.is_empty() {
+            return Err(Error::invalid(what, "no file or bytes were given"));
+        }
+        let mut loaded = Vec::new();
+        for source in &self.sources {
+            let contents = source.contents(self.password.as_ref());
+            loaded.push((source, contents.map_err(|reason| source.invalid(what, reason))?));
+        }
+        Ok(loaded)
+    }
+}
+
+#[derive(Clone)]
+enum Source {
+    File(PathBuf),
+    Bytes(Secret),
+}
+
+impl Source {
+    fn contents(&self, password: Option<&Secret>) -> Result<Contents, String> {
+        let file;
+        let bytes = match self {
+            Self::File(path) => {
+                file = read(path).map_err(|error| error.to_string())?;
+                &file[..]
+            }
+            Self::Bytes(bytes) => bytes.as_bytes(),
+        };
+        if bytes.len() > MAX_BYTES {
+            return Err(format!("it is larger than {} MiB", MAX_BYTES >> 20));
+        }
+        Contents::of(bytes, password)
+    }
+
+    fn invalid(&self, what: &'static str, reason: impl fmt::Display) -> Error {
+        Error::invalid(what, format!("{self:?}: {reason}"))
+    }
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self::File(path) = self else { return f.write_str("the bytes given") };
+        // A key that was given in place of its file's name must not reach a log.
+        let name = path.as_os_str().as_encoded_bytes();
+        if name.len() > 1024
+            || name.windows(11).any(|word| word == b"PRIVATE KEY")
+            || Contents::of(name, None).is_ok()
+        {
+            return f.write_str("a file's content, given as its name");
+        }
+        write!(f, "{}", Escaped(name))
+    }
+}
+
+/// Reads one byte more than is allowed, if there is one.
+fn read(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
+    let file = File::open(path)?;
+    // A buffer that grew would leave a copy behind. A pipe tells no size.
+    let expected = file.metadata()?.len().clamp(64 << 10, MAX_BYTES as u64);
+    let mut bytes = Zeroizing::new(Vec::with_capacity(expected as usize + 1));
+    file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}

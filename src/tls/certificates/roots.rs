@@ -1,0 +1,211 @@
+//! Verifies a peer as rustls does, and also takes one that shows the very certificate of a root.
+//!
+//! `openssl req -x509` marks what it makes as a CA's, which rustls refuses as a peer's own.
+
+use std::sync::Arc;
+
+use tokio_rustls::rustls::{
+    self, CertificateError, DigitallySignedStruct, DistinguishedName, RootCertStore,
+    SignatureScheme,
+    client::danger::HandshakeSignatureValid,
+    crypto::CryptoProvider,
+    pki_types::{CertificateDer, UnixTime},
+    server::{
+        ParsedCertificate, WebPkiClientVerifier,
+        danger::{ClientCertVerified, ClientCertVerifier},
+    },
+};
+use x509_cert::{
+    Certificate,
+    der::{
+        Decode,
+        oid::{ObjectIdentifier, db::rfc5280},
+    },
+    ext::pkix::ExtendedKeyUsage,
+};
+
+use super::{asn1::Outline, chain::dates};
+use crate::Error;
+
+/// The certificates that are trusted. There is at least one.
+#[derive(Clone, Debug)]
+pub(crate) struct Roots {
+    store: Arc<RootCertStore>,
+    certificates: Arc<[CertificateDer<'static>]>,
+}
+
+impl Roots {
+    pub(crate) fn new(certificates: Vec<CertificateDer<'static>>) -> Result<Self, Error> {
+        if certificates.is_empty() {
+            return Err(Error::invalid("CA certificates", "none were given"));
+        }
+        let mut store = RootCertStore::empty();
+        for (index, certificate) in certificates.iter().enumerate() {
+            if store.add(certificate.clone()).is_err() {
+                let reason = format!("number {} is not well-formed X.509 in DER", index + 1);
+                return Err(Error::invalid("CA certificate", reason));
+            }
+        }
+        Ok(Self { store: store.into(), certificates: certificates.into() })
+    }
+
+    pub(super) fn client_verifier(
+        self,
+        required: bool,
+        provider: Arc<CryptoProvider>,
+    ) -> Result<Arc<dyn ClientCertVerifier>, Error> {
+        let mut builder = WebPkiClientVerifier::builder_with_provider(self.store.clone(), provider);
+        if !required {
+            builder = builder.allow_unauthenticated();
+        }
+        let inner = builder.build().map_err(|error| Error::invalid("CA certificates", error))?;
+        Ok(Arc::new(Verifier { roots: self, inner }))
+    }
+
+    /// Reconsiders a certificate that rustls refused with `refusal`. Its name is not checked here.
+    fn reconsider(
+        &self,
+        der: &CertificateDer<'_>,
+        purpose: ObjectIdentifier,
+        now: UnixTime,
+        refusal: rustls::Error,
+    ) -> Result<(), rustls::Error> {
+        // Refuses version 1, and critical extensions that nobody would check.
+        ParsedCertificate::try_from(der)?;
+        let Some(outline) = Outline::of(der) else { return Err(refusal) };
+        if !self.certificates.iter().any(|root| root == der) {
+            // To trust it is the remedy then, and not to have it reissued.
+            let is_other =
+                matches!(refusal, rustls::Error::InvalidCertificate(CertificateError::Other(_)));
+            if is_other && outline.issuer == outline.subject {
+                return Err(CertificateError::UnknownIssuer.into());
+            }
+            return Err(refusal);
+        }
+
+        let (not_before, not_after) = dates(&outline).ok_or(CertificateError::BadEncoding)?;
+        if now < not_before {
+            return Err(CertificateError::NotValidYetContext { time: now, not_before }.into());
+        }
+        if now > not_after {
+            return Err(CertificateError::ExpiredContext { time: now, not_after }.into());
+        }
+        let usage = Certificate::from_der(der)
+            .and_then(|parsed| parsed.tbs_certificate().get_extension::<ExtendedKeyUsage>())
+            .map_err(|_| refusal)?;
+        if usage.is_some_and(|(_, usage)| !usage.0.contains(&purpose)) {
+            return Err(CertificateError::InvalidPurpose.into());
+        }
+        Ok(())
+    }
+}
+
+#[derive(Debug)]
+struct Verifier<V: ?Sized> {
+    roots: Roots,
+    inner: Arc<V>,
+}
+
+/// The methods that the traits of both roles have, and that rustls's verifier answers alone.
+macro_rules! forward_signatures {
+    () => {
+        fn verify_tls12_signature(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer<'_>,
+            signed: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, rustls::Error> {
+            self.inner.verify_tls12_signature(message, certificate, signed)
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer<'_>,
+            signed: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, rustls::Error> {
+            self.inner.verify_tls13_signature(message, certificate, signed)
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            self.inner.supported_verify_schemes()
+        }
+    };
+}
+
+impl ClientCertVerifier for Verifier<dyn ClientCertVerifier> {
+    fn verify_client_cert(
+        &self,
+        own: &CertificateDer<'_>,
+        issuers: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, rustls::Error> {
+        self.inner.verify_client_cert(own, issuers, now).or_else(|refusal| {
+            self.roots.reconsider(own, rfc5280::ID_KP_CLIENT_AUTH, now, refusal)?;
+            Ok(ClientCertVerified::assertion())
+        })
+    }
+
+    fn client_auth_mandatory(&self) -> bool {
+        self.inner.client_auth_mandatory()
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        self.inner.root_hint_subjects()
+    }
+
+    forward_signatures!();
+}
+
+#[cfg(feature = "dial-no-provider")]
+mod of_servers {
+    use rustls::{
+        client::{
+            WebPkiServerVerifier,
+            danger::{ServerCertVerified, ServerCertVerifier},
+            verify_server_name,
+        },
+        pki_types::ServerName,
+    };
+
+    use super::*;
+
+    impl Roots {
+        /// Leaves out what cannot be read, since a platform's store is not the user's to mend.
+        pub(crate) fn lenient(certificates: Vec<CertificateDer<'static>>) -> Option<Self> {
+            let mut store = RootCertStore::empty();
+            store.add_parsable_certificates(certificates.iter().map(|der| der[..].into()));
+            (!store.is_empty())
+                .then(|| Self { store: store.into(), certificates: certificates.into() })
+        }
+
+        pub(crate) fn server_verifier(
+            self,
+            provider: Arc<CryptoProvider>,
+        ) -> Result<Arc<dyn ServerCertVerifier>, Error> {
+            let builder = WebPkiServerVerifier::builder_with_provider(self.store.clone(), provider);
+            let inner =
+                builder.build().map_err(|error| Error::invalid("CA certificates", error))?;
+            Ok(Arc::new(Verifier { roots: self, inner }))
+        }
+    }
+
+    impl ServerCertVerifier for Verifier<WebPkiServerVerifier> {
+        fn verify_server_cert(
+            &self,
+            own: &CertificateDer<'_>,
+            issuers: &[CertificateDer<'_>],
+            name: &ServerName<'_>,
+            ocsp: &[u8],
+            now: UnixTime,
+        ) -> Result<ServerCertVerified, rustls::Error> {
+            self.inner.verify_server_cert(own, issuers, name, ocsp, now).or_else(|refusal| {
+                self.roots.reconsider(own, rfc5280::ID_KP_SERVER_AUTH, now, refusal)?;
+                verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
+                Ok(ServerCertVerified::assertion())
+            })
+        }
+
+        forward_signatures!();
+    }
+}
