@@ -39,10 +39,10 @@
 //!
 //! # async fn f(tcp: tokio::net::TcpStream) -> std::io::Result<()> {
 //! let acceptor = SaslAcceptor::new(PlainServer::new(|login| async move {
-//!     match login.user() == "alice" && login.secret() == "secret" {
-//!         true => Ok(Identity::new("alice")),
-//!         false => Err(MechanismError::wrong_credentials()),
+//!     if login.user() != "alice" || login.secret() != "secret" {
+//!         return Err(MechanismError::wrong_credentials());
 //!     }
+//!     Ok(Identity::new("alice"))
 //! }));
 //! let stream = acceptor.accept(tcp).await?;
 //! println!("{:?} logged in", stream.negotiated().identity());
@@ -53,6 +53,7 @@
 #![forbid(unsafe_code)]
 
 // Shared by every layer.
+mod deadline;
 mod error;
 mod secret;
 mod text;

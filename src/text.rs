@@ -20,10 +20,16 @@ impl<T: AsRef<[u8]>> fmt::Display for Escaped<T> {
             }
             write!(f, "{}", chunk.invalid().escape_ascii())?;
         }
-        match text.len() > MAX_BYTES {
-            true => f.write_str("..."),
-            false => Ok(()),
+        if text.len() > MAX_BYTES {
+            f.write_str("...")?;
         }
+        Ok(())
+    }
+}
+
+impl<T: AsRef<[u8]>> fmt::Debug for Escaped<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\"{self}\"")
     }
 }
 

@@ -4,7 +4,11 @@ use super::{
     FieldTable, StartOk,
     handshake::{DEFAULT_LOCALE, Server, default_properties},
 };
-use crate::{Error, SaslAcceptor, SaslStream, login::driver::Driver, mechanism::Context};
+use crate::{
+    Error, SaslAcceptor, SaslStream,
+    login::{ServerLogin, driver::Driver},
+    mechanism::Context,
+};
 
 /// Lets AMQP 0-9-1 clients log in. Made to be reused.
 #[derive(Clone, Debug)]
@@ -54,7 +58,7 @@ impl Acceptor {
     pub async fn accept_with<T>(
         &self,
         io: T,
-        mut context: Context,
+        context: Context,
     ) -> Result<(SaslStream<T>, StartOk), Error>
     where
         T: AsyncRead + AsyncWrite + Unpin,
@@ -65,7 +69,7 @@ impl Acceptor {
             Server::new(&offer, &self.properties, &self.locales, settings),
             settings,
         );
-        let negotiated = self.sasl.login(&mut driver, &offer, &mut context).await?;
+        let negotiated = ServerLogin::new(&self.sasl, &mut driver, &offer, context).run().await?;
         let (io, handshake) = driver.finish();
         Ok((SaslStream::new(io, negotiated), handshake.start_ok))
     }

@@ -5,7 +5,9 @@ use super::{
     handshake::{Client, default_properties},
 };
 use crate::{
-    Error, SaslConnector, SaslStream, login::Flight, login::driver::Driver, mechanism::Context,
+    Error, SaslConnector, SaslStream,
+    login::{ClientLogin, Flight, driver::Driver},
+    mechanism::Context,
 };
 
 /// Logs in to AMQP 0-9-1 servers. Made to be reused.
@@ -45,7 +47,8 @@ impl Connector {
     /// # Errors
     ///
     /// As [`SaslConnector::connect`]. A hang-up after our credentials is a
-    /// [probable refusal](crate::Refusal::is_probable).
+    /// [probable refusal](crate::Refusal::is_probable), unless both sides declared
+    /// `authentication_failure_close`.
     pub async fn connect<T>(&self, io: T) -> Result<(SaslStream<T>, Start), Error>
     where
         T: AsyncRead + AsyncWrite + Unpin,
@@ -63,7 +66,8 @@ impl Connector {
         T: AsyncRead + AsyncWrite + Unpin,
     {
         let mut driver = self.driver(io);
-        let negotiated = self.sasl.login(&mut driver, context, Flight::Header).await?;
+        let negotiated =
+            ClientLogin::new(&self.sasl, &mut driver, context, Flight::Header).run().await?;
         let (io, handshake) = driver.finish();
         Ok((SaslStream::new(io, negotiated), handshake.start()))
     }
@@ -78,7 +82,9 @@ impl Connector {
         T: AsyncRead + AsyncWrite + Unpin,
     {
         let mut driver = self.driver(io);
-        self.sasl.offer_only(&mut driver).await?;
+        ClientLogin::new(&self.sasl, &mut driver, Context::new(), Flight::Header)
+            .offer_only()
+            .await?;
         Ok(driver.handshake.start())
     }
 

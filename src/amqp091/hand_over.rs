@@ -10,14 +10,17 @@ use std::{
 use tokio::{
     io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf, duplex},
     task::JoinHandle,
-    time::{Instant, timeout},
 };
 
 use super::{
     Connector,
     handshake::{Client, Server, default_properties},
 };
-use crate::{Error, SaslStream, login::Flight, login::driver::Driver, mechanism::Context};
+use crate::{
+    Error, SaslStream,
+    login::{ClientLogin, Flight, driver::Driver},
+    mechanism::Context,
+};
 
 /// What guests log in by, whatever the server offers.
 const GUEST_OFFER: &[&str] = &["PLAIN", "AMQPLAIN", "EXTERNAL", "ANONYMOUS"];
@@ -35,25 +38,27 @@ impl Connector {
     where
         T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
-        let (began, mut server) = (Instant::now(), self.driver(io));
-        self.sasl.await_offer(&mut server).await?;
+        let mut server = self.driver(io);
+        ClientLogin::new(&self.sasl, &mut server, context.clone(), Flight::Header)
+            .run_to_offer()
+            .await?;
         let (pipe, guest) = duplex(4096);
         // A task, because the guest may poll us on a thread where Tokio's timers do not work.
-        let login = tokio::spawn(self.clone().log_in_for(guest, server, context, began));
+        let login = tokio::spawn(self.clone().log_in_for(guest, server, context));
         Ok(HandOver(Phase::LoggingIn { pipe, login }))
     }
 
     async fn log_in_for<T>(
-        mut self,
+        self,
         guest: DuplexStream,
         mut server: Driver<T, Client>,
         context: Context,
-        began: Instant,
     ) -> Result<SaslStream<T>, Error>
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        let (start, settings) = (server.handshake.start(), self.sasl.settings);
+        let (start, settings) =
+            (server.handshake.start(), self.sasl.settings.within(server.deadline()));
         let mut guest = Driver::new(
             guest,
             Server::new(GUEST_OFFER, &start.properties, &start.locales, &settings),
@@ -64,14 +69,13 @@ impl Connector {
             guest.next().await?;
             guest.flush().await
         };
-        let chosen = timeout(settings.time_left().saturating_sub(began.elapsed()), choice).await;
+        let chosen = server.deadline().bound(choice).await;
         guest.settle(chosen).await?;
 
         let theirs = std::mem::take(&mut guest.handshake.start_ok.properties);
         server.handshake.properties = default_properties().merged(theirs).merged(self.properties);
-        self.sasl.settings.spent += began.elapsed();
-        let negotiated =
-            self.sasl.login(&mut server, context, Flight::Answered(&start.mechanisms)).await?;
+        let flight = Flight::Answered(&start.mechanisms);
+        let negotiated = ClientLogin::new(&self.sasl, &mut server, context, flight).run().await?;
         Ok(SaslStream::new(server.finish().0, negotiated))
     }
 }
@@ -80,8 +84,8 @@ impl Connector {
 ///
 /// It shows the guest the real server's `connection.start` with a fixed offer, takes the client
 /// properties from the guest's `start-ok`, and logs in with them and our mechanism. From
-/// `connection.tune` on it is transparent. It can be polled from any thread. `examples/lapin.rs`
-/// uses one.
+/// `connection.tune` on it is transparent. It can be polled from any thread. The feature
+/// `lapin` is built on it.
 pub struct HandOver<T>(Phase<T>);
 
 enum Phase<T> {

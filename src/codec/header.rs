@@ -91,6 +91,8 @@ pub enum Preamble {
     Http,
     /// None of these. Holds what had arrived, up to eight bytes.
     Other(Box<[u8]>),
+    /// A header of the PROXY protocol, version 1 or 2, by which a load balancer names the client.
+    Proxy,
 }
 
 impl Preamble {
@@ -100,6 +102,7 @@ impl Preamble {
     pub fn of(bytes: &[u8]) -> Option<Self> {
         const HTTP: [&[u8]; 7] =
             [b"HTTP/", b"GET ", b"HEAD ", b"POST ", b"PUT ", b"OPTIONS ", b"CONNECT "];
+        const PROXY: [&[u8]; 2] = [b"PROXY ", b"\r\n\r\n\0\r\nQ"];
 
         match *bytes {
             [b'A', b'M', b'Q', b'P', id, major, minor, revision, ..] => {
@@ -109,7 +112,8 @@ impl Preamble {
             [0x14..=0x17] | [b'A', b'M', b'Q', b'P', ..] => None,
             _ if ProtocolHeader::MAGIC.starts_with(bytes) => None,
             _ if HTTP.iter().any(|word| bytes.starts_with(word)) => Some(Self::Http),
-            _ if HTTP.iter().any(|word| word.starts_with(bytes)) => None,
+            _ if PROXY.iter().any(|word| bytes.starts_with(word)) => Some(Self::Proxy),
+            _ if HTTP.iter().chain(&PROXY).any(|word| word.starts_with(bytes)) => None,
             _ => {
                 let shown = &bytes[..bytes.len().min(ProtocolHeader::LEN)];
                 Some(Self::Other(shown.into()))
@@ -124,6 +128,7 @@ impl fmt::Display for Preamble {
             Self::Header(header) => write!(f, "the protocol header of {header}"),
             Self::TlsRecord => f.write_str("a TLS record"),
             Self::Http => f.write_str("HTTP"),
+            Self::Proxy => f.write_str("a PROXY protocol header"),
             Self::Other(bytes) => write!(f, "\"{}\"", bytes.escape_ascii()),
         }
     }

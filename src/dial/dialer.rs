@@ -15,10 +15,10 @@ use super::{Url, tcp, trust::Trust};
 use crate::{
     Error, SaslConnector, SaslStream, Step,
     codec::SaslMechanisms,
-    login::OfferHook,
+    deadline::Deadline,
     login::settings::DEFAULT_TIMEOUT,
     mechanism::{Anonymous, External},
-    tls::{Deadline, Mode, TlsConnector, Transport},
+    tls::{Mode, TlsConnector, Transport},
 };
 
 /// A step that a [`Dialer`] has completed.
@@ -206,7 +206,7 @@ impl Dialer {
             true => Some(
                 timeout(deadline.left(), self.trust.config())
                     .await
-                    .map_err(|_| deadline.passed(Step::Tls))??,
+                    .map_err(|_| Error::timeout(Step::Tls, deadline))??,
             ),
             false if self.mode != Mode::Direct || self.trust.identity.is_some() => {
                 let reason = "a client certificate or a TLS mode needs the scheme amqps";
@@ -260,14 +260,13 @@ impl Dialer {
         if let Some(hostname) = self.hostname.as_deref().or(from_url) {
             connector = connector.hostname(hostname);
         }
-        connector = connector.timeout(self.timeout);
-        connector.settings.spent = self.timeout - deadline.left();
         let observer = self.observer.clone();
-        connector.on_offer = Some(OfferHook(Arc::new(move |offer, chosen| {
+        connector.for_transport(deadline, self.url.is_tls(), move |offer, chosen| {
             observer(Progress::Offered(offer));
-            chosen.into_iter().for_each(|name| observer(Progress::Chosen(name)));
-        })));
-        connector
+            if let Some(name) = chosen {
+                observer(Progress::Chosen(name));
+            }
+        })
     }
 }
 

@@ -8,7 +8,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{Error, Step, tls::Deadline};
+use crate::{Error, Step, deadline::Deadline};
 
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
 
@@ -20,7 +20,7 @@ pub(super) async fn resolve(
     let step = Step::Resolve;
     let found = timeout(deadline.left(), lookup_host((host, port)))
         .await
-        .map_err(|_| deadline.passed(step))?;
+        .map_err(|_| Error::timeout(step, deadline))?;
     Ok(found.map_err(|cause| Error::Io { step, cause })?.collect())
 }
 
@@ -36,7 +36,7 @@ pub(super) async fn connect(
         let cause = match timeout(deadline.left() / left, open(address)).await {
             Ok(Ok(tcp)) => return Ok((tcp, address)),
             Ok(Err(cause)) => cause,
-            Err(_) if left == 1 => return Err(deadline.passed(Step::Connect)),
+            Err(_) if left == 1 => return Err(Error::timeout(Step::Connect, deadline)),
             Err(_) => io::ErrorKind::TimedOut.into(),
         };
         failures.push((address, cause));

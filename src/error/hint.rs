@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::Step;
+use super::{Error, Step};
 use crate::codec::{Preamble, ProtocolHeader};
 
 pub(super) fn hang_up(step: Step, mid_frame: bool) -> Option<&'static str> {
@@ -21,6 +21,33 @@ pub(super) fn hang_up(step: Step, mid_frame: bool) -> Option<&'static str> {
     })
 }
 
+impl Error {
+    /// Replaces any advice to use TLS, for a client that is using it.
+    pub(crate) fn under_tls(mut self) -> Self {
+        match &mut self {
+            Self::HungUp { step: Step::ServerHeader | Step::Offer, mid_frame: false, hint } => {
+                *hint = Some(
+                    "TLS is up, so the server may want a client certificate or another protocol, or \
+                     have SASL switched off",
+                );
+            }
+            Self::WrongHeader {
+                received: Preamble::TlsRecord | Preamble::Header(ProtocolHeader::TLS),
+                hint,
+                ..
+            } => {
+                *hint =
+                    "TLS is up, so a balancer that ends it may be passing us to an encrypted port"
+            }
+            Self::CleartextForbidden { hint, .. } => {
+                *hint = "this link is encrypted, so you can permit it with `allow_cleartext(true)`";
+            }
+            _ => {}
+        }
+        self
+    }
+}
+
 /// Shows a hint, if there is one, after what happened.
 pub(super) struct After(pub(super) Option<&'static str>);
 
@@ -37,6 +64,10 @@ pub(super) struct WrongHeader<'a> {
 }
 
 impl WrongHeader<'_> {
+    pub(super) fn hint(&self) -> &'static str {
+        if self.step == Step::ClientHeader { self.client_hint() } else { self.server_hint() }
+    }
+
     fn server_hint(&self) -> &'static str {
         match (self.expected, self.received) {
             (ProtocolHeader::TLS, Preamble::TlsRecord) => {
@@ -46,7 +77,7 @@ impl WrongHeader<'_> {
             (_, Preamble::Http) => {
                 "this is a web port, perhaps for management or for AMQP over WebSocket"
             }
-            (_, Preamble::Other(_)) => "this is not an AMQP port",
+            (_, Preamble::Proxy | Preamble::Other(_)) => "this is not an AMQP port",
             (_, &Preamble::Header(ProtocolHeader::TLS)) => "the server requires TLS first (amqps)",
             (_, &Preamble::Header(ProtocolHeader::AMQP_091)) => {
                 "this port speaks AMQP 0-9-1, not 1.0"
@@ -71,6 +102,9 @@ impl WrongHeader<'_> {
 
     fn client_hint(&self) -> &'static str {
         match (self.expected, self.received) {
+            (_, Preamble::Proxy) => {
+                "a load balancer sends that, and this port does not take one from it"
+            }
             (_, Preamble::Http | Preamble::Other(_)) => "it is not an AMQP client",
             (ProtocolHeader::TLS, Preamble::TlsRecord) => "this port expects the TLS header first",
             (ProtocolHeader::TLS, &Preamble::Header(ProtocolHeader::TLS)) => {
@@ -95,14 +129,14 @@ impl WrongHeader<'_> {
 
 impl fmt::Display for WrongHeader<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (who, hint) = match self.step {
-            Step::ClientHeader => ("the client began with", self.client_hint()),
-            _ => ("the server answered with", self.server_hint()),
+        let who = match self.step {
+            Step::ClientHeader => "the client began with",
+            _ => "the server answered with",
         };
         write!(f, "{who} {}", self.received)?;
         if *self.received != Preamble::Header(self.expected) {
             write!(f, ", not the header of {}", self.expected)?;
         }
-        write!(f, ": {hint}")
+        Ok(())
     }
 }

@@ -1,9 +1,10 @@
 //! Why a handshake failed.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{fmt, io, sync::Arc, time::Duration};
 
 use crate::{
     codec::{FrameError, Preamble, ProtocolHeader, SaslMechanisms},
+    deadline::Deadline,
     mechanism::{MechanismError, MechanismErrorKind},
     text::Escaped,
 };
@@ -22,7 +23,7 @@ pub use tls::TlsErrorKind;
 ///
 /// `Display` tells the whole story on one line: what happened and, where we can tell, what to
 /// try. It holds no secret, and the peer's text in it is escaped.
-#[derive(Debug, thiserror::Error)]
+#[derive(thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// The server refused the login.
@@ -66,12 +67,14 @@ pub enum Error {
     /// The only mechanisms that would do reveal the secret, and that is forbidden.
     #[error(
         "{mechanism} would reveal the password or token to an eavesdropper, and no safer mechanism \
-         is available: use TLS (amqps), or permit it with `allow_cleartext(true)`"
+         is available: {hint}"
     )]
     #[non_exhaustive]
     CleartextForbidden {
         /// The mechanism that was held back.
         mechanism: Arc<str>,
+        /// What to try.
+        hint: &'static str,
     },
 
     /// The next layer's bytes cannot be pipelined behind this mechanism.
@@ -97,7 +100,7 @@ pub enum Error {
     },
 
     /// The peer did not begin with the header that we need.
-    #[error("{}", hint::WrongHeader { step: *step, expected: *expected, received })]
+    #[error("{}: {hint}", hint::WrongHeader { step: *step, expected: *expected, received })]
     #[non_exhaustive]
     WrongHeader {
         /// [`Step::ServerHeader`] or [`Step::ClientHeader`].
@@ -106,6 +109,8 @@ pub enum Error {
         expected: ProtocolHeader,
         /// What the peer sent.
         received: Preamble,
+        /// The likely cause.
+        hint: &'static str,
     },
 
     /// The peer sent a frame that cannot be read.
@@ -191,8 +196,10 @@ pub enum Error {
 impl Error {
     /// Whether the same login may succeed later, with nothing changed on this side.
     ///
-    /// True for time-outs, hang-ups, network errors and system errors that are not known to be
-    /// permanent. False for wrong credentials, where retrying may lock the account.
+    /// The cause decides, in both protocols. It is true if the peer did not judge us (a time-out,
+    /// a hang-up, a network error) or says that the fault is its own and may pass. It is false if
+    /// a credential or certificate was refused, where retrying may lock the account, and if the
+    /// two sides' settings do not fit.
     pub fn is_retryable(&self) -> bool {
         use io::ErrorKind::{InvalidData, InvalidInput, PermissionDenied, Unsupported};
 
@@ -226,6 +233,20 @@ impl Error {
         }
     }
 
+    pub(crate) fn timeout(step: Step, deadline: Deadline) -> Self {
+        Self::Timeout { step, limit: deadline.limit() }
+    }
+
+    pub(crate) fn wrong_header(step: Step, expected: ProtocolHeader, received: Preamble) -> Self {
+        let hint = hint::WrongHeader { step, expected, received: &received }.hint();
+        Self::WrongHeader { step, expected, received, hint }
+    }
+
+    pub(crate) fn cleartext_forbidden(mechanism: Arc<str>) -> Self {
+        let hint = "use TLS (amqps), or permit it with `allow_cleartext(true)`";
+        Self::CleartextForbidden { mechanism, hint }
+    }
+
     #[cfg(feature = "rustls")]
     pub(crate) fn invalid(what: &'static str, reason: impl ToString) -> Self {
         Self::Invalid { what, reason: reason.to_string() }
@@ -256,6 +277,32 @@ impl Error {
             Self::Io { cause, .. } => cause.kind(),
             _ => Kind::InvalidData,
         }
+    }
+}
+
+/// The variant and its message. The fields would show a peer's text at any length.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let variant = match self {
+            Self::Refused { .. } => "Refused",
+            Self::Mechanism { .. } => "Mechanism",
+            Self::NoCommonMechanism { .. } => "NoCommonMechanism",
+            Self::NotOffered { .. } => "NotOffered",
+            Self::CleartextForbidden { .. } => "CleartextForbidden",
+            Self::NotPipelinable { .. } => "NotPipelinable",
+            Self::NoMechanism { .. } => "NoMechanism",
+            Self::TooManyRounds { .. } => "TooManyRounds",
+            Self::WrongHeader { .. } => "WrongHeader",
+            Self::BadFrame { .. } => "BadFrame",
+            Self::UnexpectedFrame { .. } => "UnexpectedFrame",
+            Self::Unsendable { .. } => "Unsendable",
+            Self::HungUp { .. } => "HungUp",
+            Self::Timeout { .. } => "Timeout",
+            Self::Tls { .. } => "Tls",
+            Self::Invalid { .. } => "Invalid",
+            Self::Io { .. } => "Io",
+        };
+        write!(f, "{variant}({self})")
     }
 }
 

@@ -1,14 +1,20 @@
 use std::{fmt, sync::Arc};
 
-use crate::{Secret, codec::SaslCode, text::Escaped};
+use crate::{
+    Secret,
+    codec::SaslCode,
+    mechanism::{MechanismError, MechanismErrorKind},
+    text::Escaped,
+};
 
 /// A server's refusal of a login, in either protocol.
-#[derive(Debug)]
 pub struct Refusal {
-    pub(crate) mechanism: Option<Arc<str>>,
+    mechanism: Option<Arc<str>>,
     verdict: Verdict,
     pub(crate) reason: Option<String>,
-    pub(crate) data: Option<Secret>,
+    data: Option<Secret>,
+    /// The mechanism saw its credential refused, whatever verdict followed.
+    credential_refused: bool,
 }
 
 /// How the server said no.
@@ -24,7 +30,27 @@ impl Refusal {
     /// The mechanism and the reason are filled in later: `data` is shown only once the mechanism
     /// has taken its secret out.
     pub(crate) fn new(verdict: Verdict, data: Option<Secret>) -> Box<Self> {
-        Box::new(Self { mechanism: None, verdict, reason: None, data })
+        Box::new(Self { mechanism: None, verdict, reason: None, data, credential_refused: false })
+    }
+
+    /// What the mechanism is told.
+    pub(crate) fn for_mechanism(&self) -> MechanismError {
+        use MechanismErrorKind::{Refused, System};
+
+        let kind = if self.blames_server() { System } else { Refused };
+        MechanismError::quoting(kind, self.data.as_ref().map_or(b"", Secret::as_bytes))
+    }
+
+    /// Adds what the mechanism made of it.
+    pub(crate) fn explained_by(
+        mut self: Box<Self>,
+        mechanism: Arc<str>,
+        cause: &MechanismError,
+    ) -> Box<Self> {
+        self.mechanism = Some(mechanism);
+        self.reason = cause.reason();
+        self.credential_refused = cause.kind() == MechanismErrorKind::Refused;
+        self
     }
 
     /// The mechanism that was tried; `None` if an AMQP 0-9-1 server closed before its offer.
@@ -64,6 +90,11 @@ impl Refusal {
     }
 
     pub(super) fn is_retryable(&self) -> bool {
+        self.blames_server() && !self.credential_refused
+    }
+
+    /// Whether the code says that the fault is the server's own, and may pass.
+    fn blames_server(&self) -> bool {
         matches!(
             self.verdict,
             // Connection forced, resource error, internal error.
@@ -81,6 +112,9 @@ impl fmt::Display for Refusal {
             Verdict::Outcome(code) => {
                 let meaning = match code {
                     SaslCode::AUTH => "authentication failed, check the credentials",
+                    _ if self.blames_server() && self.credential_refused => {
+                        "it rejected the credentials, and then reported a system error"
+                    }
                     SaslCode::SYS => "it had a system error",
                     SaslCode::SYS_PERM => {
                         "it has a permanent system error that needs an administrator"
@@ -102,6 +136,16 @@ impl fmt::Display for Refusal {
             Some(reason) => write!(f, "; it says: {}", Escaped(reason)),
             None => Ok(()),
         }
+    }
+}
+
+impl fmt::Debug for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Refusal")
+            .field("mechanism", &self.mechanism)
+            .field("verdict", &self.verdict)
+            .field("reason", &self.reason().map(Escaped))
+            .finish_non_exhaustive()
     }
 }
 

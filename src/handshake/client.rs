@@ -1,10 +1,8 @@
 //! The client's side of AMQP 1.0, section 5.3.2.
 
-use std::mem;
-
 use bytes::BytesMut;
 
-use super::{ClientEvent, ClientHandshake, Handshake, Tracer, Wire, read_frames, wrong_header};
+use super::{ClientEvent, ClientHandshake, Handshake, SaslFrames, Tracer, wrong_header};
 use crate::{
     Error, Refusal, Step,
     codec::{Frame, FrameRef, ProtocolHeader, SaslCode, SaslCodec},
@@ -20,34 +18,34 @@ enum State {
 }
 
 pub(crate) struct Client {
-    wire: Wire,
+    frames: SaslFrames,
     state: State,
 }
 
 impl Client {
     pub(crate) fn new(codec: SaslCodec, tracer: Tracer) -> Self {
-        Self { wire: Wire { codec, tracer }, state: State::AwaitingHeader }
+        Self { frames: SaslFrames { codec, tracer }, state: State::AwaitingHeader }
     }
 
     #[inline]
-    fn receive(&mut self, frame: &mut Frame) -> Result<Option<ClientEvent>, Error> {
+    fn receive(&mut self, frame: Frame) -> Result<Option<ClientEvent>, Error> {
         match (self.state, frame) {
             (State::AwaitingHeader, Frame::Header(ProtocolHeader::SASL)) => {
                 self.state = State::AwaitingOffer;
                 Ok(None)
             }
             (State::AwaitingHeader, Frame::Header(other)) => {
-                Err(wrong_header(*other, self.step(), ProtocolHeader::SASL))
+                Err(wrong_header(other, self.step(), ProtocolHeader::SASL))
             }
             (State::AwaitingOffer, Frame::Mechanisms(offer)) => {
                 self.state = State::Exchanging;
-                Ok(Some(ClientEvent::Offer(mem::take(offer))))
+                Ok(Some(ClientEvent::Offer(offer)))
             }
             (State::Exchanging, Frame::Challenge(data)) => {
-                Ok(Some(ClientEvent::Reply(Reply::Challenge(mem::take(data)))))
+                Ok(Some(ClientEvent::Reply(Reply::Challenge(data))))
             }
             (State::Exchanging, Frame::Outcome(outcome)) => {
-                match (outcome.code, outcome.additional_data.take()) {
+                match (outcome.code, outcome.additional_data) {
                     (SaslCode::OK, data) => Ok(Some(ClientEvent::Reply(Reply::Success(data)))),
                     (code, data) => Err(Error::Refused(Refusal::new(Verdict::Outcome(code), data))),
                 }
@@ -65,7 +63,12 @@ impl Handshake for Client {
         input: &mut BytesMut,
         _: &mut BytesMut,
     ) -> Result<Option<ClientEvent>, Error> {
-        read_frames(self, |this| &mut this.wire, input, Self::receive)
+        while let Some(frame) = self.frames.read(input, self.step())? {
+            if let Some(event) = self.receive(frame)? {
+                return Ok(Some(event));
+            }
+        }
+        Ok(None)
     }
 
     #[inline]
@@ -82,7 +85,7 @@ impl ClientHandshake for Client {
     const SENDS_HOSTNAME: bool = true;
 
     fn greet(&mut self, output: &mut BytesMut) -> Result<(), Error> {
-        self.wire.write(FrameRef::Header(ProtocolHeader::SASL), output)
+        self.frames.write(FrameRef::Header(ProtocolHeader::SASL), output)
     }
 
     fn begin(
@@ -92,10 +95,10 @@ impl ClientHandshake for Client {
         hostname: Option<&str>,
         output: &mut BytesMut,
     ) -> Result<(), Error> {
-        self.wire.write(FrameRef::Init { mechanism, response, hostname }, output)
+        self.frames.write(FrameRef::Init { mechanism, response, hostname }, output)
     }
 
     fn respond(&mut self, response: &[u8], output: &mut BytesMut) -> Result<(), Error> {
-        self.wire.write(FrameRef::Response(response), output)
+        self.frames.write(FrameRef::Response(response), output)
     }
 }

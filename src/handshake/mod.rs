@@ -41,10 +41,14 @@ pub(crate) trait Handshake {
     /// What we need from the peer next.
     fn step(&self) -> Step;
 
-    /// Leaves in `output` the last bytes that the peer is to get, and may reinterpret the error.
-    fn abort(&mut self, error: Error, output: &mut BytesMut) -> Error {
-        secret::truncate(output, 0);
+    /// Says what it means at this step that a read has failed with `error`.
+    fn explain_failed_read(&self, error: Error) -> Error {
         error
+    }
+
+    /// Leaves in `output` the last bytes that the peer is to get.
+    fn abort(&mut self, _error: &Error, output: &mut BytesMut) {
+        secret::truncate(output, 0);
     }
 }
 
@@ -119,7 +123,7 @@ impl Tracer {
 pub(crate) fn unreadable(error: impl Into<CodecError>, step: Step, ours: ProtocolHeader) -> Error {
     match error.into() {
         CodecError::Frame(FrameError::NoHeader(received)) => {
-            Error::WrongHeader { step, expected: ours, received }
+            Error::wrong_header(step, ours, received)
         }
         CodecError::Frame(cause) => Error::BadFrame { step, cause },
         CodecError::Io(cause) => Error::Io { step, cause },
@@ -127,7 +131,7 @@ pub(crate) fn unreadable(error: impl Into<CodecError>, step: Step, ours: Protoco
 }
 
 pub(crate) fn wrong_header(received: ProtocolHeader, step: Step, ours: ProtocolHeader) -> Error {
-    Error::WrongHeader { step, expected: ours, received: Preamble::Header(received) }
+    Error::wrong_header(step, ours, Preamble::Header(received))
 }
 
 /// Whether a server that failed with `error` still owes the client its own header.
@@ -146,41 +150,24 @@ pub(crate) fn position_in(offer: &[&str], chosen: &[u8]) -> Result<usize, Error>
     })
 }
 
-/// The SASL codec, and the tracing of its frames.
-struct Wire {
+/// The SASL codec with tracing, failing as a handshake does.
+struct SaslFrames {
     codec: SaslCodec,
     tracer: Tracer,
 }
 
-impl Wire {
+impl SaslFrames {
+    #[inline]
+    fn read(&mut self, input: &mut BytesMut, step: Step) -> Result<Option<Frame>, Error> {
+        let frame = self.codec.decode(input);
+        let frame = frame.map_err(|error| unreadable(error, step, ProtocolHeader::SASL))?;
+        Ok(frame.inspect(|frame| self.tracer.received(frame)))
+    }
+
     #[inline]
     fn write(&self, frame: FrameRef<'_>, output: &mut BytesMut) -> Result<(), Error> {
         self.codec.write(frame, output).map_err(Error::Unsendable)?;
         self.tracer.sent(&frame);
         Ok(())
-    }
-}
-
-/// Lends the frames in `input` to `receive` until one makes an event. They are lent, since moving
-/// one costs more than decoding it.
-#[inline]
-fn read_frames<H: Handshake>(
-    side: &mut H,
-    wire: impl Fn(&mut H) -> &mut Wire,
-    input: &mut BytesMut,
-    mut receive: impl FnMut(&mut H, &mut Frame) -> Result<Option<H::Event>, Error>,
-) -> Result<Option<H::Event>, Error> {
-    loop {
-        let received = match wire(side).codec.decode(input) {
-            Ok(Some(ref mut frame)) => {
-                wire(side).tracer.received(frame);
-                receive(side, frame)
-            }
-            Ok(None) => return Ok(None),
-            Err(error) => Err(unreadable(error, side.step(), ProtocolHeader::SASL)),
-        };
-        if !matches!(received, Ok(None)) {
-            return received;
-        }
     }
 }

@@ -1,6 +1,6 @@
 //! Which of a client's mechanisms to use.
 
-use std::{fmt, ptr, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use crate::{
     Error,
@@ -37,34 +37,37 @@ impl Selection {
 
     /// The best usable mechanism. Failing that, the reason why the best one is not usable.
     pub(crate) fn best(&self, context: &Context) -> Result<&Candidate, Error> {
-        first_usable(|| self.ranked(), |candidate| self.check(candidate, context))
-            .unwrap_or_else(|| Err(Error::NoMechanism))
+        self.lowest_usable(self.ranked(), context).unwrap_or(Err(Error::NoMechanism))
     }
 
-    /// The same among those in `offer`, whose order breaks ties. `usable` has been checked already.
+    /// The same among those in `offer`, whose order breaks ties.
     pub(crate) fn best_in(
         &self,
         offer: &SaslMechanisms,
-        usable: &Candidate,
         context: &Context,
     ) -> Result<&Candidate, Error> {
-        let offered = || {
-            self.ranked().filter_map(|(rank, candidate)| {
-                Some(((rank, offer.position(&candidate.name)?), candidate))
-            })
-        };
-        let check = |candidate: &Candidate| match ptr::eq(candidate, usable) {
-            true => Ok(()),
-            false => self.check(candidate, context),
-        };
-        first_usable(offered, check).unwrap_or_else(|| {
+        let offered = self.ranked().filter_map(|(rank, candidate)| {
+            Some(((rank, offer.position(&candidate.name)?), candidate))
+        });
+        self.lowest_usable(offered, context).unwrap_or_else(|| {
             let configured = self.names().map(Into::into).collect();
             Err(Error::NoCommonMechanism { offered: offer.clone(), configured })
         })
     }
 
+    /// The usable candidate of the lowest rank, or else the error of the lowest of all.
+    fn lowest_usable<'a, R: Ord + Copy>(
+        &self,
+        ranked: impl Iterator<Item = (R, &'a Candidate)>,
+        context: &Context,
+    ) -> Option<Result<&'a Candidate, Error>> {
+        let checked = ranked.map(|(rank, one)| (rank, self.check(one, context).map(|()| one)));
+        let (_, lowest) = checked.min_by_key(|(rank, checked)| (checked.is_err(), *rank))?;
+        Some(lowest)
+    }
+
     /// Whether stripping -PLUS from the offer would gain an attacker anything: we could bind to the
-    /// channel, and have no mechanism that he could strip down to for the password itself.
+    /// channel, and have no mechanism to be stripped down to for the password itself.
     pub(crate) fn would_bind(&self, context: &Context) -> bool {
         let has = |wanted: fn(&Candidate) -> bool| {
             self.ranked().any(|(_, one)| wanted(one) && self.check(one, context).is_ok())
@@ -91,21 +94,9 @@ impl Selection {
 
     fn check(&self, candidate: &Candidate, context: &Context) -> Result<(), Error> {
         if self.forbid_cleartext && candidate.properties.is_cleartext() {
-            return Err(Error::CleartextForbidden { mechanism: candidate.name.clone() });
+            return Err(Error::cleartext_forbidden(candidate.name.clone()));
         }
         let checked = candidate.mechanism.check(context);
         checked.map_err(|cause| Error::Mechanism { mechanism: candidate.name.clone(), cause })
     }
-}
-
-/// The candidate of the lowest rank that passes `check`, or else the error of the lowest of all.
-fn first_usable<'a, R: Ord + Copy, I: Iterator<Item = (R, &'a Candidate)>>(
-    ranked: impl Fn() -> I,
-    check: impl Fn(&Candidate) -> Result<(), Error>,
-) -> Option<Result<&'a Candidate, Error>> {
-    let (_, first) = ranked().min_by_key(|(rank, _)| *rank)?;
-    Some(check(first).map(|()| first).or_else(|reason| {
-        let usable = ranked().filter(|(_, candidate)| check(candidate).is_ok());
-        usable.min_by_key(|(rank, _)| *rank).map(|(_, candidate)| candidate).ok_or(reason)
-    }))
 }

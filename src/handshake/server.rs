@@ -1,11 +1,9 @@
 //! The server's side of AMQP 1.0, section 5.3.2.
 
-use std::mem;
-
 use bytes::BytesMut;
 
 use super::{
-    Handshake, ServerEvent, ServerHandshake, Tracer, Wire, owes_header, position_in, read_frames,
+    Handshake, SaslFrames, ServerEvent, ServerHandshake, Tracer, owes_header, position_in,
     wrong_header,
 };
 use crate::{
@@ -23,46 +21,44 @@ enum State {
 }
 
 pub(crate) struct Server<'a> {
-    wire: Wire,
+    frames: SaslFrames,
     offer: &'a [&'a str],
     state: State,
 }
 
 impl<'a> Server<'a> {
     pub(crate) fn new(offer: &'a [&'a str], codec: SaslCodec, tracer: Tracer) -> Self {
-        Self { wire: Wire { codec, tracer }, offer, state: State::AwaitingHeader }
+        Self { frames: SaslFrames { codec, tracer }, offer, state: State::AwaitingHeader }
     }
 
     #[inline]
     fn receive(
         &mut self,
-        frame: &mut Frame,
+        frame: Frame,
         output: &mut BytesMut,
     ) -> Result<Option<ServerEvent>, Error> {
         match (self.state, frame) {
             (State::AwaitingHeader, Frame::Header(ProtocolHeader::SASL)) => {
                 self.state = State::AwaitingInit;
-                self.wire.write(FrameRef::Header(ProtocolHeader::SASL), output)?;
+                self.frames.write(FrameRef::Header(ProtocolHeader::SASL), output)?;
                 if self.offer.is_empty() {
                     return Err(Error::NoMechanism);
                 }
-                self.wire.write(FrameRef::Mechanisms(self.offer), output)?;
+                self.frames.write(FrameRef::Mechanisms(self.offer), output)?;
                 Ok(None)
             }
             (State::AwaitingHeader, Frame::Header(other)) => {
-                Err(wrong_header(*other, self.step(), ProtocolHeader::SASL))
+                Err(wrong_header(other, self.step(), ProtocolHeader::SASL))
             }
             (State::AwaitingInit, Frame::Init(init)) => {
                 self.state = State::Exchanging;
                 Ok(Some(ServerEvent::Choice {
                     index: position_in(self.offer, &init.mechanism)?,
                     hostname: init.hostname().map(Into::into),
-                    response: init.initial_response.take(),
+                    response: init.initial_response,
                 }))
             }
-            (State::Exchanging, Frame::Response(data)) => {
-                Ok(Some(ServerEvent::Response(mem::take(data))))
-            }
+            (State::Exchanging, Frame::Response(data)) => Ok(Some(ServerEvent::Response(data))),
             (_, frame) => Err(Error::UnexpectedFrame { step: self.step(), frame: frame.name() }),
         }
     }
@@ -92,7 +88,12 @@ impl Handshake for Server<'_> {
         input: &mut BytesMut,
         output: &mut BytesMut,
     ) -> Result<Option<ServerEvent>, Error> {
-        read_frames(self, |this| &mut this.wire, input, |this, frame| this.receive(frame, output))
+        while let Some(frame) = self.frames.read(input, self.step())? {
+            if let Some(event) = self.receive(frame, output)? {
+                return Ok(Some(event));
+            }
+        }
+        Ok(None)
     }
 
     #[inline]
@@ -105,15 +106,15 @@ impl Handshake for Server<'_> {
         }
     }
 
-    fn abort(&mut self, error: Error, output: &mut BytesMut) -> Error {
+    fn abort(&mut self, error: &Error, output: &mut BytesMut) {
         let last = match self.state {
             State::AwaitingHeader => {
-                owes_header(&error).then_some(FrameRef::Header(ProtocolHeader::SASL))
+                owes_header(error).then_some(FrameRef::Header(ProtocolHeader::SASL))
             }
             // Most likely an init that is too large. A bare hang-up would invite a retry.
             State::AwaitingInit => matches!(error, Error::BadFrame { .. })
                 .then_some(FrameRef::Outcome(SaslCode::AUTH, None)),
-            State::Exchanging => outcome_code(&error).map(|code| FrameRef::Outcome(code, None)),
+            State::Exchanging => outcome_code(error).map(|code| FrameRef::Outcome(code, None)),
             // A success that could not be sent in time must not go out now.
             State::Done => {
                 crate::secret::truncate(output, 0);
@@ -122,9 +123,8 @@ impl Handshake for Server<'_> {
         };
         if let Some(frame) = last {
             // Neither frame is large enough to fail.
-            let _ = self.wire.write(frame, output);
+            let _ = self.frames.write(frame, output);
         }
-        error
     }
 }
 
@@ -132,11 +132,11 @@ impl ServerHandshake for Server<'_> {
     const SUCCESS_HAS_DATA: bool = true;
 
     fn challenge(&mut self, challenge: &[u8], output: &mut BytesMut) -> Result<(), Error> {
-        self.wire.write(FrameRef::Challenge(challenge), output)
+        self.frames.write(FrameRef::Challenge(challenge), output)
     }
 
     fn succeed(&mut self, data: Option<&[u8]>, output: &mut BytesMut) -> Result<(), Error> {
-        self.wire.write(FrameRef::Outcome(SaslCode::OK, data), output)?;
+        self.frames.write(FrameRef::Outcome(SaslCode::OK, data), output)?;
         self.state = State::Done;
         Ok(())
     }

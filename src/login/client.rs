@@ -1,291 +1,220 @@
-//! The course of a client's login, in either protocol.
+//! The course of a client's login, in either protocol (AMQP 1.0, section 5.3.2).
 
-use std::{fmt, future::poll_fn, pin::pin, sync::Arc, task::Poll};
-
-use bytes::BytesMut;
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    time::timeout,
+use std::{
+    pin::pin,
+    task::{self, Poll, Waker},
 };
+
+use tokio::io::{AsyncRead, AsyncWrite};
 use tracing::Instrument;
 
-use super::SaslConnector;
+use super::{Flight, SaslConnector, driver::Driver};
 use crate::{
     Error, Negotiated, Refusal, Secret, Step,
     codec::SaslMechanisms,
     error::Verdict,
     handshake::{Candidate, ClientEvent, ClientHandshake},
-    login::driver::Driver,
     mechanism::{
-        BoxFuture, ClientExchange, Context, EARLY_SUCCESS, Mailbox, MechanismError, Reply, Turn,
-        UNEXPECTED_CHALLENGE,
+        ClientExchange, Context, EARLY_SUCCESS, Mailbox, MechanismError, MechanismErrorKind, Reply,
+        Running, Turn, UNEXPECTED_CHALLENGE,
     },
-    secret,
 };
 
 const SENT_NOTHING: MechanismError = MechanismError::unusable("the mechanism sent nothing");
+const BROKE_OFF: MechanismError =
+    MechanismError::fixed(MechanismErrorKind::System, "the handshake broke off");
 
-/// How far the first write reaches.
-#[derive(Clone, Copy)]
-pub(crate) enum Flight<'a> {
-    Header,
-    Init,
-    NextLayer(&'a [u8]),
-    /// The header has gone, and this offer has come.
-    #[cfg_attr(not(feature = "amqp091"), expect(dead_code))]
-    Answered(&'a SaslMechanisms),
+/// One login of a client.
+pub(crate) struct ClientLogin<'a, T, H> {
+    connector: &'a SaslConnector,
+    driver: &'a mut Driver<T, H>,
+    context: Context,
+    flight: Flight<'a>,
 }
 
-impl Flight<'_> {
-    /// Writes the choice of mechanism, and whatever is pipelined around it.
-    fn begin(
-        self,
-        handshake: &mut impl ClientHandshake,
-        chosen: &Candidate,
-        response: Option<&[u8]>,
-        context: &Context,
-        output: &mut BytesMut,
-    ) -> Result<(), Error> {
-        if let Self::Init | Self::NextLayer(_) = self {
-            handshake.greet(output)?;
-        }
-        handshake.begin(&chosen.name, response, context.hostname(), output)?;
-        if let Self::NextLayer(bytes) = self {
-            secret::reserve(output, bytes.len());
-            output.extend_from_slice(bytes);
-        }
-        Ok(())
-    }
-
-    /// Writes the response to a challenge.
-    fn respond(
-        self,
-        handshake: &mut impl ClientHandshake,
-        chosen: &Candidate,
-        response: Option<&[u8]>,
-        output: &mut BytesMut,
-    ) -> Result<(), Error> {
-        match self {
-            // The server will take the next layer's bytes for our response.
-            Self::NextLayer(_) => Err(Error::NotPipelinable { mechanism: chosen.name.clone() }),
-            _ => handshake.respond(response.unwrap_or_default(), output),
-        }
-    }
-}
-
-/// Told the offer and the mechanism chosen from it.
-#[derive(Clone)]
-pub(crate) struct OfferHook(pub(crate) Arc<OnOffer>);
-
-type OnOffer = dyn Fn(&SaslMechanisms, Option<&str>) + Send + Sync;
-
-impl fmt::Debug for OfferHook {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("<callback>")
-    }
-}
-
-impl SaslConnector {
-    /// A whole login, under the deadline and in a span.
-    pub(crate) async fn login<T, H>(
-        &self,
-        driver: &mut Driver<T, H>,
+impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, T, H> {
+    pub(crate) fn new(
+        connector: &'a SaslConnector,
+        driver: &'a mut Driver<T, H>,
         mut context: Context,
-        flight: Flight<'_>,
-    ) -> Result<Negotiated, Error>
-    where
-        T: AsyncRead + AsyncWrite + Unpin,
-        H: ClientHandshake,
-    {
-        context.hostname = self.hostname.clone();
+        flight: Flight<'a>,
+    ) -> Self {
+        context.hostname = connector.hostname.clone();
+        Self { connector, driver, context, flight }
+    }
+
+    /// The whole login. A failure closes the transport.
+    pub(crate) async fn run(&mut self) -> Result<Negotiated, Error> {
         let span = tracing::debug_span!("sasl", role = "client");
-        let result = {
-            // Pinned first, so that the wrappers move a pointer and not the whole future.
-            let work = pin!(self.negotiate(driver, &context, flight));
-            timeout(self.settings.time_left(), work).instrument(span.clone()).await
-        };
-        match driver.in_time(result) {
+        // Pinned first, so that the wrapper moves a pointer and not the whole future.
+        let result = pin!(self.negotiate()).instrument(span.clone()).await;
+        match result {
             Ok((chosen, outcome_data)) => {
-                let (mechanism, hostname) =
-                    (chosen.name.clone(), context.hostname.filter(|_| H::SENDS_HOSTNAME));
+                let mechanism = chosen.name.clone();
+                let hostname = self.context.hostname.take().filter(|_| H::SENDS_HOSTNAME);
                 tracing::debug!(parent: &span, %mechanism, "logged in");
                 Ok(Negotiated { mechanism, hostname, identity: None, outcome_data })
             }
-            Err(error) => Err(driver.fail(error).instrument(span).await),
+            Err(error) => Err(Box::pin(self.fail(error).instrument(span)).await),
         }
     }
 
-    /// The offer, under the deadline, leaving the transport open.
-    pub(crate) async fn await_offer<T, H>(
-        &self,
-        driver: &mut Driver<T, H>,
-    ) -> Result<SaslMechanisms, Error>
-    where
-        T: AsyncRead + AsyncWrite + Unpin,
-        H: ClientHandshake,
-    {
-        let result = timeout(self.settings.time_left(), ask_for_offer(driver)).await;
-        driver.settle(result).await
+    /// Only as far as the offer. A failure closes the transport.
+    pub(crate) async fn run_to_offer(&mut self) -> Result<SaslMechanisms, Error> {
+        match self.ask_for_offer().await {
+            Ok(offer) => Ok(offer),
+            Err(error) => Err(self.fail(error).await),
+        }
     }
 
-    pub(crate) async fn offer_only<T, H>(
-        &self,
-        driver: &mut Driver<T, H>,
-    ) -> Result<SaslMechanisms, Error>
-    where
-        T: AsyncRead + AsyncWrite + Unpin,
-        H: ClientHandshake,
-    {
-        let offer = self.await_offer(driver).await?;
-        driver.close().await;
+    /// Asks for the offer, and closes the transport.
+    pub(crate) async fn offer_only(&mut self) -> Result<SaslMechanisms, Error> {
+        let offer = self.run_to_offer().await?;
+        self.driver.close().await;
         Ok(offer)
     }
 
-    async fn negotiate<T, H>(
-        &self,
-        driver: &mut Driver<T, H>,
-        context: &Context,
-        flight: Flight<'_>,
-    ) -> Result<(&Candidate, Option<Secret>), Error>
-    where
-        T: AsyncRead + AsyncWrite + Unpin,
-        H: ClientHandshake,
-    {
-        // This also stops a client with no usable mechanism before it sends anything.
-        let best = self.selection.best(context)?;
-        let received;
-        let offer = match flight {
-            Flight::Header => {
-                received = ask_for_offer(driver).await?;
-                Some(&received)
-            }
-            Flight::Answered(offer) => Some(offer),
+    async fn negotiate(&mut self) -> Result<(&'a Candidate, Option<Secret>), Error> {
+        // A client with no usable mechanism stops here, before it sends anything.
+        let best = self.connector.selection.best(&self.context)?;
+        let offer = match self.flight {
+            Flight::Header => Some(self.ask_for_offer().await?),
+            Flight::Answered(offer) => Some(offer.clone()),
             Flight::NextLayer(_) if !best.properties.is_single_message() => {
                 return Err(Error::NotPipelinable { mechanism: best.name.clone() });
             }
             Flight::Init | Flight::NextLayer(_) => None,
         };
-        let chosen = match offer {
-            Some(offer) => {
-                let chosen = self.selection.best_in(offer, best, context);
-                self.report(offer, chosen.as_ref().ok().copied());
-                chosen?
-            }
+        let chosen = match &offer {
+            Some(offer) => self.choose(offer)?,
             None => best,
         };
 
-        let mailbox = driver.mailbox();
-        let would_bind = self.selection.would_bind(context);
-        let exchange = ClientExchange { mailbox: &mailbox, context, offer, would_bind };
-        let mut mechanism = chosen.mechanism.authenticate(exchange);
-        let failed = |cause| Error::Mechanism { mechanism: chosen.name.clone(), cause };
-        let mut rounds = 0;
-        let data = loop {
-            let queued = match driver.turn(&mailbox, &mut mechanism).await? {
-                Turn::Send(message) => driver.queue(|handshake, output| {
-                    let message = message.as_ref().map(Secret::as_bytes);
-                    match rounds {
-                        0 => flight.begin(handshake, chosen, message, context, output),
-                        _ => flight.respond(handshake, chosen, message, output),
-                    }
-                }),
-                Turn::Done(Err(cause)) => return Err(failed(cause)),
-                Turn::Done(Ok(())) if rounds == 0 => return Err(failed(SENT_NOTHING)),
-                Turn::Done(Ok(())) => return Err(failed(UNEXPECTED_CHALLENGE)),
-            };
-            let reply = match queued {
-                Ok(()) => self.await_reply(driver, chosen).await,
-                Err(error) => Err(error),
-            };
-            match reply {
-                Ok(Reply::Success(data)) => break data,
-                Ok(_) if rounds == self.settings.max_rounds => {
-                    return Err(Error::TooManyRounds { limit: rounds });
-                }
-                Ok(challenge) => mailbox.answer(Ok(challenge)),
-                Err(error) => {
-                    let error = driver.queue(|handshake, output| handshake.abort(error, output));
-                    return Err(explain(error, chosen, &mailbox, &mut mechanism).await);
-                }
-            }
-            rounds += 1;
+        let (mailbox, context) = (Mailbox::new(self.driver.spare_room()), self.context.clone());
+        let would_bind = self.connector.selection.would_bind(&context);
+        let server = ClientExchange {
+            mailbox: &mailbox,
+            context: &context,
+            offer: offer.as_ref(),
+            would_bind,
         };
-
-        // The mechanism has the last word.
-        mailbox.answer(Ok(Reply::Success(data.clone())));
-        match driver.turn(&mailbox, &mut mechanism).await? {
-            Turn::Done(Ok(())) => Ok((chosen, data)),
-            Turn::Done(Err(cause)) => Err(failed(cause)),
-            Turn::Send(_) => Err(failed(EARLY_SUCCESS)),
+        let mut mechanism = Running::new(&mailbox, chosen.mechanism.authenticate(server));
+        let deadline = self.driver.deadline();
+        let result = deadline.bound(pin!(self.exchange(chosen, &mut mechanism))).await;
+        match self.driver.in_time(result) {
+            Ok(Ok(outcome_data)) => Ok((chosen, outcome_data)),
+            Ok(Err(cause)) => Err(Error::Mechanism { mechanism: chosen.name.clone(), cause }),
+            Err(error) => Err(explain(error, chosen, mechanism)),
         }
     }
 
-    async fn await_reply<T, H>(
-        &self,
-        driver: &mut Driver<T, H>,
+    async fn ask_for_offer(&mut self) -> Result<SaslMechanisms, Error> {
+        self.driver.queue(H::greet)?;
+        let result = self.driver.deadline().bound(self.driver.next()).await;
+        match self.driver.in_time(result)? {
+            ClientEvent::Offer(offer) => Ok(offer),
+            ClientEvent::Reply(_) => {
+                Err(Error::UnexpectedFrame { step: Step::Offer, frame: "reply" })
+            }
+        }
+    }
+
+    fn choose(&self, offer: &SaslMechanisms) -> Result<&'a Candidate, Error> {
+        let chosen = self.connector.selection.best_in(offer, &self.context);
+        self.connector.report(offer, chosen.as_ref().ok().copied());
+        chosen
+    }
+
+    /// From init to outcome. The inner result is the mechanism's; after an outer error it is still
+    /// running.
+    async fn exchange(
+        &mut self,
         chosen: &Candidate,
-    ) -> Result<Reply, Error>
-    where
-        T: AsyncRead + AsyncWrite + Unpin,
-        H: ClientHandshake,
-    {
+        mechanism: &mut Running<'_, ()>,
+    ) -> Result<Result<Option<Secret>, MechanismError>, Error> {
+        let mut challenges = 0;
+        let outcome_data = loop {
+            match self.driver.wait_for(|cx| mechanism.poll_turn(cx)).await? {
+                Turn::Send(message) => self.queue(chosen, message, challenges == 0)?,
+                Turn::Done(Err(cause)) => return Ok(Err(cause)),
+                Turn::Done(Ok(())) if challenges == 0 => return Ok(Err(SENT_NOTHING)),
+                Turn::Done(Ok(())) => return Ok(Err(UNEXPECTED_CHALLENGE)),
+            }
+            match self.await_reply(chosen).await? {
+                Reply::Success(data) => break data,
+                _ if challenges == self.connector.settings.max_rounds => {
+                    return Err(Error::TooManyRounds { limit: challenges });
+                }
+                challenge => mechanism.answer(Ok(challenge)),
+            }
+            challenges += 1;
+        };
+
+        // The mechanism has the last word.
+        mechanism.answer(Ok(Reply::Success(outcome_data.clone())));
+        Ok(match self.driver.wait_for(|cx| mechanism.poll_turn(cx)).await? {
+            Turn::Done(result) => result.map(|()| outcome_data),
+            Turn::Send(_) => Err(EARLY_SUCCESS),
+        })
+    }
+
+    fn queue(
+        &mut self,
+        chosen: &Candidate,
+        message: Option<Secret>,
+        first: bool,
+    ) -> Result<(), Error> {
+        let message = message.as_ref().map(Secret::as_bytes);
+        self.driver.queue(|handshake, output| {
+            if first {
+                self.flight.begin(handshake, chosen, message, &self.context, output)
+            } else {
+                self.flight.respond(handshake, chosen, message, output)
+            }
+        })
+    }
+
+    async fn await_reply(&mut self, chosen: &Candidate) -> Result<Reply, Error> {
         // Even if a reply is here already: what we send must not depend on how reads were cut.
-        driver.flush().await?;
+        self.driver.flush().await?;
         loop {
-            match driver.next().await? {
+            match self.driver.next().await? {
                 ClientEvent::Reply(reply) => return Ok(reply),
+                // We pipelined, so the offer comes after the choice.
                 ClientEvent::Offer(offer) if offer.contains(&chosen.name) => {
-                    self.report(&offer, Some(chosen))
+                    self.connector.report(&offer, Some(chosen));
                 }
                 ClientEvent::Offer(offered) => {
-                    self.report(&offered, None);
+                    self.connector.report(&offered, None);
                     return Err(Error::NotOffered { mechanism: chosen.name.clone(), offered });
                 }
             }
         }
     }
 
-    fn report(&self, offer: &SaslMechanisms, chosen: Option<&Candidate>) {
-        if let Some(OfferHook(hook)) = &self.on_offer {
-            hook(offer, chosen.map(|chosen| &*chosen.name));
+    async fn fail(&mut self, mut error: Error) -> Error {
+        if self.connector.under_tls || self.context.shows_tls() {
+            error = error.under_tls();
         }
-    }
-}
-
-async fn ask_for_offer<T, H>(driver: &mut Driver<T, H>) -> Result<SaslMechanisms, Error>
-where
-    T: AsyncRead + AsyncWrite + Unpin,
-    H: ClientHandshake,
-{
-    driver.queue(H::greet)?;
-    match driver.next().await? {
-        ClientEvent::Offer(offer) => Ok(offer),
-        ClientEvent::Reply(_) => Err(Error::UnexpectedFrame { step: Step::Offer, frame: "reply" }),
+        self.driver.fail(error).await
     }
 }
 
 /// Lets the mechanism see that the login has failed, and takes the server's reason from the error
-/// that it returns. Only it knows which challenge was a reason, and which words are secret.
-async fn explain(
-    error: Error,
-    chosen: &Candidate,
-    mailbox: &Mailbox,
-    mechanism: &mut BoxFuture<'_, Result<(), MechanismError>>,
-) -> Error {
-    let text = match &error {
-        Error::Refused(refusal) => refusal.data().map(Secret::as_bytes),
-        _ => None,
+/// that it returns. Only it knows which challenge was a refusal, and which words are secret.
+fn explain(error: Error, chosen: &Candidate, mut mechanism: Running<'_, ()>) -> Error {
+    mechanism.answer(Err(match &error {
+        Error::Refused(refusal) => refusal.for_mechanism(),
+        _ => BROKE_OFF,
+    }));
+    let cause = match mechanism.poll_turn(&mut task::Context::from_waker(Waker::noop())) {
+        Poll::Ready(Turn::Done(Err(cause))) => cause,
+        _ => BROKE_OFF,
     };
-    mailbox.answer(Err(MechanismError::refused_with(text.unwrap_or_default())));
-    let reason = match poll_fn(|cx| Poll::Ready(mailbox.poll_turn(mechanism, cx))).await {
-        Poll::Ready(Turn::Done(Err(cause))) => cause.reason(),
-        _ => None,
-    };
-    let mut refusal = match error {
+    let refusal = match error {
         Error::Refused(refusal) => refusal,
-        _ if reason.is_some() => Refusal::new(Verdict::Implied, None),
+        _ if cause.kind() == MechanismErrorKind::Refused => Refusal::new(Verdict::Implied, None),
         error => return error,
     };
-    (refusal.mechanism, refusal.reason) = (Some(chosen.name.clone()), reason);
-    Error::Refused(refusal)
+    Error::Refused(refusal.explained_by(chosen.name.clone(), &cause))
 }

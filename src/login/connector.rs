@@ -1,17 +1,18 @@
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
+use super::{
+    ClientLogin, Flight,
+    driver::Driver,
+    settings::{Settings, settings_methods},
+};
 use crate::{
     Error, SaslStream,
     codec::SaslMechanisms,
-    handshake::{Client, Selection},
-    login::driver::Driver,
-    login::settings::{Settings, settings_methods},
+    handshake::{Candidate, Client, Selection},
     mechanism::{ClientMechanism, Context},
 };
-
-use super::{Flight, OfferHook};
 
 /// Logs in to servers. Cheap to clone, and made to be reused.
 ///
@@ -34,7 +35,20 @@ pub struct SaslConnector {
     pub(super) hostname: Option<Arc<str>>,
     pipeline: bool,
     pub(crate) settings: Settings,
-    pub(crate) on_offer: Option<OfferHook>,
+    pub(super) under_tls: bool,
+    on_offer: Option<OfferHook>,
+}
+
+/// Told the offer and the mechanism chosen from it.
+#[derive(Clone)]
+struct OfferHook(Arc<OnOffer>);
+
+type OnOffer = dyn Fn(&SaslMechanisms, Option<&str>) + Send + Sync;
+
+impl fmt::Debug for OfferHook {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<callback>")
+    }
 }
 
 impl SaslConnector {
@@ -45,6 +59,7 @@ impl SaslConnector {
             hostname: None,
             pipeline: false,
             settings: Settings::default(),
+            under_tls: false,
             on_offer: None,
         };
         connector.mechanism(mechanism)
@@ -180,7 +195,9 @@ impl SaslConnector {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        self.offer_only(&mut self.driver(io)).await
+        ClientLogin::new(self, &mut self.driver(io), Context::new(), Flight::Header)
+            .offer_only()
+            .await
     }
 
     async fn connect_in<T>(
@@ -193,11 +210,41 @@ impl SaslConnector {
         T: AsyncRead + AsyncWrite + Unpin,
     {
         let mut driver = self.driver(io);
-        let negotiated = self.login(&mut driver, context, flight).await?;
+        let negotiated = ClientLogin::new(self, &mut driver, context, flight).run().await?;
         Ok(SaslStream::new(driver.finish().0, negotiated))
     }
 
     fn driver<T: AsyncRead + AsyncWrite + Unpin>(&self, io: T) -> Driver<T, Client> {
         Driver::new(io, Client::new(self.settings.codec(), self.settings.tracer), &self.settings)
+    }
+
+    pub(super) fn report(&self, offer: &SaslMechanisms, chosen: Option<&Candidate>) {
+        if let Some(OfferHook(hook)) = &self.on_offer {
+            hook(offer, chosen.map(|chosen| &*chosen.name));
+        }
+    }
+
+    /// For the one transport that a dialer has made: the login shares its deadline, gives no advice
+    /// to use TLS if that is in use, and tells `on_offer` the offer and our choice.
+    #[cfg(feature = "dial-no-provider")]
+    pub(crate) fn for_transport(
+        self,
+        deadline: crate::deadline::Deadline,
+        under_tls: bool,
+        on_offer: impl Fn(&SaslMechanisms, Option<&str>) + Send + Sync + 'static,
+    ) -> Self {
+        let (settings, on_offer) = (self.settings.within(deadline), OfferHook(Arc::new(on_offer)));
+        Self { settings, under_tls, on_offer: Some(on_offer), ..self }
+    }
+}
+
+impl<T: AsyncRead + AsyncWrite + Unpin> SaslStream<T> {
+    /// Logs in with one mechanism and the default settings of [`SaslConnector`].
+    ///
+    /// # Errors
+    ///
+    /// If the login fails, or takes more than 30 s. The transport is then closed.
+    pub async fn connect(io: T, mechanism: impl ClientMechanism) -> Result<Self, Error> {
+        SaslConnector::new(mechanism).connect(io).await
     }
 }

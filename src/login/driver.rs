@@ -16,32 +16,29 @@ use tokio::{
 use tokio_util::io::poll_read_buf;
 use zeroize::{Zeroize, Zeroizing};
 
+use super::settings::Settings;
 use crate::{
-    Error, Secret, Step,
-    handshake::Handshake,
-    login::settings::Settings,
-    mechanism::{BoxFuture, Mailbox, MechanismError, Turn},
-    secret,
-    stream::Replay,
+    Error, Secret, Step, deadline::Deadline, handshake::Handshake, secret, stream::Replay,
 };
 
-// The three buffers are cut from one allocation, which holds a typical login.
+// Both buffers are cut from one allocation, which holds a typical login.
 const INPUT: usize = 256;
 const OUTPUT: usize = 192;
-const SCRATCH: usize = 64;
 
 /// How long a failure waits for the peer to take our last bytes and hang up.
 pub(crate) const LINGER: Duration = Duration::from_millis(200);
+/// Bounds that wait too: a transport that is always ready never lets a time-out fire.
+const LINGER_READS: usize = 1024;
 
 pub(crate) struct Driver<T, H> {
     io: T,
     pub(crate) handshake: H,
     buffers: Buffers,
     unflushed: bool,
-    /// What holds us up, when it is not the step of the handshake.
-    stalled: Option<Step>,
+    /// What a time-out would name, if it came now.
+    waiting_for: Step,
     max_frame_size: usize,
-    timeout: Duration,
+    deadline: Deadline,
 }
 
 /// Either may hold credentials.
@@ -58,18 +55,23 @@ impl Drop for Buffers {
 }
 
 impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
+    /// The deadline runs from now, unless `settings` has one that is running already.
     pub(crate) fn new(io: T, handshake: H, settings: &Settings) -> Self {
-        let mut input = BytesMut::with_capacity(INPUT + OUTPUT + SCRATCH);
+        let mut input = BytesMut::with_capacity(INPUT + OUTPUT);
         let output = input.split_off(INPUT);
         Self {
             io,
+            waiting_for: handshake.step(),
             handshake,
             buffers: Buffers { input, output },
             unflushed: false,
-            stalled: None,
             max_frame_size: settings.max_frame_size,
-            timeout: settings.timeout,
+            deadline: settings.deadline(),
         }
+    }
+
+    pub(crate) fn deadline(&self) -> Deadline {
+        self.deadline
     }
 
     /// Lets the handshake queue bytes, which go out before the next wait.
@@ -77,132 +79,139 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         write(&mut self.handshake, &mut self.buffers.output)
     }
 
-    /// A mailbox for the mechanism of this handshake.
-    pub(crate) fn mailbox(&mut self) -> Mailbox {
+    /// Gives up some room that is not in use. A mechanism's first message goes there, which keeps
+    /// a login at three allocations.
+    pub(super) fn spare_room(&mut self) -> BytesMut {
         let output = &mut self.buffers.output;
-        let keep = output.capacity().saturating_sub(SCRATCH).max(output.len());
-        Mailbox::new(output.split_off(keep))
+        output.split_off(output.len().max(output.capacity() * 2 / 3))
     }
 
     /// The next event. Bytes that are here already are used first, so that the replies to a
     /// pipelined flight leave in one write.
-    pub(crate) fn next(&mut self) -> impl Future<Output = Result<H::Event, Error>> {
-        poll_fn(|cx| {
-            loop {
-                let Buffers { input, output } = &mut self.buffers;
-                if !input.is_empty()
-                    && let Some(event) = self.handshake.advance(input, output)?
-                {
-                    return Poll::Ready(Ok(event));
-                }
-                ready!(self.poll_flush(cx))?;
-                ready!(self.poll_fill(cx))?;
+    pub(crate) async fn next(&mut self) -> Result<H::Event, Error> {
+        loop {
+            if let Some(event) = self.advance()? {
+                return Ok(event);
             }
-        })
-    }
-
-    /// Waits for the mechanism's next turn.
-    pub(crate) fn turn<R>(
-        &mut self,
-        mailbox: &Mailbox,
-        mechanism: &mut BoxFuture<'_, Result<R, MechanismError>>,
-    ) -> impl Future<Output = Result<Turn<R>, Error>> {
-        poll_fn(move |cx| self.poll_local(cx, |cx| mailbox.poll_turn(mechanism, cx)))
-    }
-
-    /// Polls work of our own, and sends what is queued if that has to wait.
-    pub(crate) fn poll_local<R>(
-        &mut self,
-        cx: &mut Context<'_>,
-        work: impl FnOnce(&mut Context<'_>) -> Poll<R>,
-    ) -> Poll<Result<R, Error>> {
-        if let Poll::Ready(result) = work(cx) {
-            return Poll::Ready(Ok(result));
+            self.flush().await?;
+            poll_fn(|cx| self.poll_fill(cx)).await?;
         }
-        ready!(self.poll_flush(cx))?;
-        self.stalled = Some(Step::Mechanism);
-        Poll::Pending
     }
 
-    pub(crate) fn flush(&mut self) -> impl Future<Output = Result<(), Error>> {
-        poll_fn(|cx| self.poll_flush(cx))
+    fn advance(&mut self) -> Result<Option<H::Event>, Error> {
+        let Buffers { input, output } = &mut self.buffers;
+        if input.is_empty() {
+            return Ok(None);
+        }
+        self.handshake.advance(input, output)
     }
 
-    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        self.stalled = Some(Step::Send);
-        while !self.buffers.output.is_empty() {
+    /// Waits for work of our own, and sends what is queued if that takes time.
+    pub(super) async fn wait_for<R>(
+        &mut self,
+        mut work: impl FnMut(&mut Context<'_>) -> Poll<R>,
+    ) -> Result<R, Error> {
+        if let Poll::Ready(result) = poll_fn(|cx| Poll::Ready(work(cx))).await {
+            return Ok(result);
+        }
+        self.flush().await?;
+        self.waiting_for = Step::Mechanism;
+        Ok(poll_fn(work).await)
+    }
+
+    pub(crate) async fn flush(&mut self) -> Result<(), Error> {
+        let explaining = match poll_fn(|cx| self.poll_flush(cx)).await {
+            Ok(()) => return Ok(()),
+            // Boxed, like each failure's path, to keep the future of a waiting handshake small.
+            Err(cause) => Box::pin(self.explain_failed_write(cause)),
+        };
+        Err(explaining.await)
+    }
+
+    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.waiting_for = Step::Send;
+        let output = &mut self.buffers.output;
+        while !output.is_empty() {
             self.unflushed = true;
-            match ready!(Pin::new(&mut self.io).poll_write(cx, &self.buffers.output)) {
-                Ok(0) => return Poll::Ready(Err(self.broken(io::ErrorKind::WriteZero.into()))),
-                Ok(n) if n >= self.buffers.output.len() => {
-                    secret::truncate(&mut self.buffers.output, 0)
+            match ready!(Pin::new(&mut self.io).poll_write(cx, output))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                n if n >= output.len() => secret::truncate(output, 0),
+                n => {
+                    output[..n].zeroize();
+                    output.advance(n);
                 }
-                Ok(n) => {
-                    self.buffers.output[..n].zeroize();
-                    self.buffers.output.advance(n);
-                }
-                Err(error) => return Poll::Ready(Err(self.broken(error))),
             }
         }
         if self.unflushed {
-            ready!(Pin::new(&mut self.io).poll_flush(cx)).map_err(|error| self.broken(error))?;
+            ready!(Pin::new(&mut self.io).poll_flush(cx))?;
             self.unflushed = false;
         }
-        self.stalled = None;
         Poll::Ready(Ok(()))
     }
 
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        self.waiting_for = self.handshake.step();
         let input = &mut self.buffers.input;
         if input.len() == input.capacity() {
             // Grow with what has arrived, never with what a size field promises.
             let room = self.max_frame_size.saturating_sub(input.len());
             secret::reserve(input, input.len().min(room).max(INPUT));
         }
-        Poll::Ready(match ready!(poll_read_buf(Pin::new(&mut self.io), cx, input)) {
-            Ok(0) => Err(self.broken(io::ErrorKind::UnexpectedEof.into())),
-            Ok(_) => Ok(()),
-            Err(error) => Err(self.broken(error)),
-        })
+        let cause = match ready!(poll_read_buf(Pin::new(&mut self.io), cx, input)) {
+            Ok(0) => io::ErrorKind::UnexpectedEof.into(),
+            Ok(_) => return Poll::Ready(Ok(())),
+            Err(cause) => cause,
+        };
+        let error = Error::transport(self.handshake.step(), !input.is_empty(), cause);
+        Poll::Ready(Err(self.handshake.explain_failed_read(error)))
     }
 
-    #[cold]
-    fn broken(&self, cause: io::Error) -> Error {
-        let reading = self.stalled.is_none();
-        Error::transport(self.handshake.step(), reading && !self.buffers.input.is_empty(), cause)
+    /// A peer that refuses us and hangs up makes our next write fail. Its reason, such as a TLS
+    /// alert, is then still to be read.
+    async fn explain_failed_write(&mut self, cause: io::Error) -> Error {
+        let read_on = async {
+            for _ in 0..LINGER_READS {
+                if self.advance()?.is_none() {
+                    poll_fn(|cx| self.poll_fill(cx)).await?;
+                }
+            }
+            Ok(())
+        };
+        match timeout(LINGER, read_on).await {
+            Ok(Err(Error::Refused(refusal))) if !refusal.is_probable() => Error::Refused(refusal),
+            Ok(Err(reason @ (Error::Tls { .. } | Error::WrongHeader { .. }))) => reason,
+            _ => Error::transport(Step::Send, false, cause),
+        }
     }
 
-    /// Passes on the result of work done under the deadline; on failure, closes the transport.
+    /// Takes the result of work done under the deadline, and names the step if that has passed.
+    pub(crate) fn in_time<R>(&self, result: Result<Result<R, Error>, Elapsed>) -> Result<R, Error> {
+        result.unwrap_or_else(|_| Err(Error::timeout(self.waiting_for, self.deadline)))
+    }
+
+    /// Like [`in_time`](Self::in_time), but a failure also closes the transport.
+    #[cfg(any(feature = "rustls", feature = "amqp091"))]
     pub(crate) async fn settle<R>(
         &mut self,
         result: Result<Result<R, Error>, Elapsed>,
     ) -> Result<R, Error> {
         match self.in_time(result) {
             Ok(value) => Ok(value),
-            Err(error) => Err(self.fail(error).await),
+            Err(error) => Err(Box::pin(self.fail(error)).await),
         }
     }
 
-    /// Names the step at which the deadline passed, if it did.
-    pub(crate) fn in_time<R>(&self, result: Result<Result<R, Error>, Elapsed>) -> Result<R, Error> {
-        result.unwrap_or_else(|_| {
-            let step = self.stalled.unwrap_or(self.handshake.step());
-            Err(Error::Timeout { step, limit: self.timeout })
-        })
-    }
-
     /// Sends what the peer is still owed, and closes the transport.
-    pub(crate) async fn fail(&mut self, error: Error) -> Error {
-        let error = self.handshake.abort(error, &mut self.buffers.output);
+    pub(super) async fn fail(&mut self, error: Error) -> Error {
+        self.handshake.abort(&error, &mut self.buffers.output);
         tracing::debug!(%error, "handshake failed");
-        // Boxed, to keep the future of every waiting handshake small.
-        Box::pin(self.close()).await;
+        self.close().await;
         error
     }
 
-    pub(crate) async fn close(&mut self) {
+    pub(super) async fn close(&mut self) {
         let closing = async {
-            let _ = self.flush().await;
+            let _ = poll_fn(|cx| self.poll_flush(cx)).await;
             shut_down(&mut self.io).await;
         };
         let _ = timeout(LINGER, closing).await;
@@ -220,12 +229,9 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
 /// Closing a socket with unread bytes would send a reset, which can overtake our last frame. The
 /// caller bounds the time.
 pub(crate) async fn shut_down(io: &mut (impl AsyncRead + AsyncWrite + Unpin)) {
-    // A transport that is always ready never lets a time-out fire.
-    const MAX_READS: usize = 1024;
-
     let _ = io.shutdown().await;
     let mut sink = Zeroizing::new(vec![0; 1024]);
-    for _ in 0..MAX_READS {
+    for _ in 0..LINGER_READS {
         if !matches!(io.read(&mut sink).await, Ok(1..)) {
             break;
         }

@@ -1,14 +1,23 @@
 //! A login in either role: the connector and the acceptor, the course that each takes, and the
 //! driver that carries it over a transport.
 
-mod acceptor;
-mod client;
-mod connector;
+// What both roles share.
 pub(crate) mod driver;
 #[cfg(feature = "scram")]
 mod presets;
 pub(crate) mod settings;
 
+// A client.
+mod client;
+mod connector;
+mod flight;
+
+// A server.
+mod acceptor;
+mod server;
+
 pub use acceptor::SaslAcceptor;
-pub(crate) use client::{Flight, OfferHook};
+pub(crate) use client::ClientLogin;
 pub use connector::SaslConnector;
+pub(crate) use flight::Flight;
+pub(crate) use server::ServerLogin;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::{
     codec::{DEFAULT_MAX_FRAME_SIZE, SaslCodec},
+    deadline::Deadline,
     handshake::Tracer,
 };
 
@@ -12,8 +13,8 @@ pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Settings {
     pub(crate) timeout: Duration,
-    /// The part of `timeout` that earlier layers have used.
-    pub(crate) spent: Duration,
+    /// The deadline of earlier layers, if the login is to share it.
+    pub(crate) running: Option<Deadline>,
     pub(crate) max_frame_size: usize,
     pub(crate) max_rounds: u32,
     pub(crate) strict: bool,
@@ -21,19 +22,15 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    pub(crate) fn with_timeout(timeout: Duration) -> Self {
-        Self {
-            timeout,
-            spent: Duration::ZERO,
-            max_frame_size: DEFAULT_MAX_FRAME_SIZE,
-            max_rounds: 32,
-            strict: false,
-            tracer: Tracer(true),
-        }
+    /// For a handshake that must end by `deadline`.
+    #[cfg(any(feature = "rustls", feature = "amqp091"))]
+    pub(crate) fn within(self, deadline: Deadline) -> Self {
+        Self { timeout: deadline.limit(), running: Some(deadline), ..self }
     }
 
-    pub(crate) fn time_left(&self) -> Duration {
-        self.timeout.saturating_sub(self.spent)
+    /// The deadline of a handshake that begins now.
+    pub(crate) fn deadline(&self) -> Deadline {
+        self.running.unwrap_or_else(|| Deadline::after(self.timeout))
     }
 
     pub(crate) fn codec(&self) -> SaslCodec {
@@ -43,7 +40,14 @@ impl Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self::with_timeout(DEFAULT_TIMEOUT)
+        Self {
+            timeout: DEFAULT_TIMEOUT,
+            running: None,
+            max_frame_size: DEFAULT_MAX_FRAME_SIZE,
+            max_rounds: 32,
+            strict: false,
+            tracer: Tracer(true),
+        }
     }
 }
 
@@ -58,7 +62,7 @@ macro_rules! settings_methods {
         #[must_use]
         pub fn timeout(mut self, timeout: std::time::Duration) -> Self {
             self.settings.timeout = timeout;
-            self.settings.spent = std::time::Duration::ZERO;
+            self.settings.running = None;
             self
         }
 

@@ -2,6 +2,8 @@ use std::{any::Any, fmt, sync::Arc};
 
 use bytes::Bytes;
 
+use crate::text::Escaped;
+
 /// What mechanisms and credential checks know about one connection.
 ///
 /// Make one for each connection, and pass it to `connect_with` or `accept_with`. The `tls` module
@@ -90,6 +92,11 @@ impl Context {
         self.details.as_ref()?.data.iter().rev().find_map(|data| data.downcast_ref())
     }
 
+    /// Whether it holds what only TLS gives.
+    pub(crate) fn shows_tls(&self) -> bool {
+        self.peer_certificate().is_some() || !self.channel_bindings().is_empty()
+    }
+
     fn details_mut(&mut self) -> &mut Details {
         Arc::make_mut(self.details.get_or_insert_default())
     }
@@ -98,9 +105,9 @@ impl Context {
 impl fmt::Debug for Context {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Context")
-            .field("hostname", &self.hostname())
+            .field("hostname", &self.hostname().map(Escaped))
             .field("channel_bindings", &self.channel_bindings())
-            .field("external_identity", &self.external_identity())
+            .field("external_identity", &self.external_identity().map(Escaped))
             .finish_non_exhaustive()
     }
 }

@@ -139,19 +139,18 @@ impl MechanismError {
     }
 
     /// A refusal in the server's own words.
-    pub(crate) fn refused_with(reason: &[u8]) -> Self {
-        let detail = Detail::Quoted(Box::new(reason.into()));
-        Self { kind: MechanismErrorKind::Refused, detail, attempt: None }
+    pub(crate) fn quoting(kind: MechanismErrorKind, words: &[u8]) -> Self {
+        Self { kind, detail: Detail::Quoted(Box::new(words.into())), attempt: None }
     }
 
     /// The server's own words, if this is a refusal that has any.
     pub(crate) fn reason(&self) -> Option<String> {
         let reason = match &self.detail {
-            Detail::Fixed(_) => return None,
-            Detail::Boxed(error) => error.to_string(),
             Detail::Quoted(words) => String::from_utf8_lossy(words.as_bytes()).into(),
+            Detail::Boxed(error) if self.kind == MechanismErrorKind::Refused => error.to_string(),
+            _ => return None,
         };
-        Some(reason).filter(|reason| self.kind == MechanismErrorKind::Refused && !reason.is_empty())
+        Some(reason).filter(|reason| !reason.is_empty())
     }
 
     /// Has the server send `challenge` before the outcome. Whatever the client does about it, the

@@ -38,7 +38,7 @@ pub use context::{ChannelBinding, Context};
 pub use error::{MechanismError, MechanismErrorKind};
 pub use identity::Identity;
 pub use server::{Accepted, ServerExchange, ServerMechanism};
-pub(crate) use turn::{Mailbox, Turn};
+pub(crate) use turn::{Mailbox, Running, Turn};
 
 /// The future of a mechanism: `Box::pin(async move { .. })`.
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;

@@ -59,7 +59,9 @@ impl Mailbox {
                 slots.message = Some(parts.map(|parts| {
                     let mut message = mem::take(&mut slots.scratch);
                     message.reserve(parts.iter().map(|part| part.len()).sum());
-                    parts.iter().for_each(|part| message.extend_from_slice(part));
+                    for part in parts {
+                        message.extend_from_slice(part);
+                    }
                     Secret::from_buffer(message)
                 }));
             } else if let Some(answer) = slots.answer.take() {
@@ -97,5 +99,28 @@ impl Mailbox {
         // The driver polls again once it has the answer, so its own task needs no waking.
         slots.waker.take_if(|waker| waker.will_wake(cx.waker()));
         Poll::Ready(Turn::Send(message))
+    }
+}
+
+/// A mechanism that has begun, as a login sees it.
+pub(crate) struct Running<'a, T> {
+    mailbox: &'a Mailbox,
+    future: BoxFuture<'a, Result<T, MechanismError>>,
+}
+
+impl<'a, T> Running<'a, T> {
+    pub(crate) fn new(
+        mailbox: &'a Mailbox,
+        future: BoxFuture<'a, Result<T, MechanismError>>,
+    ) -> Self {
+        Self { mailbox, future }
+    }
+
+    pub(crate) fn poll_turn(&mut self, cx: &mut task::Context<'_>) -> Poll<Turn<T>> {
+        self.mailbox.poll_turn(&mut self.future, cx)
+    }
+
+    pub(crate) fn answer(&self, answer: Answer) {
+        self.mailbox.answer(answer);
     }
 }

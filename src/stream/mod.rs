@@ -9,10 +9,7 @@ use std::{
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::{
-    Error, SaslConnector, Secret,
-    mechanism::{ClientMechanism, Identity},
-};
+use crate::{Secret, mechanism::Identity, text::Escaped};
 
 mod replay;
 
@@ -25,17 +22,6 @@ pub(crate) use replay::{Replay, delegate_write};
 pub struct SaslStream<T> {
     io: Replay<T>,
     negotiated: Negotiated,
-}
-
-impl<T: AsyncRead + AsyncWrite + Unpin> SaslStream<T> {
-    /// Logs in with one mechanism and the default settings of [`SaslConnector`].
-    ///
-    /// # Errors
-    ///
-    /// If the login fails, or takes more than 30 s. The transport is then closed.
-    pub async fn connect(io: T, mechanism: impl ClientMechanism) -> Result<Self, Error> {
-        SaslConnector::new(mechanism).connect(io).await
-    }
 }
 
 impl<T> SaslStream<T> {
@@ -90,7 +76,7 @@ impl<T> fmt::Debug for SaslStream<T> {
 }
 
 /// What a login settled.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Negotiated {
     pub(crate) mechanism: Arc<str>,
     pub(crate) hostname: Option<Arc<str>>,
@@ -117,5 +103,16 @@ impl Negotiated {
     /// On a client, the data that came with the outcome, such as Azure's `Welcome!`.
     pub fn outcome_data(&self) -> Option<&Secret> {
         self.outcome_data.as_ref()
+    }
+}
+
+impl fmt::Debug for Negotiated {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Negotiated")
+            .field("mechanism", &self.mechanism)
+            .field("hostname", &self.hostname().map(Escaped))
+            .field("identity", &self.identity)
+            .field("outcome_data", &self.outcome_data)
+            .finish()
     }
 }

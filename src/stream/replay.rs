@@ -41,10 +41,10 @@ impl<T: AsyncRead + Unpin> AsyncRead for Replay<T> {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        match self.unread.is_empty() {
-            true => Pin::new(&mut self.io).poll_read(cx, buf),
-            false => self.replay(buf),
+        if !self.unread.is_empty() {
+            return self.replay(buf);
         }
+        Pin::new(&mut self.io).poll_read(cx, buf)
     }
 }
 

@@ -6,11 +6,12 @@ use tokio_rustls::rustls::{ServerConfig, pki_types::CertificateDer};
 use super::{
     Mode, Transport,
     context::{accepted_context, end_point},
-    opening::{Action, Deadline, open},
+    opening::{Action, open, tls_step},
 };
 use crate::{
     Error, Step,
     codec::{Preamble, ProtocolHeader},
+    deadline::Deadline,
     login::settings::DEFAULT_TIMEOUT,
     mechanism::ChannelBinding,
     stream::Replay,
@@ -94,7 +95,7 @@ impl TlsAcceptor {
         deadline: Deadline,
     ) -> Result<Transport<T>, Error> {
         let acceptor = tokio_rustls::TlsAcceptor::from(self.config.clone());
-        let stream = deadline.step(acceptor.accept(io).into_fallible()).await?;
+        let stream = tls_step(deadline, acceptor.accept(io).into_fallible()).await?;
         Ok(Transport::tls(
             accepted_context(&stream, self.end_point.as_deref().cloned()),
             stream.into(),

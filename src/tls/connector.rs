@@ -5,11 +5,12 @@ use tokio_rustls::rustls::{ClientConfig, pki_types::ServerName};
 
 use super::{
     Mode, Transport, client_context,
-    opening::{Action, Deadline, open},
+    opening::{Action, open, tls_step},
 };
 use crate::{
     Error, Step,
     codec::{Preamble, ProtocolHeader},
+    deadline::Deadline,
     login::settings::DEFAULT_TIMEOUT,
     stream::Replay,
 };
@@ -80,9 +81,9 @@ impl TlsConnector {
         let io = match self.mode {
             Mode::Direct => Replay::new(io),
             Mode::InBand => {
-                let judge = |first: &Preamble| match *first == Preamble::Header(header) {
-                    true => Ok((Action::Take, ())),
-                    false => Err(header),
+                let judge = |first: &Preamble| match first {
+                    &Preamble::Header(ProtocolHeader::TLS) => Ok((Action::Take, ())),
+                    _ => Err(header),
                 };
                 open(io, Step::ServerHeader, header, deadline, judge).await?.0
             }
@@ -94,11 +95,11 @@ impl TlsConnector {
                         Err(cause) => Err((cause, io)),
                     }
                 };
-                deadline.step(send).await?
+                tls_step(deadline, send).await?
             }
         };
         let connector = tokio_rustls::TlsConnector::from(self.config.clone());
-        let stream = deadline.step(connector.connect(name, io).into_fallible()).await?;
+        let stream = tls_step(deadline, connector.connect(name, io).into_fallible()).await?;
         Ok(Transport::tls(client_context(&stream), stream.into()))
     }
 }

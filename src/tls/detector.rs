@@ -4,11 +4,12 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::{
     TlsAcceptor, Transport,
-    opening::{Action, Deadline, open},
+    opening::{Action, open},
 };
 use crate::{
     Error, Step,
     codec::{Preamble, ProtocolHeader},
+    deadline::Deadline,
     login::settings::DEFAULT_TIMEOUT,
 };
 

@@ -28,8 +28,6 @@ pub use certificates::{CertificateLoader, ClientCertificates};
 pub use connector::TlsConnector;
 pub use context::{client_context, server_context};
 pub use detector::{Detector, Protocol};
-#[cfg(feature = "dial-no-provider")]
-pub(crate) use opening::Deadline;
 pub use tokio_rustls::rustls;
 pub use transport::Transport;
 

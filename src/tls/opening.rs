@@ -1,55 +1,35 @@
 //! What comes before a layer: a header to send, and first bytes to classify.
 
-use std::{io, time::Duration};
+use std::io;
 
 use bytes::{Buf, BytesMut};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    time::{Instant, timeout},
+    time::timeout,
 };
 
 use crate::{
     Error, Step,
     codec::{Preamble, ProtocolHeader},
+    deadline::Deadline,
     handshake::{Handshake, owes_header},
     login::driver::{Driver, LINGER, shut_down},
     login::settings::Settings,
     stream::Replay,
 };
 
-/// One time limit over several steps.
-#[derive(Clone, Copy)]
-pub(crate) struct Deadline {
-    start: Instant,
-    limit: Duration,
-}
-
-impl Deadline {
-    pub(crate) fn after(limit: Duration) -> Self {
-        Self { start: Instant::now(), limit }
-    }
-
-    pub(crate) fn left(self) -> Duration {
-        self.limit.saturating_sub(self.start.elapsed())
-    }
-
-    pub(crate) fn passed(self, step: Step) -> Error {
-        Error::Timeout { step, limit: self.limit }
-    }
-
-    /// A step of starting TLS. A failure closes the transport, lest a reset overtake our alert.
-    pub(super) async fn step<S, T: AsyncRead + AsyncWrite + Unpin>(
-        self,
-        work: impl Future<Output = Result<S, (io::Error, T)>>,
-    ) -> Result<S, Error> {
-        let result = timeout(self.left(), Box::pin(work)).await;
-        let (cause, mut io) = match result.map_err(|_| self.passed(Step::Tls))? {
-            Ok(stream) => return Ok(stream),
-            Err(failure) => failure,
-        };
-        let _ = timeout(LINGER, shut_down(&mut io)).await;
-        Err(Error::transport(Step::Tls, false, cause))
-    }
+/// A step of starting TLS. A failure closes the transport, lest a reset overtake our alert.
+pub(super) async fn tls_step<S, T: AsyncRead + AsyncWrite + Unpin>(
+    deadline: Deadline,
+    work: impl Future<Output = Result<S, (io::Error, T)>>,
+) -> Result<S, Error> {
+    let (cause, mut io) = match deadline.bound(Box::pin(work)).await {
+        Ok(Ok(stream)) => return Ok(stream),
+        Ok(Err(failure)) => failure,
+        Err(_) => return Err(Error::timeout(Step::Tls, deadline)),
+    };
+    let _ = timeout(LINGER, shut_down(&mut io)).await;
+    Err(Error::transport(Step::Tls, false, cause))
 }
 
 /// What to do about first bytes that are welcome.
@@ -76,7 +56,7 @@ impl<R, F: Fn(&Preamble) -> Result<(Action, R), ProtocolHeader>> Handshake for O
         let Some(received) = Preamble::of(input) else { return Ok(None) };
         let (action, found) = (self.judge)(&received).map_err(|expected| {
             self.ours = expected;
-            Error::WrongHeader { step: self.step, expected, received }
+            Error::wrong_header(self.step, expected, received)
         })?;
         if !matches!(action, Action::Keep) {
             input.advance(ProtocolHeader::LEN);
@@ -91,14 +71,13 @@ impl<R, F: Fn(&Preamble) -> Result<(Action, R), ProtocolHeader>> Handshake for O
         self.step
     }
 
-    fn abort(&mut self, error: Error, output: &mut BytesMut) -> Error {
+    fn abort(&mut self, error: &Error, output: &mut BytesMut) {
         output.clear();
         // A client would take its own header for a yes.
-        let echo = matches!(&error, Error::WrongHeader { received, .. } if *received == Preamble::Header(self.ours));
-        if self.step == Step::ClientHeader && owes_header(&error) && !echo {
+        let echo = matches!(error, Error::WrongHeader { received, .. } if *received == Preamble::Header(self.ours));
+        if self.step == Step::ClientHeader && owes_header(error) && !echo {
             output.extend_from_slice(&self.ours.to_bytes());
         }
-        error
     }
 }
 
@@ -111,7 +90,7 @@ pub(super) async fn open<T: AsyncRead + AsyncWrite + Unpin, R>(
     deadline: Deadline,
     judge: impl Fn(&Preamble) -> Result<(Action, R), ProtocolHeader>,
 ) -> Result<(Replay<T>, R), Error> {
-    let settings = Settings::with_timeout(deadline.limit);
+    let settings = Settings::default().within(deadline);
     let mut driver = Driver::new(io, Opening { step, ours, judge }, &settings);
     if step == Step::ServerHeader {
         driver.queue(|_, output| output.extend_from_slice(&ours.to_bytes()));
@@ -121,7 +100,7 @@ pub(super) async fn open<T: AsyncRead + AsyncWrite + Unpin, R>(
         driver.flush().await?;
         Ok(found)
     };
-    let result = timeout(deadline.left(), work).await;
+    let result = deadline.bound(work).await;
     let found = driver.settle(result).await?;
     Ok((driver.finish().0, found))
 }

@@ -1,6 +1,6 @@
 use bytes::BytesMut;
 
-use super::{DEFAULT_LOCALE, Wire};
+use super::{DEFAULT_LOCALE, FAILURE_CLOSE, MethodFrames};
 use crate::{
     Error, Refusal, Step,
     amqp091::{FieldTable, Frame, Start, StartOk},
@@ -9,11 +9,10 @@ use crate::{
     handshake::{ClientEvent, ClientHandshake, Handshake, wrong_header},
     login::settings::Settings,
     mechanism::Reply,
-    secret,
 };
 
 pub(in crate::amqp091) struct Client {
-    wire: Wire,
+    frames: MethodFrames,
     pub(in crate::amqp091) properties: FieldTable,
     locales: Vec<String>,
     /// The server's, once it has come. We are exchanging from then on.
@@ -26,7 +25,7 @@ impl Client {
         locales: Vec<String>,
         settings: &Settings,
     ) -> Self {
-        Self { wire: Wire::new(settings), properties, locales, start: None }
+        Self { frames: MethodFrames::new(settings), properties, locales, start: None }
     }
 
     pub(in crate::amqp091) fn start(&self) -> Start {
@@ -42,8 +41,16 @@ impl Handshake for Client {
         input: &mut BytesMut,
         _: &mut BytesMut,
     ) -> Result<Option<ClientEvent>, Error> {
-        let Some(frame) = self.wire.read(input, self.step())? else { return Ok(None) };
-        let refused = |header| wrong_header(header, Step::Offer, ProtocolHeader::AMQP_091);
+        let frame = match self.frames.read(input, self.step()) {
+            Ok(Some(frame)) => frame,
+            Ok(None) => return Ok(None),
+            // A server sends no header before its offer, unless to refuse ours.
+            Err(Error::WrongHeader { expected, received, .. }) => {
+                return Err(Error::wrong_header(Step::ServerHeader, expected, received));
+            }
+            Err(error) => return Err(error),
+        };
+        let refused = |header| wrong_header(header, Step::ServerHeader, ProtocolHeader::AMQP_091);
         Ok(Some(match (&self.start, frame) {
             (None, Frame::Header(header)) if header != ProtocolHeader::AMQP_091 => {
                 return Err(refused(header));
@@ -71,18 +78,19 @@ impl Handshake for Client {
         if self.start.is_some() { Step::Outcome } else { Step::Offer }
     }
 
-    fn abort(&mut self, error: Error, output: &mut BytesMut) -> Error {
-        secret::truncate(output, 0);
-        match error {
-            Error::HungUp { step: Step::Outcome, mid_frame: false, .. } => {
-                Error::Refused(Refusal::new(Verdict::Implied, None))
-            }
-            // A server sends no header before its offer, unless to refuse ours.
-            Error::WrongHeader { expected, received, .. } => {
-                Error::WrongHeader { step: Step::ServerHeader, expected, received }
-            }
-            error => error,
+    fn explain_failed_read(&self, error: Error) -> Error {
+        let (Some(start), Error::HungUp { mid_frame: false, .. }) = (&self.start, &error) else {
+            return error;
+        };
+        if start.properties.has_capability(FAILURE_CLOSE)
+            && self.properties.has_capability(FAILURE_CLOSE)
+        {
+            let hint = "a refusal would have been a close, so the broker may be going down, or \
+                        find our message too large";
+            return Error::HungUp { step: Step::Outcome, mid_frame: false, hint: Some(hint) };
         }
+        // This server has no other way to say no.
+        Error::Refused(Refusal::new(Verdict::Implied, None))
     }
 }
 
@@ -90,7 +98,7 @@ impl ClientHandshake for Client {
     const SENDS_HOSTNAME: bool = false;
 
     fn greet(&mut self, output: &mut BytesMut) -> Result<(), Error> {
-        self.wire.write(Frame::Header(ProtocolHeader::AMQP_091), output)
+        self.frames.write(Frame::Header(ProtocolHeader::AMQP_091), output)
     }
 
     fn begin(
@@ -106,10 +114,10 @@ impl ClientHandshake for Client {
             wanted.find(|&wanted| offered().any(|locale| locale == wanted)).or(offered().next());
         let start_ok =
             StartOk::new(self.properties.clone(), mechanism, locale.unwrap_or(DEFAULT_LOCALE));
-        self.wire.write(Frame::StartOk(start_ok, response.unwrap_or_default().into()), output)
+        self.frames.write(Frame::StartOk(start_ok, response.unwrap_or_default().into()), output)
     }
 
     fn respond(&mut self, response: &[u8], output: &mut BytesMut) -> Result<(), Error> {
-        self.wire.write(Frame::SecureOk(response.into()), output)
+        self.frames.write(Frame::SecureOk(response.into()), output)
     }
 }

@@ -31,12 +31,12 @@ pub(super) fn default_properties() -> FieldTable {
 }
 
 /// The codec with tracing, failing as a handshake does.
-struct Wire {
+struct MethodFrames {
     codec: Codec,
     tracer: Tracer,
 }
 
-impl Wire {
+impl MethodFrames {
     fn new(settings: &Settings) -> Self {
         Self {
             codec: Codec::new().max_frame_size(settings.max_frame_size).strict(settings.strict),

@@ -1,6 +1,6 @@
 use bytes::BytesMut;
 
-use super::{FAILURE_CLOSE, Wire};
+use super::{FAILURE_CLOSE, MethodFrames};
 use crate::{
     Error, Step,
     amqp091::{Close, FieldTable, Frame, Start, StartOk},
@@ -20,7 +20,7 @@ enum State {
 }
 
 pub(in crate::amqp091) struct Server<'a> {
-    wire: Wire,
+    frames: MethodFrames,
     offer: &'a [&'a str],
     properties: &'a FieldTable,
     locales: &'a str,
@@ -37,7 +37,7 @@ impl<'a> Server<'a> {
         settings: &Settings,
     ) -> Self {
         let (state, start_ok) = (State::AwaitingHeader, StartOk::new(FieldTable::new(), "", ""));
-        Self { wire: Wire::new(settings), offer, properties, locales, state, start_ok }
+        Self { frames: MethodFrames::new(settings), offer, properties, locales, state, start_ok }
     }
 
     fn start(&self) -> Result<Frame, Error> {
@@ -55,11 +55,11 @@ impl Handshake for Server<'_> {
         input: &mut BytesMut,
         output: &mut BytesMut,
     ) -> Result<Option<ServerEvent>, Error> {
-        while let Some(frame) = self.wire.read(input, self.step())? {
+        while let Some(frame) = self.frames.read(input, self.step())? {
             match (self.state, frame) {
                 (State::AwaitingHeader, Frame::Header(ProtocolHeader::AMQP_091)) => {
                     self.state = State::AwaitingStartOk;
-                    self.wire.write(self.start()?, output)?;
+                    self.frames.write(self.start()?, output)?;
                 }
                 (State::AwaitingHeader, Frame::Header(other)) => {
                     return Err(wrong_header(other, self.step(), ProtocolHeader::AMQP_091));
@@ -92,14 +92,14 @@ impl Handshake for Server<'_> {
         }
     }
 
-    fn abort(&mut self, error: Error, output: &mut BytesMut) -> Error {
+    fn abort(&mut self, error: &Error, output: &mut BytesMut) {
         let sent_a_frame = matches!(error, Error::BadFrame { .. } | Error::UnexpectedFrame { .. });
         let last = match self.state {
-            State::AwaitingHeader if owes_header(&error) || sent_a_frame => {
+            State::AwaitingHeader if owes_header(error) || sent_a_frame => {
                 Some(Frame::Header(ProtocolHeader::AMQP_091))
             }
             State::Exchanging if self.start_ok.properties.has_capability(FAILURE_CLOSE) => {
-                outcome_code(&error).map(|code| match code {
+                outcome_code(error).map(|code| match code {
                     SaslCode::AUTH => {
                         Frame::Close(Close::new(403, "ACCESS_REFUSED - the login was refused"))
                     }
@@ -113,9 +113,8 @@ impl Handshake for Server<'_> {
         };
         if let Some(frame) = last {
             // None of these frames is large enough to fail.
-            let _ = self.wire.write(frame, output);
+            let _ = self.frames.write(frame, output);
         }
-        error
     }
 }
 
@@ -123,7 +122,7 @@ impl ServerHandshake for Server<'_> {
     const SUCCESS_HAS_DATA: bool = false;
 
     fn challenge(&mut self, challenge: &[u8], output: &mut BytesMut) -> Result<(), Error> {
-        self.wire.write(Frame::Secure(challenge.into()), output)
+        self.frames.write(Frame::Secure(challenge.into()), output)
     }
 
     /// Success is the tune that the caller goes on to send.

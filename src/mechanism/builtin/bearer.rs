@@ -21,17 +21,17 @@ pub(super) fn check(names: &[&str], token: &Source) -> Result<(), MechanismError
 }
 
 fn check_token(token: &Secret) -> Result<(), MechanismError> {
-    match token.is_empty() {
-        true => Err(MechanismError::unusable("the token is empty")),
-        false => check_value(token.as_bytes()),
+    if token.is_empty() {
+        return Err(MechanismError::unusable("the token is empty"));
     }
+    check_value(token.as_bytes())
 }
 
 fn check_value(value: &[u8]) -> Result<(), MechanismError> {
-    match value.iter().any(|&byte| byte <= 1) {
-        true => Err(MechanismError::unusable("the token or a name contains the byte 0x00 or 0x01")),
-        false => Ok(()),
+    if value.iter().any(|&byte| byte <= 1) {
+        return Err(MechanismError::unusable("the token or a name contains the byte 0x00 or 0x01"));
     }
+    Ok(())
 }
 
 /// The client's side: sends `head` and the token, and answers a failure with `acknowledgement`.
@@ -52,10 +52,12 @@ pub(super) async fn present(
     };
     // The token has been refused, whatever the server goes on to say.
     let _ = server.send(acknowledgement).await;
-    Err(match reason.is_empty() {
-        true => MechanismError::refused("the server answered the token with a failure challenge"),
-        false => MechanismError::refused_with(reason.as_bytes()).redact(token),
-    })
+    if reason.is_empty() {
+        return Err(MechanismError::refused(
+            "the server answered the token with a failure challenge",
+        ));
+    }
+    Err(MechanismError::quoting(MechanismErrorKind::Refused, reason.as_bytes()).redact(token))
 }
 
 /// The value of `key` among `pairs`, which must be well formed and name it at most once.
