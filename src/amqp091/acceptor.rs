@@ -45,7 +45,8 @@ impl Acceptor {
     /// # Errors
     ///
     /// As [`SaslAcceptor::accept`]. A client that declared `authentication_failure_close` has been
-    /// sent `connection.close` with 403, or with 541 after a system error.
+    /// sent `connection.close` with 403, or after a system error with 541 if that may pass and 530
+    /// if it will not.
     pub async fn accept<T>(&self, io: T) -> Result<(SaslStream<T>, StartOk), Error>
     where
         T: AsyncRead + AsyncWrite + Unpin,

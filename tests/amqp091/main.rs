@@ -7,6 +7,7 @@ mod support;
 mod codec;
 mod faults;
 mod login;
+mod reasons;
 mod recorded;
 #[path = "../sasl/support/trace.rs"]
 mod trace;

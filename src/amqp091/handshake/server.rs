@@ -47,6 +47,15 @@ impl<'a> Server<'a> {
     }
 }
 
+/// The close that a client retries, or does not, as it would this outcome.
+fn close_for(code: SaslCode) -> Close {
+    match code {
+        SaslCode::AUTH => Close::new(403, "ACCESS_REFUSED - the login was refused"),
+        SaslCode::SYS_PERM => Close::new(530, "NOT_ALLOWED - the login cannot be checked here"),
+        _ => Close::new(541, "INTERNAL_ERROR - the login could not be checked"),
+    }
+}
+
 impl Handshake for Server<'_> {
     type Event = ServerEvent;
 
@@ -99,15 +108,7 @@ impl Handshake for Server<'_> {
                 Some(Frame::Header(ProtocolHeader::AMQP_091))
             }
             State::Exchanging if self.start_ok.properties.has_capability(FAILURE_CLOSE) => {
-                outcome_code(error).map(|code| match code {
-                    SaslCode::AUTH => {
-                        Frame::Close(Close::new(403, "ACCESS_REFUSED - the login was refused"))
-                    }
-                    _ => Frame::Close(Close::new(
-                        541,
-                        "INTERNAL_ERROR - the login could not be checked",
-                    )),
-                })
+                outcome_code(error).map(|code| Frame::Close(close_for(code)))
             }
             _ => None,
         };
