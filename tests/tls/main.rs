@@ -2,6 +2,10 @@
 
 mod dial;
 mod layers;
+mod loader;
+mod openssl;
+mod provider;
+mod trust;
 
 use std::sync::Arc;
 
