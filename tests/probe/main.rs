@@ -1,5 +1,9 @@
 //! amqp-probe, against our own server.
 
+mod certificates;
+#[path = "../tls/openssl.rs"]
+mod openssl;
+
 use std::fs;
 
 use amqp_sasl::{SaslAcceptor, connection::ConnectionOptions, mechanism::UserStore};

@@ -30,15 +30,21 @@ pub struct Args {
     /// The deadline for everything
     #[arg(long, value_name = "SECS", default_value = "30", value_parser = seconds)]
     pub timeout: Duration,
-    /// Trust the CAs in this PEM file, in place of the platform's
+    /// Trust the CAs in this file (PEM, DER, PKCS#7 or PKCS#12), in place of the platform's
     #[arg(long, value_name = "FILE")]
     pub ca: Option<PathBuf>,
-    /// Present the client certificate in this PEM file
+    /// Present the client certificate in this file (PEM, DER or PKCS#12)
     #[arg(long, value_name = "FILE")]
     pub cert: Option<PathBuf>,
     /// The certificate's private key, unless it is in the same file
     #[arg(long, value_name = "FILE", requires = "cert")]
     pub key: Option<PathBuf>,
+    /// Read the password of an encrypted key or a PKCS#12 file from this file
+    #[arg(long, value_name = "FILE")]
+    pub key_password_file: Option<PathBuf>,
+    /// The name that the server's certificate must have, in place of the URL's host
+    #[arg(long, value_name = "NAME")]
+    pub tls_name: Option<String>,
     /// How TLS begins, for amqps
     #[arg(long, value_enum, default_value = "direct")]
     pub tls_mode: TlsMode,

@@ -7,10 +7,11 @@ use report::Report;
 
 mod args;
 mod failure;
-mod files;
+mod password;
 mod report;
 mod session;
 mod setup;
+mod tls;
 
 fn main() -> ExitCode {
     let args = match Args::from_command_line() {

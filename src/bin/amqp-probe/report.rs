@@ -3,7 +3,7 @@
 use std::{
     io::{self, Write},
     process::ExitCode,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Instant,
 };
 
@@ -17,6 +17,15 @@ pub struct Report(Arc<Mutex<Steps>>);
 struct Steps {
     json: Option<Vec<Value>>,
     last: Instant,
+    setup_ms: Option<f64>,
+    notes: Vec<String>,
+}
+
+impl Steps {
+    /// The milliseconds since the last call.
+    fn lap(&mut self) -> f64 {
+        std::mem::replace(&mut self.last, Instant::now()).elapsed().as_micros() as f64 / 1000.0
+    }
 }
 
 /// Makes a peer's text safe for a terminal.
@@ -35,14 +44,38 @@ fn plain(value: &Value) -> String {
 // Errors in writing are ignored: with nobody reading, the exit status still tells the result.
 impl Report {
     pub fn new(json: bool) -> Self {
-        Self(Arc::new(Mutex::new(Steps { json: json.then(Vec::new), last: Instant::now() })))
+        let json = json.then(Vec::new);
+        Self(Arc::new(Mutex::new(Steps {
+            json,
+            last: Instant::now(),
+            setup_ms: None,
+            notes: Vec::new(),
+        })))
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Steps> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Ends our own preparations, whose time is no step's. Only those for TLS are worth a line.
+    pub fn set_up(&self, for_tls: bool) {
+        let mut steps = self.lock();
+        let ms = steps.lap();
+        steps.setup_ms = Some(ms);
+        if for_tls && steps.json.is_none() {
+            let _ = writeln!(io::stdout(), "{ms:9.1} ms  setup");
+        }
+    }
+
+    /// Keeps a remark for the end.
+    pub fn note(&self, text: String) {
+        self.lock().notes.push(text);
     }
 
     /// Notes a step, with the time since the last. A peer's text in `facts` must be escaped.
     pub fn step(&self, name: &str, facts: &[(&str, Value)]) {
-        let mut steps = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let ms = std::mem::replace(&mut steps.last, Instant::now()).elapsed().as_micros() as f64
-            / 1000.0;
+        let mut steps = self.lock();
+        let ms = steps.lap();
         let facts = facts.iter().filter(|(_, value)| !value.is_null());
         match &mut steps.json {
             Some(json) => {
@@ -65,19 +98,28 @@ impl Report {
 
     pub fn finish(&self, result: Result<(), Failure>) -> ExitCode {
         let failure = result.err();
-        let _ = match (self.0.lock().unwrap_or_else(PoisonError::into_inner).json.take(), &failure)
-        {
-            (Some(steps), _) => {
-                let error = failure.as_ref().map(|f| json!({"kind": format!("{:?}", f.kind).to_lowercase(), "message": f.message}));
-                writeln!(
-                    io::stdout(),
-                    "{}",
-                    json!({"ok": failure.is_none(), "steps": steps, "error": error})
-                )
+        let Steps { json, setup_ms, notes, .. } = &*self.lock();
+        if let Some(steps) = json {
+            let error = failure.as_ref().map(|failure| {
+                let kind = format!("{:?}", failure.kind).to_lowercase();
+                json!({"kind": kind, "message": failure.message})
+            });
+            let all = json!({
+                "ok": failure.is_none(),
+                "setup_ms": setup_ms,
+                "steps": steps,
+                "notes": notes,
+                "error": error,
+            });
+            let _ = writeln!(io::stdout(), "{all}");
+        } else {
+            for note in notes {
+                let _ = writeln!(io::stderr(), "note: {note}");
             }
-            (None, Some(failure)) => writeln!(io::stderr(), "error: {}", failure.message),
-            (None, None) => Ok(()),
-        };
+            if let Some(failure) = &failure {
+                let _ = writeln!(io::stderr(), "error: {}", failure.message);
+            }
+        }
         failure.map_or(ExitCode::SUCCESS, |failure| failure.kind.into())
     }
 }

@@ -19,12 +19,13 @@ use crate::{
     args::{Args, Protocol},
     failure::{Failure, Kind},
     report::{Report, escape},
-    setup,
+    setup, tls,
 };
 
 pub async fn run(args: &Args, report: &Report) -> Result<(), Failure> {
     let (url, observer) = (setup::url(args)?, report.clone());
     let dialer = setup::dialer(args, &url)?.on_progress(move |progress| show(&observer, progress));
+    report.set_up(url.is_tls());
     let start = Instant::now();
     let left = || args.timeout.saturating_sub(start.elapsed());
     let finished = match args.protocol {
@@ -48,16 +49,12 @@ fn show(report: &Report, progress: Progress<'_>) {
     match progress {
         Progress::Resolved(addresses) => report.step("resolve", &[("addresses", json!(addresses))]),
         Progress::Connected(address) => report.step("connect", &[("address", json!(address))]),
-        Progress::Secured(tls) => {
-            let version = tls
-                .protocol_version()
-                .and_then(|version| version.as_str())
-                .map(|name| name.replace('_', "."));
-            let cipher = tls.negotiated_cipher_suite().and_then(|suite| suite.suite().as_str());
-            report.step("tls", &[("version", json!(version)), ("cipher", json!(cipher))]);
-        }
+        Progress::Secured(state) => tls::show(report, state),
         Progress::Offered(offer) => show_offer(report, offer),
-        Progress::Chosen(name) => report.step("choice", &[("mechanism", json!(name))]),
+        Progress::Chosen(name) => {
+            report.step("choice", &[("mechanism", json!(name))]);
+            tls::show_choice(report, name);
+        }
         _ => {}
     }
 }

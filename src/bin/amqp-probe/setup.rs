@@ -3,16 +3,16 @@
 use std::env;
 
 use amqp_sasl::{
-    SaslConnector,
+    Error, SaslConnector,
     dial::{Dialer, Url},
     mechanism::{Anonymous, External, Mssbcbs, OAuthBearer, XOAuth2},
-    tls::Mode,
+    tls::{CertificateLoader, Mode},
 };
 
 use crate::{
     args::{Args, TlsMode},
     failure::Failure,
-    files,
+    password, tls,
 };
 
 pub fn url(args: &Args) -> Result<Url, Failure> {
@@ -23,7 +23,7 @@ pub fn url(args: &Args) -> Result<Url, Failure> {
     let wants_password =
         url.password().is_none() && (!url.user().is_empty() || args.mechanism.is_some());
     Ok(match (&args.password_file, env::var_os("AMQP_PASSWORD")) {
-        (Some(path), _) => url.with_password(files::password(path)?),
+        (Some(path), _) => url.with_password(password::read(path)?),
         (None, Some(password)) if wants_password && !password.is_empty() => {
             url.with_password(password.into_encoded_bytes())
         }
@@ -32,10 +32,16 @@ pub fn url(args: &Args) -> Result<Url, Failure> {
 }
 
 pub fn dialer(args: &Args, url: &Url) -> Result<Dialer, Failure> {
-    if !url.is_tls()
-        && (args.ca.is_some() || args.cert.is_some() || args.tls_mode != TlsMode::Direct)
-    {
-        return Err(Failure::usage("--ca, --cert and --tls-mode need TLS: use an amqps:// URL"));
+    let has_files = args.ca.is_some() || args.cert.is_some();
+    if args.key_password_file.is_some() && !has_files {
+        return Err(Failure::usage("--key-password-file needs --cert or --ca"));
+    }
+    if url.is_tls() {
+        tls::prepare();
+    } else if has_files || args.tls_name.is_some() || args.tls_mode != TlsMode::Direct {
+        return Err(Failure::usage(
+            "--ca, --cert, --tls-name and --tls-mode need TLS: use an amqps:// URL",
+        ));
     }
     let mode = match args.tls_mode {
         TlsMode::Direct => Mode::Direct,
@@ -46,14 +52,23 @@ pub fn dialer(args: &Args, url: &Url) -> Result<Dialer, Failure> {
         .timeout(args.timeout)
         .tls_mode(mode)
         .allow_cleartext(args.allow_cleartext);
+    if let Some(name) = &args.tls_name {
+        dialer = dialer.tls_name(name);
+    }
+    let mut loader = CertificateLoader::new();
+    if let Some(path) = &args.key_password_file {
+        loader = loader.password(password::read(path)?);
+    }
     if let Some(ca) = &args.ca {
-        dialer = dialer.roots(files::certificates(ca)?);
+        dialer = dialer.roots(loader.clone().file(ca).roots().map_err(with_flag)?);
     }
     if let Some(cert) = &args.cert {
-        dialer = dialer.certificate(
-            files::certificates(cert)?,
-            files::key(args.key.as_ref().unwrap_or(cert))?,
-        );
+        loader = loader.file(cert);
+        if let Some(key) = &args.key {
+            loader = loader.file(key);
+        }
+        let (chain, key) = loader.chain_and_key().map_err(with_flag)?;
+        dialer = dialer.certificate(chain, key);
     }
     Ok(match &args.mechanism {
         // Asking for the offer needs no credentials.
@@ -61,6 +76,17 @@ pub fn dialer(args: &Args, url: &Url) -> Result<Dialer, Failure> {
         Some(name) => dialer.connector(connector(&name.to_ascii_uppercase(), url)?),
         None => dialer,
     })
+}
+
+/// Names the flag for what the loader asks for.
+fn with_flag(error: Error) -> Failure {
+    let mut failure = Failure::from(error);
+    if failure.message.ends_with("no password was given") {
+        failure.message += "; the flag is --key-password-file";
+    } else if failure.message.ends_with("name the key's file too") {
+        failure.message += "; the flag is --key";
+    }
+    failure
 }
 
 fn connector(name: &str, url: &Url) -> Result<SaslConnector, Failure> {

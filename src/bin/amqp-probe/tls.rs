@@ -1,0 +1,115 @@
+//! What there is to tell of TLS: the server's certificate, and what became of ours.
+
+use std::{
+    net::IpAddr,
+    sync::{Arc, OnceLock},
+};
+
+use amqp_sasl::tls::rustls::{
+    self, CommonState, SignatureAlgorithm, SignatureScheme,
+    crypto::{CryptoProvider, KeyProvider, aws_lc_rs},
+    pki_types::{PrivateKeyDer, SubjectPublicKeyInfoDer},
+    sign::{Signer, SigningKey},
+};
+use serde_json::json;
+use x509_cert::{
+    Certificate, TbsCertificate,
+    der::Decode,
+    ext::pkix::{SubjectAltName, name::GeneralName},
+};
+
+use crate::report::{Report, escape};
+
+/// There once we have a client certificate.
+static HAS_KEY: OnceLock<()> = OnceLock::new();
+/// There once the server has asked for it: whether our key could sign as the server wished.
+static SENT: OnceLock<bool> = OnceLock::new();
+
+/// Installs the provider, and seeds it now so that no step is charged with that.
+pub fn prepare() {
+    let provider = CryptoProvider { key_provider: &WatchedKeys, ..aws_lc_rs::default_provider() };
+    let _ = provider.secure_random.fill(&mut [0]);
+    let _ = provider.install_default();
+}
+
+pub fn show(report: &Report, tls: &CommonState) {
+    let version = tls.protocol_version().and_then(|version| version.as_str());
+    let cipher = tls.negotiated_cipher_suite().and_then(|suite| suite.suite().as_str());
+    let server =
+        tls.peer_certificates().and_then(|chain| Certificate::from_der(chain.first()?).ok());
+    let server = server.as_ref().map(Certificate::tbs_certificate);
+    let facts = [
+        ("version", json!(version.map(|name| name.replace('_', ".")))),
+        ("cipher", json!(cipher)),
+        ("names", json!(server.and_then(names))),
+        ("expires", json!(server.map(|server| server.validity().not_after.to_string()))),
+    ];
+    report.step("tls", &facts);
+
+    match (HAS_KEY.get(), SENT.get()) {
+        (Some(()), None) => unused(report, "the server never asked for it"),
+        (Some(()), Some(false)) => unused(report, "the server takes no key of its kind"),
+        _ => {}
+    }
+}
+
+pub fn show_choice(report: &Report, mechanism: &str) {
+    if SENT.get() == Some(&true) && mechanism != "EXTERNAL" {
+        report.note(format!(
+            "the client certificate was sent, but went unused in the login, which is by \
+             {mechanism} and not EXTERNAL"
+        ));
+    }
+}
+
+fn unused(report: &Report, why: &str) {
+    report.note(format!("the client certificate went unused: {why}"));
+}
+
+fn names(certificate: &TbsCertificate) -> Option<Vec<String>> {
+    let (_, SubjectAltName(names)) = certificate.get_extension().ok()??;
+    let host = |name: &GeneralName| match name {
+        GeneralName::DnsName(name) => Some(escape(name.as_str())),
+        GeneralName::IpAddress(address) => {
+            let v4 = <[u8; 4]>::try_from(address.as_bytes()).map(IpAddr::from);
+            let v6 = <[u8; 16]>::try_from(address.as_bytes()).map(IpAddr::from);
+            Some(v4.or(v6).ok()?.to_string())
+        }
+        _ => None,
+    };
+    Some(names.iter().filter_map(host).collect())
+}
+
+/// rustls does not tell whether a server asked for a certificate, but it then turns to the key.
+#[derive(Debug)]
+struct WatchedKeys;
+
+impl KeyProvider for WatchedKeys {
+    fn load_private_key(
+        &self,
+        der: PrivateKeyDer<'static>,
+    ) -> Result<Arc<dyn SigningKey>, rustls::Error> {
+        let key = aws_lc_rs::default_provider().key_provider.load_private_key(der)?;
+        let _ = HAS_KEY.set(());
+        Ok(Arc::new(WatchedKey(key)))
+    }
+}
+
+#[derive(Debug)]
+struct WatchedKey(Arc<dyn SigningKey>);
+
+impl SigningKey for WatchedKey {
+    fn choose_scheme(&self, offered: &[SignatureScheme]) -> Option<Box<dyn Signer>> {
+        let signer = self.0.choose_scheme(offered);
+        let _ = SENT.set(signer.is_some());
+        signer
+    }
+
+    fn public_key(&self) -> Option<SubjectPublicKeyInfoDer<'_>> {
+        self.0.public_key()
+    }
+
+    fn algorithm(&self) -> SignatureAlgorithm {
+        self.0.algorithm()
+    }
+}
