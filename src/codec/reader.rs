@@ -46,10 +46,10 @@ impl<'a> Reader<'a> {
     /// A size or a count, of four bytes or one.
     #[inline]
     pub(crate) fn size(&mut self, wide: bool) -> Result<usize, FrameError> {
-        match wide {
-            true => Ok(u32::from_be_bytes(self.fixed()?) as usize),
-            false => self.byte().map(usize::from),
+        if wide {
+            return Ok(u32::from_be_bytes(self.fixed()?) as usize);
         }
+        self.byte().map(usize::from)
     }
 
     /// Bytes that follow their own size.
@@ -133,10 +133,10 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub(crate) fn finish(self) -> Result<(), FrameError> {
-        match self.0.is_empty() {
-            true => Ok(()),
-            false => Err(FrameError::TrailingBytes),
+        if !self.0.is_empty() {
+            return Err(FrameError::TrailingBytes);
         }
+        Ok(())
     }
 }
 
@@ -217,6 +217,12 @@ impl<'a> Items<'a> {
         name: &'static str,
     ) -> Result<Option<&'a str>, FrameError> {
         self.bytes(code, name)?.map(|bytes| text(bytes, name)).transpose()
+    }
+
+    /// The bytes of the elements that are still to be read.
+    #[cfg(feature = "connection")]
+    pub(crate) fn rest(&self) -> &'a [u8] {
+        self.reader.0
     }
 
     /// Passes over fields that a later version of the standard may have added.

@@ -18,9 +18,10 @@ pub(crate) fn variable(dst: &mut BytesMut, code: u8, bytes: &[u8]) {
 /// Bytes after their own size, of four bytes or one.
 #[inline]
 pub(crate) fn sized(dst: &mut BytesMut, wide: bool, bytes: &[u8]) {
-    match wide {
-        true => dst.put_u32(bytes.len() as u32),
-        false => dst.put_u8(bytes.len() as u8),
+    if wide {
+        dst.put_u32(bytes.len() as u32);
+    } else {
+        dst.put_u8(bytes.len() as u8);
     }
     dst.put_slice(bytes);
 }

@@ -1,7 +1,7 @@
 //! Which endpoint has which channels, and the frames that wait for it.
 
 use std::{
-    collections::{BTreeSet, HashMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
 };
 
@@ -20,33 +20,46 @@ pub(super) enum Progress {
     Ended,
 }
 
+/// Who has a slot's endpoint.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Holder {
+    Backlog,
+    User,
+    Nobody,
+}
+
 pub(super) struct Slot {
     pub(super) outgoing: u16,
     pub(super) incoming: Option<u16>,
     pub(super) sent: Progress,
     pub(super) received: Progress,
+    pub(super) holder: Holder,
     pub(super) inbox: VecDeque<Frame>,
     pub(super) readable: Arc<Notify>,
-    /// Frames for it are dropped: its endpoint is gone, or fell behind while we were closing.
-    pub(super) deaf: bool,
-    pub(super) dropped: bool,
+    /// Frames for it are dropped. That is for good, so that its reader sees no gap.
+    pub(super) cut_off: bool,
+    /// Whether its reader has taken a frame since our close.
+    pub(super) attended: bool,
 }
 
+/// B-trees, because they are small for one session and shrink again after many.
 #[derive(Default)]
 pub(super) struct Channels {
-    slots: HashMap<Id, Slot>,
-    pub(super) by_outgoing: HashMap<u16, Id>,
-    pub(super) by_incoming: HashMap<u16, Id>,
-    /// The free outgoing channels below the highest one used so far.
+    slots: BTreeMap<Id, Box<Slot>>,
+    pub(super) by_outgoing: BTreeMap<u16, Id>,
+    pub(super) by_incoming: BTreeMap<u16, Id>,
+    /// The free outgoing channels below the highest one in use.
     freed: BTreeSet<u16>,
     next_id: Id,
     /// Begun by the peer, and not yet accepted.
     pub(super) backlog: VecDeque<Id>,
 }
 
+const LASTS: &str = "a slot lasts while an endpoint or a channel refers to it";
+
 impl Channels {
     /// A new slot on the lowest free outgoing channel, if that is at most `max`.
-    pub(super) fn allocate(&mut self, max: u16) -> Option<Id> {
+    pub(super) fn allocate(&mut self, max: u16, holder: Holder) -> Option<Id> {
         let lowest = self.freed.first().copied().or(self.by_outgoing.len().try_into().ok());
         let outgoing = lowest.filter(|&channel| channel <= max)?;
         self.freed.remove(&outgoing);
@@ -57,27 +70,32 @@ impl Channels {
             incoming: None,
             sent: Progress::Unused,
             received: Progress::Unused,
+            holder,
             inbox: VecDeque::new(),
             readable: Arc::default(),
-            deaf: false,
-            dropped: false,
+            cut_off: false,
+            attended: false,
         };
-        self.slots.insert(self.next_id, slot);
+        self.slots.insert(self.next_id, Box::new(slot));
         Some(self.next_id)
     }
 
-    pub(super) fn slot(&mut self, id: Id) -> &mut Slot {
-        self.slots.get_mut(&id).expect("a slot lasts while an endpoint or a channel refers to it")
+    pub(super) fn get(&self, id: Id) -> &Slot {
+        self.slots.get(&id).expect(LASTS)
+    }
+
+    pub(super) fn get_mut(&mut self, id: Id) -> &mut Slot {
+        self.slots.get_mut(&id).expect(LASTS)
     }
 
     /// Frees the outgoing channel once neither side can still mean this session by it.
     pub(super) fn release_if_done(&mut self, id: Id) {
-        let &mut Slot { outgoing, sent, received, dropped, .. } = self.slot(id);
+        let &Slot { outgoing, sent, received, holder, .. } = self.get(id);
+        let dropped = holder == Holder::Nobody;
         let unused = dropped && (sent, received) == (Progress::Unused, Progress::Unused);
         if unused || (sent, received) == (Progress::Ended, Progress::Ended) {
             if self.by_outgoing.get(&outgoing) == Some(&id) {
-                self.by_outgoing.remove(&outgoing);
-                self.freed.insert(outgoing);
+                self.free(outgoing);
             }
             if dropped {
                 self.slots.remove(&id);
@@ -85,11 +103,18 @@ impl Channels {
         }
     }
 
-    pub(super) fn waiting(&self, id: Id) -> usize {
-        self.slots.get(&id).map_or(0, |slot| slot.inbox.len())
+    fn free(&mut self, outgoing: u16) {
+        self.by_outgoing.remove(&outgoing);
+        self.freed.insert(outgoing);
+        let highest = self.by_outgoing.keys().next_back();
+        while self.freed.last() > highest {
+            self.freed.pop_last();
+        }
     }
 
     pub(super) fn wake_all(&self) {
-        self.slots.values().for_each(|slot| slot.readable.notify_waiters());
+        for slot in self.slots.values() {
+            slot.readable.notify_waiters();
+        }
     }
 }

@@ -3,11 +3,15 @@ use std::fmt;
 use bytes::Bytes;
 
 use super::{
-    Value,
+    Redirect, Value,
+    cut::Cut,
     performative::{self, CLOSE, Fields},
 };
 use crate::{
-    codec::{FrameError, reader::Reader},
+    codec::{
+        FrameError,
+        reader::{Reader, code},
+    },
     text::Escaped,
 };
 
@@ -21,7 +25,8 @@ pub(super) const INVALID_FIELD: &str = "amqp:invalid-field";
 pub(super) const NOT_ALLOWED: &str = "amqp:not-allowed";
 pub(super) const RESOURCE_LIMIT_EXCEEDED: &str = "amqp:resource-limit-exceeded";
 
-/// The error in a `close` (AMQP 1.0, section 2.8.14). `Display` escapes it; the getters do not.
+/// The error in a `close` (AMQP 1.0, section 2.8.14). `Display` and `Debug` escape and cut it; the
+/// getters do not.
 ///
 /// ```
 /// use amqp_sasl::connection::{ErrorCondition, Value};
@@ -30,7 +35,7 @@ pub(super) const RESOURCE_LIMIT_EXCEEDED: &str = "amqp:resource-limit-exceeded";
 ///     .with_info("network-host", "other.example")
 ///     .with_info("port", Value::Ushort(5672));
 /// ```
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub struct ErrorCondition {
     condition: String,
     description: Option<String>,
@@ -72,36 +77,75 @@ impl ErrorCondition {
         &self.info
     }
 
+    /// Where this points, if it is an `amqp:connection:redirect` that names a host, and no port
+    /// or a valid one.
+    pub fn redirect(&self) -> Option<Redirect<'_>> {
+        Redirect::of(self)
+    }
+
+    /// Whether the condition is one that passes.
+    pub(super) fn is_transient(&self) -> bool {
+        matches!(
+            self.condition(),
+            FORCED
+                | INTERNAL_ERROR
+                | RESOURCE_LIMIT_EXCEEDED
+                | "amqp:resource-locked"
+                | "com.microsoft:server-busy"
+                | "com.microsoft:timeout"
+        )
+    }
+
     pub(super) fn decode_close(mut close: Fields<'_>) -> Result<Option<Self>, FrameError> {
         let Some(error) = close.items.field()? else { return Ok(None) };
         let error = [&[error.code], error.data].concat();
         let mut fields = Fields::new(Reader(&error).composite(&[(ERROR, "amqp:error:list")])?.1);
-        Ok(Some(Self {
-            condition: fields.text("condition")?.ok_or(FrameError::MissingField("condition"))?,
-            description: fields.text("description")?,
-            info: fields.map("info")?,
-        }))
+        let condition = fields.text("condition")?.ok_or(FrameError::MissingField("condition"))?;
+        // The condition is what programs go by, so no fault in the rest may cost it.
+        let description = fields.items.field().ok().flatten();
+        let description = description
+            .filter(|raw| raw.is(code::STRING) || raw.is(code::SYMBOL))
+            .map(|raw| String::from_utf8_lossy(raw.data).into_owned());
+        Ok(Some(Self { condition, description, info: fields.map("info").unwrap_or_default() }))
+    }
+
+    pub(super) fn to_value(&self) -> Value {
+        self.with_only(self.description(), &self.info)
+    }
+
+    fn with_only(&self, description: Option<&str>, info: &[(String, Value)]) -> Value {
+        let condition = Some(Value::Symbol(self.condition.clone()));
+        let fields = [condition, description.map(Into::into), performative::map(info)];
+        performative::composite(ERROR, fields)
     }
 
     /// A `close` with this error, and ever less of it: for a peer whose frames are too small.
     pub(super) fn encode_closes(&self) -> impl Iterator<Item = Bytes> {
-        let fields = [
-            Some(Value::Symbol(self.condition.clone())),
-            self.description.as_deref().map(Into::into),
-            performative::map(&self.info),
-        ];
-        (1..=3).rev().map(move |count| {
-            performative::encode(
-                CLOSE,
-                [Some(performative::composite(ERROR, fields[..count].to_vec()))],
-            )
-        })
+        let errors =
+            [self.to_value(), self.with_only(self.description(), &[]), self.with_only(None, &[])];
+        errors.into_iter().map(|error| performative::encode(CLOSE, [Some(error)]))
     }
 }
 
 impl fmt::Display for ErrorCondition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Escaped(&self.condition).fmt(f)?;
-        self.description.iter().try_for_each(|description| write!(f, ": {}", Escaped(description)))
+        if let Some(target) = self.redirect() {
+            write!(f, " to {target}")?;
+        }
+        if let Some(description) = &self.description {
+            write!(f, ": {}", Escaped(description))?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for ErrorCondition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ErrorCondition")
+            .field("condition", &Cut(&self.condition))
+            .field("description", &Cut(&self.description))
+            .field("info", &Cut(&self.info))
+            .finish()
     }
 }

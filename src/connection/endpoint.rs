@@ -3,7 +3,7 @@ use std::{fmt, sync::Arc};
 use bytes::Bytes;
 use tokio::sync::Notify;
 
-use super::{ConnectionError, Monitor, channels::Id, task::Shared};
+use super::{ConnectionError, ErrorCondition, Monitor, channels::Id, line::Line, shared::Shared};
 
 /// A frame of a session: an encoded performative, and the payload after it.
 #[derive(Clone, PartialEq, Eq)]
@@ -53,6 +53,8 @@ pub struct Endpoint {
     shared: Arc<Shared>,
     id: Id,
     readable: Arc<Notify>,
+    /// What to tell the peer if dropping this ends the session.
+    error: Option<Box<ErrorCondition>>,
 }
 
 impl Endpoint {
@@ -61,7 +63,13 @@ impl Endpoint {
             shared: shared.clone(),
             id,
             readable: shared.update(|machine| machine.slot(id).readable.clone()),
+            error: None,
         }
+    }
+
+    /// Ends the session with an error.
+    pub(super) fn turn_away(mut self, error: ErrorCondition) {
+        self.error = Some(Box::new(error));
     }
 
     /// The channel that this endpoint sends on.
@@ -75,15 +83,30 @@ impl Endpoint {
         self.shared.update(|machine| machine.slot(self.id).incoming)
     }
 
-    /// Queues a frame, waiting while the connection has 128 KiB queued. If cancelled, it has
-    /// queued nothing.
+    /// Queues a frame. While the connection has 128 KiB queued, senders wait in turn. If cancelled,
+    /// it has queued nothing.
+    ///
+    /// `Ok` does not mean that the frame was written: [`flush`](Self::flush) and
+    /// [`close`](super::Connection::close) say that.
     ///
     /// # Errors
     ///
     /// If the connection is closing, or the frame is out of turn or over the peer's
     /// `max-frame-size`, which is 512 bytes until its open arrives.
     pub async fn send(&self, frame: Frame) -> Result<(), ConnectionError> {
-        self.shared.wait(&self.shared.changed, |machine| machine.send(self.id, &frame)).await
+        let (shared, cost) = (&*self.shared, Line::cost(&frame));
+        let room = shared.line.enter(cost).await;
+        shared.wait(&shared.changed, |machine| machine.send(self.id, &frame, cost)).await?;
+        if let Some(room) = room {
+            // The task gives it back, when it takes the frame.
+            room.forget();
+        }
+        Ok(())
+    }
+
+    /// The same as [`Connection::flush`](super::Connection::flush).
+    pub async fn flush(&self) -> Result<(), ConnectionError> {
+        self.shared.flush().await
     }
 
     /// The next frame, or `None` once the peer's `end` has been returned. If cancelled, it has
@@ -92,6 +115,7 @@ impl Endpoint {
     /// # Errors
     ///
     /// Once the connection has ended, and the frames from before that have been returned.
+    /// [`FramesDropped`](ConnectionError::FramesDropped) if some that came as we closed never will be.
     pub async fn recv(&self) -> Result<Option<Frame>, ConnectionError> {
         self.shared.wait(&self.readable, |machine| machine.recv(self.id)).await
     }
@@ -104,7 +128,7 @@ impl Endpoint {
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
-        self.shared.update(|machine| machine.drop_endpoint(self.id));
+        self.shared.update(|machine| machine.drop_endpoint(self.id, self.error.as_deref()));
     }
 }
 

@@ -1,9 +1,6 @@
 use std::{io, sync::Arc, time::Duration};
 
-use super::{
-    ErrorCondition,
-    condition::{FORCED, INTERNAL_ERROR, RESOURCE_LIMIT_EXCEEDED},
-};
+use super::{ErrorCondition, Redirect};
 use crate::{Error, codec::FrameError};
 
 /// Why a connection ended, or why a call on it failed. Every endpoint gets a clone.
@@ -19,8 +16,9 @@ pub enum ConnectionError {
     /// The peer broke a rule, and we closed the connection with this error.
     #[error("the peer broke the protocol, so we closed the connection with {0}")]
     Violation(Arc<ErrorCondition>),
-    /// No frame came for this long, and we closed the connection.
-    #[error("idle time-out: the peer sent nothing for {0:?}")]
+    /// No byte came for this long, and we closed the connection. If a full queue kept us from
+    /// reading, then none of ours was taken either.
+    #[error("idle time-out: the peer sent nothing for {0:?}, or nothing moved in either direction")]
     IdleTimeout(Duration),
     /// An I/O error, a hang-up, a wrong header, a time-out, or a pipelined login that failed.
     #[error(transparent)]
@@ -31,21 +29,31 @@ pub enum ConnectionError {
     /// Every channel that both sides allow is in use. The connection goes on.
     #[error("no free channel: all up to channel-max are in use")]
     NoFreeChannel,
+    /// Frames from the peer were dropped as we closed: nobody read them in time, or our close had
+    /// an error, after which the standard discards them.
+    #[error("frames from the peer were dropped while the connection was closing")]
+    FramesDropped,
 }
 
 impl ConnectionError {
     /// Whether a new connection may succeed later, with nothing changed on this side.
     ///
     /// True where [`Error::is_retryable`] is, after an idle time-out, and when the peer was forced
-    /// to close, ran out of resources or had an internal error.
+    /// to close, had an internal error, was busy, or found a resource used up or locked.
     pub fn is_retryable(&self) -> bool {
         match self {
             Self::Transport(error) => error.is_retryable(),
             Self::IdleTimeout(_) => true,
-            Self::Peer(error) => {
-                matches!(error.condition(), FORCED | INTERNAL_ERROR | RESOURCE_LIMIT_EXCEEDED)
-            }
+            Self::Peer(error) => error.is_transient(),
             _ => false,
+        }
+    }
+
+    /// Where the peer sent us, if it closed with a redirect.
+    pub fn redirect(&self) -> Option<Redirect<'_>> {
+        match self {
+            Self::Peer(error) => error.redirect(),
+            _ => None,
         }
     }
 }
@@ -61,7 +69,9 @@ impl From<ConnectionError> for io::Error {
     fn from(error: ConnectionError) -> Self {
         let kind = match &error {
             ConnectionError::Closed => io::ErrorKind::NotConnected,
-            ConnectionError::Peer(_) => io::ErrorKind::ConnectionAborted,
+            ConnectionError::Peer(_) | ConnectionError::FramesDropped => {
+                io::ErrorKind::ConnectionAborted
+            }
             ConnectionError::Violation(_) => io::ErrorKind::InvalidData,
             ConnectionError::IdleTimeout(_) => io::ErrorKind::TimedOut,
             ConnectionError::Transport(error) => error.io_kind(),

@@ -2,7 +2,8 @@ use std::{fmt, sync::Arc};
 
 use super::{
     ConnectionError, Endpoint, ErrorCondition, Monitor, Open,
-    task::{Shared, now},
+    machine::Machine,
+    shared::{Shared, now},
 };
 
 /// An AMQP 1.0 connection, made by [`ConnectionOptions`](super::ConnectionOptions).
@@ -16,13 +17,11 @@ impl Connection {
     ///
     /// # Errors
     ///
-    /// If the connection ends without an acceptable one.
+    /// If the connection ends without an acceptable one. A server that refuses us sends an open
+    /// and then a close: that close's error is returned if the open announces it, is unusable, or
+    /// has already been followed by it.
     pub async fn opened(&self) -> Result<Arc<Open>, ConnectionError> {
-        self.0
-            .wait(&self.0.changed, |machine| {
-                machine.peer.clone().map(Ok).or_else(|| machine.ending().map(Err))
-            })
-            .await
+        self.0.wait(&self.0.changed, Machine::opened).await
     }
 
     /// The peer's open. `None` only after [`start`](super::ConnectionOptions::start), until it
@@ -43,7 +42,9 @@ impl Connection {
 
     /// The next endpoint that the peer has begun; its first frame is that `begin`.
     ///
-    /// A server must keep calling this: when too many are waiting, the connection stops reading.
+    /// A server must keep calling this. When too many sessions wait, or one has too many frames,
+    /// the connection stops reading; after the [`timeout`](super::ConnectionOptions::timeout) it
+    /// ends those sessions with an error, and reads on.
     ///
     /// # Errors
     ///
@@ -55,21 +56,40 @@ impl Connection {
         ))
     }
 
-    /// Sends `close` after the frames that are queued, and waits for the peer's.
+    /// Waits until every frame that any endpoint has sent so far is written to the transport, and
+    /// the transport is flushed. Only the peer's answer can tell that it has read them.
+    ///
+    /// # Errors
+    ///
+    /// If one of those frames never will be.
+    pub async fn flush(&self) -> Result<(), ConnectionError> {
+        self.0.flush().await
+    }
+
+    /// Sends `close` after the frames that are queued, and waits for the peer's. Endpoints go on
+    /// receiving until that comes.
     ///
     /// # Errors
     ///
     /// As [`Monitor::closed`].
     pub async fn close(&self) -> Result<(), ConnectionError> {
-        self.0.update(|machine| machine.close(None, now()));
+        self.start_closing(None);
         self.monitor().closed().await
     }
 
     /// Like [`close`](Self::close), with an error for the peer. If that does not fit the peer's
-    /// frame size, its info is left out, and then its description.
+    /// frame size, its info is left out, and then its description. Frames that the peer sends from
+    /// here on are dropped.
     pub async fn close_with(&self, error: ErrorCondition) -> Result<(), ConnectionError> {
-        self.0.update(|machine| machine.close(Some(&error), now()));
+        self.start_closing(Some(&error));
         self.monitor().closed().await
+    }
+
+    pub(super) fn start_closing(&self, error: Option<&ErrorCondition>) {
+        self.0.update(|machine| {
+            machine.set_time(now());
+            machine.close(error);
+        });
     }
 
     /// Follows the state of the connection.
@@ -80,7 +100,10 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.0.update(|machine| machine.abandon(now()));
+        self.0.update(|machine| {
+            machine.set_time(now());
+            machine.abandon();
+        });
     }
 }
 

@@ -1,7 +1,7 @@
 //! The AMQP 1.0 connection layer: open, close, limits, heartbeats and channels.
 //!
 //! Build sessions on its [`Endpoint`]s. Their performatives pass through as bytes, for a crate
-//! such as fe2o3-amqp-types to encode; `examples/send_receive.rs` does so.
+//! such as fe2o3-amqp-types to encode; the example `send_receive` does so.
 //!
 //! ```no_run
 //! use amqp_sasl::{SaslStream, connection::ConnectionOptions, mechanism::Plain};
@@ -16,8 +16,10 @@
 
 // Frames.
 mod condition;
+mod cut;
 mod open;
 mod performative;
+mod redirect;
 mod value;
 
 // Protocol logic, with no I/O.
@@ -26,13 +28,21 @@ mod machine;
 mod outbox;
 mod state;
 
-// The task, and the handles on it.
+// The task.
+mod input;
+mod line;
+mod output;
+mod shared;
+mod task;
+
+// The handles on it.
 mod endpoint;
 mod error;
 mod handle;
 mod monitor;
 mod options;
-mod task;
+mod pending;
+mod relay;
 
 pub use condition::ErrorCondition;
 pub use endpoint::{Endpoint, Frame};
@@ -41,5 +51,8 @@ pub use handle::Connection;
 pub use monitor::Monitor;
 pub use open::Open;
 pub use options::ConnectionOptions;
+pub use pending::PendingConnection;
+pub use redirect::Redirect;
+pub use relay::relay;
 pub use state::State;
 pub use value::{Array, Value};

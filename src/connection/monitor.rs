@@ -1,6 +1,6 @@
 use std::{fmt, sync::Arc};
 
-use super::{ConnectionError, State, task::Shared};
+use super::{ConnectionError, State, shared::Shared};
 
 /// Follows a connection's state, without keeping the connection open.
 #[derive(Clone)]
@@ -30,7 +30,8 @@ impl Monitor {
         Some(next)
     }
 
-    /// Waits until the connection is over and our last bytes are written.
+    /// Waits until the connection is over. `Ok` means that the peer closed with no error, and that
+    /// every frame whose [`send`](super::Endpoint::send) gave `Ok` was written and flushed.
     ///
     /// # Errors
     ///

@@ -1,17 +1,24 @@
-use std::time::Duration;
+use std::{fmt, time::Duration};
 
 use bytes::Bytes;
 
 use super::{
     Value,
+    cut::Cut,
     performative::{self, Fields, OPEN},
 };
-use crate::codec::{FrameError, envelope::MIN_MAX_FRAME_SIZE};
+use crate::codec::{
+    FrameError,
+    envelope::{HEADER_LEN, MIN_MAX_FRAME_SIZE},
+};
+
+/// The property by which a server says that its open is only there to be followed by a close.
+const ESTABLISHMENT_FAILED: &str = "amqp:connection-establishment-failed";
 
 /// The `open` performative: who one side is, and its limits (AMQP 1.0, section 2.7.1).
 ///
-/// A peer's texts are raw: escape them before showing them.
-#[derive(Clone, Debug, PartialEq)]
+/// The getters give a peer's texts raw: escape them before showing them. `Debug` escapes and cuts.
+#[derive(Clone, PartialEq)]
 pub struct Open {
     pub(super) container_id: String,
     pub(super) hostname: Option<String>,
@@ -95,7 +102,48 @@ impl Open {
 
     /// The first property of this name.
     pub fn property(&self, name: &str) -> Option<&Value> {
-        self.properties.iter().find_map(|(other, value)| (other == name).then_some(value))
+        performative::get(&self.properties, name)
+    }
+
+    pub(super) fn is_refusal(&self) -> bool {
+        self.property(ESTABLISHMENT_FAILED) == Some(&Value::Boolean(true))
+    }
+
+    /// An open that tells a client who refuses it, and no more.
+    pub(super) fn to_refusal(&self) -> Self {
+        Self {
+            max_frame_size: self.max_frame_size,
+            properties: vec![(ESTABLISHMENT_FAILED.into(), true.into())],
+            ..Self::new(self.container_id.clone())
+        }
+    }
+
+    /// Takes on what `other` says of its container, as far as that fits, and keeps within its
+    /// limits.
+    pub(super) fn mirror(&mut self, other: &Self) {
+        self.max_frame_size = Some(self.max_frame_size().min(other.max_frame_size()));
+        self.channel_max = Some(self.channel_max().min(other.channel_max()));
+        self.idle_millis = self.idle_millis.or(other.idle_millis);
+        self.try_to(|open| open.container_id.clone_from(&other.container_id));
+        self.try_to(|open| open.offered_capabilities.clone_from(&other.offered_capabilities));
+        self.try_to(|open| open.desired_capabilities.clone_from(&other.desired_capabilities));
+        self.try_to(|open| open.outgoing_locales.clone_from(&other.outgoing_locales));
+        self.try_to(|open| open.incoming_locales.clone_from(&other.incoming_locales));
+        // More than this many could never fit.
+        for (key, value) in other.properties.iter().take(MIN_MAX_FRAME_SIZE / 4) {
+            if self.property(key).is_none() {
+                self.try_to(|open| open.properties.push((key.clone(), value.clone())));
+            }
+        }
+    }
+
+    /// Makes a change, unless the open would then be too large with all its fields written.
+    fn try_to(&mut self, change: impl FnOnce(&mut Self)) {
+        let mut changed = self.clone();
+        change(&mut changed);
+        if fitted(performative::encode(OPEN, changed.fields())).is_ok() {
+            *self = changed;
+        }
     }
 
     pub(super) fn decode(mut fields: Fields<'_>) -> Result<Self, FrameError> {
@@ -114,14 +162,23 @@ impl Open {
             properties: fields.map("properties")?,
         };
         fields.items.finish()?;
-        match open.max_frame_size() as usize {
-            ..MIN_MAX_FRAME_SIZE => Err(FrameError::Invalid("max-frame-size is less than 512")),
-            _ => Ok(open),
+        if (open.max_frame_size() as usize) < MIN_MAX_FRAME_SIZE {
+            return Err(FrameError::Invalid("max-frame-size is less than 512"));
         }
+        Ok(open)
     }
 
-    pub(super) fn encode(&self) -> Bytes {
-        let fields = [
+    /// Writes every field, unless only leaving out the trailing nulls makes it fit in 512 bytes.
+    pub(super) fn encode(&self) -> Result<Bytes, FrameError> {
+        fitted(performative::encode(OPEN, self.fields())).or_else(|_| {
+            let mut fields = Vec::from(self.fields());
+            while fields.pop_if(|field| field.is_none()).is_some() {}
+            fitted(performative::encode(OPEN, fields))
+        })
+    }
+
+    fn fields(&self) -> [Option<Value>; 10] {
+        [
             Some(self.container_id.as_str().into()),
             self.hostname.as_deref().map(Into::into),
             self.max_frame_size.map(Value::Uint),
@@ -132,7 +189,31 @@ impl Open {
             performative::symbols(&self.offered_capabilities),
             performative::symbols(&self.desired_capabilities),
             performative::map(&self.properties),
-        ];
-        performative::encode(OPEN, fields)
+        ]
+    }
+}
+
+fn fitted(open: Bytes) -> Result<Bytes, FrameError> {
+    let size = HEADER_LEN + open.len();
+    if size > MIN_MAX_FRAME_SIZE {
+        return Err(FrameError::TooLarge { size, limit: MIN_MAX_FRAME_SIZE });
+    }
+    Ok(open)
+}
+
+impl fmt::Debug for Open {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Open")
+            .field("container_id", &Cut(&self.container_id))
+            .field("hostname", &Cut(&self.hostname))
+            .field("max_frame_size", &self.max_frame_size)
+            .field("channel_max", &self.channel_max)
+            .field("idle_millis", &self.idle_millis)
+            .field("outgoing_locales", &Cut(&self.outgoing_locales))
+            .field("incoming_locales", &Cut(&self.incoming_locales))
+            .field("offered_capabilities", &Cut(&self.offered_capabilities))
+            .field("desired_capabilities", &Cut(&self.desired_capabilities))
+            .field("properties", &Cut(&self.properties))
+            .finish()
     }
 }

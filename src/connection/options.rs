@@ -1,12 +1,13 @@
-use std::{collections::VecDeque, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::{
-    Connection, ConnectionError, Open, Value,
-    machine::Machine,
+    Connection, ConnectionError, Open, PendingConnection, Value,
+    machine::{Machine, Role},
     performative,
-    task::{Shared, now},
+    shared::now,
+    task::spawn,
 };
 use crate::{
     SaslConnector,
@@ -22,11 +23,38 @@ use crate::{
 /// panics outside a Tokio runtime that has timers enabled.
 #[derive(Clone, Debug)]
 pub struct ConnectionOptions {
-    pub(super) open: Open,
+    pub(super) open: Arc<Open>,
+    pub(crate) chosen: Chosen,
+    timeout: Duration,
+    heartbeat_ratio: f64,
+    min_peer_idle_timeout: Duration,
+    queue_size: usize,
+    strict: bool,
+    defer_close: bool,
+    tracer: Tracer,
+}
+
+/// Which settings the user has made, where the value alone does not tell.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Chosen {
+    pub(crate) max_frame_size: bool,
+    pub(crate) channel_max: bool,
+    pub(crate) idle_timeout: bool,
+    pub(crate) timeout: bool,
+}
+
+/// What a connection keeps of its options.
+pub(super) struct Settings {
+    pub(super) max_frame_size: u32,
+    pub(super) channel_max: u16,
+    pub(super) idle_timeout: Option<Duration>,
+    pub(super) names_virtual_host: bool,
     pub(super) timeout: Duration,
     pub(super) heartbeat_ratio: f64,
     pub(super) min_peer_idle_timeout: Duration,
     pub(super) queue_size: usize,
+    pub(super) strict: bool,
+    pub(super) defer_close: bool,
     pub(super) tracer: Tracer,
 }
 
@@ -35,7 +63,7 @@ macro_rules! symbol_lists {
         $(#[$doc])*
         #[must_use]
         pub fn $field(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
-            self.open.$field = names.into_iter().map(Into::into).collect();
+            self.open_mut().$field = names.into_iter().map(Into::into).collect();
             self
         }
     )*};
@@ -46,19 +74,42 @@ impl ConnectionOptions {
     pub fn new(container_id: impl Into<String>) -> Self {
         let max_frame_size = Some(DEFAULT_MAX_FRAME_SIZE as u32);
         Self {
-            open: Open { max_frame_size, ..Open::new(container_id.into()) },
+            open: Arc::new(Open { max_frame_size, ..Open::new(container_id.into()) }),
+            chosen: Chosen::default(),
             timeout: DEFAULT_TIMEOUT,
             heartbeat_ratio: 0.5,
             min_peer_idle_timeout: Duration::from_millis(100),
             queue_size: 32,
+            strict: false,
+            defer_close: false,
             tracer: Tracer(true),
+        }
+    }
+
+    fn open_mut(&mut self) -> &mut Open {
+        Arc::make_mut(&mut self.open)
+    }
+
+    pub(super) fn settings(&self) -> Settings {
+        Settings {
+            max_frame_size: self.open.max_frame_size(),
+            channel_max: self.open.channel_max(),
+            idle_timeout: self.open.idle_timeout(),
+            names_virtual_host: self.open.hostname().is_some_and(|name| name.starts_with("vhost:")),
+            timeout: self.timeout,
+            heartbeat_ratio: self.heartbeat_ratio,
+            min_peer_idle_timeout: self.min_peer_idle_timeout,
+            queue_size: self.queue_size,
+            strict: self.strict,
+            defer_close: self.defer_close,
+            tracer: self.tracer,
         }
     }
 
     /// Sets the host that we want. By default there is none. RabbitMQ takes `vhost:NAME`.
     #[must_use]
     pub fn hostname(mut self, hostname: impl Into<String>) -> Self {
-        self.open.hostname = Some(hostname.into());
+        self.open_mut().hostname = Some(hostname.into());
         self
     }
 
@@ -66,22 +117,27 @@ impl ConnectionOptions {
     /// Each queued frame can hold this much memory.
     #[must_use]
     pub fn max_frame_size(mut self, bytes: u32) -> Self {
-        self.open.max_frame_size = Some(bytes.max(MIN_MAX_FRAME_SIZE as u32));
+        self.chosen.max_frame_size = true;
+        self.open_mut().max_frame_size = Some(bytes.max(MIN_MAX_FRAME_SIZE as u32));
         self
     }
 
     /// Sets the highest channel, which bounds the number of sessions. The default is 65535.
     #[must_use]
     pub fn channel_max(mut self, channel: u16) -> Self {
-        self.open.channel_max = Some(channel);
+        self.chosen.channel_max = true;
+        self.open_mut().channel_max = Some(channel);
         self
     }
 
     /// Asks the peer for a frame at least this often, and closes the connection after twice as
-    /// long without one. By default, or with zero, a dead peer goes unnoticed until TCP gives up.
+    /// long without a byte. While a full queue keeps us from reading, it is enough that the peer
+    /// takes our heartbeats. By default, or with zero, a dead peer goes unnoticed until TCP gives
+    /// up, and two sides that both stop reading wait for ever.
     #[must_use]
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
-        self.open.idle_millis =
+        self.chosen.idle_timeout = true;
+        self.open_mut().idle_millis =
             Some(timeout.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u32::MAX));
         self
     }
@@ -100,14 +156,16 @@ impl ConnectionOptions {
     /// Sets a connection property, such as `product`. By default there are none.
     #[must_use]
     pub fn property(mut self, key: impl Into<String>, value: impl Into<Value>) -> Self {
-        performative::insert(&mut self.open.properties, key.into(), value.into());
+        performative::insert(&mut self.open_mut().properties, key.into(), value.into());
         self
     }
 
     /// Sets how long to wait for the peer's open, and for its close. The default is 30 s. The wait
-    /// for close includes writing what is still queued.
+    /// for close includes writing what is still queued. It is also how long sessions that nobody
+    /// accepts may hold up the others, and how long a [deferred close](Self::defer_close) waits.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.chosen.timeout = true;
         self.timeout = timeout;
         self
     }
@@ -141,6 +199,45 @@ impl ConnectionOptions {
         self
     }
 
+    /// Sets whether a server holds the client's open to 512 bytes, as the standard does. Off by
+    /// default, when it may be as large as our [`max_frame_size`](Self::max_frame_size): those of
+    /// Azure's clients can exceed 512 bytes.
+    #[must_use]
+    pub fn strict(mut self, strict: bool) -> Self {
+        self.strict = strict;
+        self
+    }
+
+    /// Sets whether the peer's close waits for your answer. Off by default, when it is answered at
+    /// once.
+    ///
+    /// When on, endpoints can still send after `recv` and `accept` have reported the close, and so
+    /// answer the frames that came ahead of it. Our close goes out when you close or drop the
+    /// connection, or after the [`timeout`](Self::timeout).
+    #[must_use]
+    pub fn defer_close(mut self, defer: bool) -> Self {
+        self.defer_close = defer;
+        self
+    }
+
+    /// For a proxy: makes our open stand for `open`, which came from the peer on the other side.
+    ///
+    /// - The frame size and the highest channel are lowered to its own, so that whatever we take
+    ///   can be passed on.
+    /// - Its container id, capabilities and locales replace ours, and its properties are added,
+    ///   each as far as our open stays within 512 bytes.
+    /// - Its idle time-out is taken if we have set none.
+    /// - Its hostname is not taken, since that names the proxy.
+    ///
+    /// This also turns on [`defer_close`](Self::defer_close), for [`relay`](super::relay).
+    #[must_use]
+    pub fn mirror(mut self, open: &Open) -> Self {
+        self.open_mut().mirror(open);
+        (self.chosen.max_frame_size, self.chosen.channel_max) = (true, true);
+        self.chosen.idle_timeout |= self.open.idle_timeout().is_some();
+        self.defer_close(true)
+    }
+
     /// Sets whether each frame gives a `tracing` event, at the level TRACE and without its payload.
     /// On by default.
     #[must_use]
@@ -172,7 +269,7 @@ impl ConnectionOptions {
     where
         T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
-        Ok(Connection(Shared::spawn(Machine::new(self, now())?.initiate(), io)))
+        Ok(Connection(spawn(Machine::new(self, Role::Client, now())?, io)))
     }
 
     /// Logs in and opens in one round trip, by [`SaslConnector::connect_pipelined`], whose
@@ -186,12 +283,13 @@ impl ConnectionOptions {
     where
         T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
-        let (mut machine, mut flight) = (Machine::new(self, now())?.initiate(), VecDeque::new());
-        machine.take_output(&mut flight, now());
-        let stream =
-            connector.connect_pipelined(io, context, &flight.make_contiguous().concat()).await?;
-        machine.restart_clock(now());
-        once_opened(Connection(Shared::spawn(machine, stream))).await
+        let mut machine = Machine::new(self, Role::Client, now())?;
+        let flight = machine.take_flight();
+        let stream = connector.connect_pipelined(io, context, &flight).await?;
+        // The login had a deadline of its own.
+        machine.set_time(now());
+        machine.start_wait();
+        once_opened(Connection(spawn(machine, stream))).await
     }
 
     /// As the server: waits for the client's header and open, and answers each.
@@ -203,7 +301,17 @@ impl ConnectionOptions {
     where
         T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
-        once_opened(Connection(Shared::spawn(Machine::new(self, now())?, io))).await
+        once_opened(Connection(spawn(Machine::new(self, Role::Server, now())?, io))).await
+    }
+
+    /// Like [`listen`](Self::listen), but leaves the client's open for you to answer or refuse.
+    /// These options hold until then.
+    pub async fn read_open<T>(&self, io: T) -> Result<PendingConnection, ConnectionError>
+    where
+        T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    {
+        let connection = Connection(spawn(Machine::new(self, Role::Screener, now())?, io));
+        Ok(PendingConnection { open: connection.opened().await?, connection })
     }
 }
 

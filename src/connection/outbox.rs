@@ -1,14 +1,12 @@
 //! Frames that wait to be written.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, mem};
 
 use bytes::{Bytes, BytesMut};
 
-use super::performative::FRAME_TYPE;
+use super::{output::Batch, performative::FRAME_TYPE};
 use crate::codec::{FrameError, envelope};
 
-/// Endpoints wait while this much is queued.
-const CAPACITY: usize = 128 * 1024;
 /// Below this, copying a payload is cheaper than giving it a slice of its own.
 const COPY_BELOW: usize = 2048;
 
@@ -16,7 +14,10 @@ const COPY_BELOW: usize = 2048;
 pub(super) struct Outbox {
     chunks: VecDeque<Bytes>,
     tail: BytesMut,
-    len: usize,
+    /// The bytes that have ever been queued.
+    pub(super) position: u64,
+    /// What the frames here took of the senders' room.
+    pub(super) room: usize,
     /// Sessions of the peer that we turned away, for which no sender waited.
     pub(super) replies: usize,
 }
@@ -24,7 +25,7 @@ pub(super) struct Outbox {
 impl Outbox {
     pub(super) fn push_raw(&mut self, bytes: &[u8]) {
         self.tail.extend_from_slice(bytes);
-        self.len += bytes.len();
+        self.position += bytes.len() as u64;
     }
 
     pub(super) fn push(
@@ -37,20 +38,13 @@ impl Outbox {
         let start = envelope::begin(&mut self.tail, FRAME_TYPE, channel);
         self.tail.extend_from_slice(performative);
         envelope::finish(&mut self.tail, start, payload.len(), limit)?;
-        self.len += self.tail.len() - start + payload.len();
-        match payload.len() {
-            ..COPY_BELOW => self.tail.extend_from_slice(payload),
-            _ => self.chunks.extend([self.tail.split().freeze(), payload.clone()]),
+        self.position += (self.tail.len() - start + payload.len()) as u64;
+        if payload.len() < COPY_BELOW {
+            self.tail.extend_from_slice(payload);
+        } else {
+            self.chunks.extend([self.tail.split().freeze(), payload.clone()]);
         }
         Ok(())
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.len == 0
-    }
-
-    pub(super) fn is_full(&self) -> bool {
-        self.len >= CAPACITY
     }
 
     /// Whether a peer that does not read has drawn so many replies that we should stop reading too.
@@ -58,9 +52,13 @@ impl Outbox {
         self.replies > 1024
     }
 
-    pub(super) fn take(&mut self, into: &mut VecDeque<Bytes>) {
-        into.append(&mut self.chunks);
-        into.extend((!self.tail.is_empty()).then(|| self.tail.split().freeze()));
-        (self.len, self.replies) = (0, 0);
+    /// Hands over all that waits, buffers included.
+    pub(super) fn take(&mut self) -> Option<Batch> {
+        let empty = Self { position: self.position, ..Self::default() };
+        let Self { mut chunks, tail, position, room, .. } = mem::replace(self, empty);
+        if !tail.is_empty() {
+            chunks.push_back(tail.freeze());
+        }
+        (!chunks.is_empty()).then_some(Batch { chunks, end: position, room })
     }
 }

@@ -1,11 +1,14 @@
 //! What the connection needs of performatives in general (AMQP 1.0, section 2.7).
 
+use std::fmt;
+
 use bytes::{Bytes, BytesMut};
 
 use super::{Array, Value, value::Decoder};
 use crate::codec::{
     FrameError,
-    reader::{Items, Reader},
+    reader::{Items, Reader, code},
+    writer,
 };
 
 pub(super) const FRAME_TYPE: u8 = 0;
@@ -33,8 +36,35 @@ pub(super) fn peek(body: &[u8]) -> Result<(u8, Fields<'_>, usize), FrameError> {
     Ok((descriptor, Fields::new(items), body.len() - reader.0.len()))
 }
 
-pub(super) fn name(descriptor: u8) -> &'static str {
-    DESCRIPTORS.iter().find(|(number, _)| *number == descriptor).map_or("", |(_, name)| name)
+/// Shows a descriptor by its name.
+pub(super) struct Name(pub(super) u8);
+
+impl fmt::Debug for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let known = DESCRIPTORS.iter().find(|(number, _)| *number == self.0);
+        known.map_or("", |(_, name)| name).fmt(f)
+    }
+}
+
+/// A begin that answers the one on `remote_channel`, for a session that is to end at once.
+pub(super) fn answering_begin(remote_channel: u16) -> Bytes {
+    let (remote_channel, zero) = (Some(Value::Ushort(remote_channel)), || Some(Value::Uint(0)));
+    // Attaches that are already on their way must not be out of range.
+    let handle_max = Some(Value::Uint(u32::MAX));
+    encode(BEGIN, [remote_channel, zero(), zero(), zero(), handle_max, None, None, None])
+}
+
+/// `begin` with another remote-channel, and its other fields byte for byte.
+pub(super) fn with_remote_channel(begin: &[u8], channel: u16) -> Result<Bytes, FrameError> {
+    let mut items = peek(begin)?.1.items;
+    items.next()?;
+    let mut bytes = BytesMut::new();
+    writer::descriptor(&mut bytes, BEGIN);
+    writer::compound(&mut bytes, code::LIST, items.count + 1, |dst| {
+        Value::Ushort(channel).encode(dst);
+        dst.extend_from_slice(items.rest());
+    });
+    Ok(bytes.freeze())
 }
 
 /// Reads the fields of a composite in order, each as `None` if null or omitted.
@@ -93,10 +123,9 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// A described list, less its trailing nulls.
+/// A described list. Trailing nulls are written too, since Azure's Python clients read by position.
 pub(super) fn composite(descriptor: u8, fields: impl IntoIterator<Item = Option<Value>>) -> Value {
-    let mut fields: Vec<_> = fields.into_iter().map(|field| field.unwrap_or(Value::Null)).collect();
-    while fields.pop_if(|field| *field == Value::Null).is_some() {}
+    let fields = fields.into_iter().map(|field| field.unwrap_or(Value::Null)).collect();
     Value::Described(Value::Ulong(descriptor.into()).into(), Value::List(fields).into())
 }
 
@@ -116,6 +145,11 @@ pub(super) fn map(entries: &[(String, Value)]) -> Option<Value> {
     Some(Value::Map(
         entries.iter().map(|(key, value)| (Value::Symbol(key.clone()), value.clone())).collect(),
     ))
+}
+
+/// The first entry for `key`.
+pub(super) fn get<'a>(entries: &'a [(String, Value)], key: &str) -> Option<&'a Value> {
+    entries.iter().find_map(|(other, value)| (other == key).then_some(value))
 }
 
 /// Sets `key`, which a map may hold only once.

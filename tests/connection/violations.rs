@@ -27,7 +27,7 @@ async fn before_open_we_send_our_open_and_then_the_error() {
         peer.write(&[HEADER, &bytes].concat()).await;
         peer.0.shutdown().await.unwrap();
         assert!(
-            matches!(options().listen(io).await, Err(ConnectionError::Violation(e)) if e.condition() == condition)
+            matches!(options().strict(true).listen(io).await, Err(ConnectionError::Violation(e)) if e.condition() == condition)
         );
         peer.header_and_open().await;
         assert_eq!((peer.close().await.unwrap(), peer.rest().await), (condition.into(), vec![]));

@@ -1,56 +1,51 @@
 //! Frames to and from endpoints.
 
+use std::collections::VecDeque;
+
 use super::Machine;
 use crate::{
     codec::FrameError,
     connection::{
-        ConnectionError, Frame, State, Value,
-        channels::{Id, Progress, Slot},
+        ConnectionError, ErrorCondition, Frame, State,
+        channels::{Holder, Id, Progress, Slot},
         condition::{INVALID_FIELD, NOT_ALLOWED, RESOURCE_LIMIT_EXCEEDED},
-        performative::{self, BEGIN, CLOSE, END, Fields, OPEN},
-        state::Action,
+        performative::{self, BEGIN, CLOSE, END, Fields, Name, OPEN},
     },
 };
 
 impl Machine {
-    /// Whether a queue is over its bound. Closing must get through, so nothing is then.
-    pub(super) fn is_congested(&self) -> bool {
-        let waiting = self.channels.waiting(self.last_fed).max(self.channels.backlog.len());
-        self.state() == State::Opened
-            && (waiting > self.options.queue_size || self.outbox.is_flooded())
-    }
-
-    /// Frees room in a queue, and has the task look again if it had stopped reading.
-    fn relieve<R>(&mut self, free: impl FnOnce(&mut Self) -> R) -> R {
-        self.wake.task |= self.is_congested();
-        free(self)
-    }
-
-    fn allocate(&mut self) -> Option<Id> {
+    fn allocate(&mut self, holder: Holder) -> Option<Id> {
         let peer_max = self.peer.as_ref().map_or(0, |peer| peer.channel_max());
-        self.channels.allocate(peer_max.min(self.options.open.channel_max()))
+        self.channels.allocate(peer_max.min(self.settings.channel_max), holder)
     }
 
-    fn check_sendable(&self) -> Result<(), ConnectionError> {
-        match self.state().allows(Action::SendFrame) {
-            true => Ok(()),
-            false => Err(self.ending().unwrap_or(ConnectionError::Closed)),
-        }
-    }
-
-    pub(in crate::connection) fn slot(&mut self, id: Id) -> &mut Slot {
-        self.channels.slot(id)
+    pub(in crate::connection) fn slot(&self, id: Id) -> &Slot {
+        self.channels.get(id)
     }
 
     pub(in crate::connection) fn create_endpoint(&mut self) -> Result<Id, ConnectionError> {
-        self.check_sendable()?;
-        self.allocate().ok_or(ConnectionError::NoFreeChannel)
+        if !self.can_send() {
+            return Err(self.why_unsendable_so_far());
+        }
+        self.allocate(Holder::User).ok_or(ConnectionError::NoFreeChannel)
     }
 
     /// `None` while there is no endpoint to accept, and there may yet be one.
     pub(in crate::connection) fn accept_endpoint(&mut self) -> Option<Result<Id, ConnectionError>> {
-        let id = self.relieve(|this| this.channels.backlog.pop_front());
-        id.map(Ok).or_else(|| self.ending().map(Err))
+        if self.is_congested() && !self.channels.backlog.is_empty() {
+            (self.wake.task, self.pressure.relieved) = (true, true);
+        }
+        self.pressure.neglected_since = None;
+        let Some(id) = pop(&mut self.channels.backlog) else {
+            return Some(Err(match self.ending()? {
+                ConnectionError::Closed if self.pressure.sessions_lost => {
+                    ConnectionError::FramesDropped
+                }
+                ending => ending,
+            }));
+        };
+        self.channels.get_mut(id).holder = Holder::User;
+        Some(Ok(id))
     }
 
     /// Finds the endpoint for an incoming frame; a begin binds one to the channel.
@@ -79,33 +74,28 @@ impl Machine {
             }
             None => {
                 let id = self
-                    .allocate()
+                    .allocate(Holder::Backlog)
                     .ok_or((RESOURCE_LIMIT_EXCEEDED, "no channel is free to answer on"))?;
-                // Nobody can answer a session that begins after our close.
-                match self.state() {
-                    State::Opened => self.channels.backlog.push_back(id),
-                    _ => self.slot(id).deaf = true,
-                }
+                self.channels.backlog.push_back(id);
                 self.wake.handles = true;
                 id
             }
         };
         self.channels.by_incoming.insert(channel, id);
-        let slot = self.slot(id);
+        let slot = self.channels.get_mut(id);
         (slot.incoming, slot.received) = (Some(channel), Progress::Begun);
         Ok(id)
     }
 
     pub(super) fn deliver(&mut self, id: Id, channel: u16, descriptor: u8, frame: Frame) {
-        self.options.tracer.received(&(channel, performative::name(descriptor), &frame));
-        let (closing, bound) = (self.state() != State::Opened, self.options.queue_size);
-        self.last_fed = id;
-        let slot = self.slot(id);
-        // For good, so that the endpoint sees no gap between frames.
-        slot.deaf |= closing && slot.inbox.len() > bound;
-        if !slot.deaf {
+        self.settings.tracer.received(&(channel, Name(descriptor), &frame));
+        let slot = self.channels.get_mut(id);
+        if !slot.cut_off {
             slot.inbox.push_back(frame);
-            slot.readable.notify_waiters();
+            if slot.inbox.len() == 1 {
+                slot.readable.notify_waiters();
+            }
+            self.pressure.full = (slot.inbox.len() > self.settings.queue_size).then_some(id);
         }
         if descriptor == END {
             slot.received = Progress::Ended;
@@ -114,36 +104,74 @@ impl Machine {
         }
     }
 
+    /// Drops a frame that came after we closed with an error, and sees that its reader is told.
+    pub(super) fn discard(&mut self, channel: u16, descriptor: u8, mut fields: Fields<'_>) {
+        let id = if descriptor == BEGIN {
+            let ours = fields.ushort("remote-channel").ok().flatten();
+            ours.and_then(|ours| self.channels.by_outgoing.get(&ours))
+        } else {
+            self.channels.by_incoming.get(&channel)
+        };
+        match id {
+            Some(&id) => self.cut_off(id),
+            None => self.pressure.sessions_lost |= descriptor == BEGIN,
+        }
+    }
+
+    pub(super) fn cut_off(&mut self, id: Id) {
+        let slot = self.channels.get_mut(id);
+        slot.cut_off |= slot.received != Progress::Ended;
+        slot.readable.notify_waiters();
+    }
+
     /// `None` while there is no frame, and there may yet be one.
     pub(in crate::connection) fn recv(
         &mut self,
         id: Id,
     ) -> Option<Result<Option<Frame>, ConnectionError>> {
-        let frame = self.relieve(|this| this.slot(id).inbox.pop_front());
-        let slot = self.slot(id);
-        match frame.is_some() || (slot.received == Progress::Ended && !slot.deaf) {
-            true => Some(Ok(frame)),
-            false => self.ending().map(Err),
+        let closing = self.state() == State::CloseSent;
+        let slot = self.channels.get_mut(id);
+        let Some(frame) = pop(&mut slot.inbox) else {
+            if slot.cut_off {
+                return Some(Err(ConnectionError::FramesDropped));
+            }
+            if slot.received == Progress::Ended {
+                return Some(Ok(None));
+            }
+            return self.ending().map(Err);
+        };
+        slot.attended = closing;
+        if self.pressure.full == Some(id) {
+            (self.wake.task, self.pressure.relieved) = (true, true);
+            self.pressure.full.take_if(|_| slot.inbox.len() <= self.settings.queue_size);
         }
+        Some(Ok(Some(frame)))
     }
 
-    /// `None` while the outbox is full.
+    /// Queues a frame for which its sender has taken `room`. `None` while it cannot be sent and the
+    /// reason is not yet known.
     pub(in crate::connection) fn send(
         &mut self,
         id: Id,
         frame: &Frame,
+        room: u32,
     ) -> Option<Result<(), ConnectionError>> {
-        match self.check_sendable() {
-            Ok(()) if self.outbox.is_full() => None,
-            Ok(()) => Some(self.queue_for(id, frame).map_err(ConnectionError::Unsendable)),
-            error => Some(error),
+        if !self.can_send() {
+            return self.why_unsendable().map(Err);
         }
+        if let Err(error) = self.queue_for(id, frame) {
+            return Some(Err(ConnectionError::Unsendable(error)));
+        }
+        self.outbox.room += room as usize;
+        self.promised = self.outbox.position;
+        Some(Ok(()))
     }
 
     fn queue_for(&mut self, id: Id, frame: &Frame) -> Result<(), FrameError> {
         let (descriptor, _, len) = performative::peek(frame.performative())?;
-        let &mut Slot { outgoing, sent, .. } = self.slot(id);
-        let sent = match (sent, descriptor) {
+        let limit = self.outgoing_limit();
+        let slot = self.channels.get_mut(id);
+        let sent = match (slot.sent, descriptor) {
             _ if len != frame.performative().len() => Err(FrameError::TrailingBytes),
             (_, OPEN | CLOSE) => {
                 Err(FrameError::Invalid("open and close belong to the connection"))
@@ -155,35 +183,45 @@ impl Machine {
                 "an endpoint sends begin first and once, and nothing after end",
             )),
         }?;
-        self.outbox.push(outgoing, frame.performative(), frame.payload(), self.outgoing_limit())?;
-        self.options.tracer.sent(&(outgoing, performative::name(descriptor), frame));
+        self.outbox.push(slot.outgoing, frame.performative(), frame.payload(), limit)?;
+        self.settings.tracer.sent(&(slot.outgoing, Name(descriptor), frame));
         self.wake.task = true;
-        self.slot(id).sent = sent;
-        self.channels.release_if_done(id);
+        slot.sent = sent;
+        if sent == Progress::Ended {
+            self.channels.release_if_done(id);
+        }
         Ok(())
     }
 
     /// Ends the session on a dropped endpoint's behalf, or the peer would hold it for ever and take
     /// the channel's next user for it.
-    pub(in crate::connection) fn drop_endpoint(&mut self, id: Id) {
-        self.relieve(|this| this.slot(id).inbox.clear());
-        if self.check_sendable().is_ok() {
-            let &mut Slot { sent, incoming, .. } = self.slot(id);
-            let answer = incoming.filter(|_| sent == Progress::Unused).map(|theirs| {
-                let zero = || Some(Value::Uint(0));
-                performative::encode(BEGIN, [Some(Value::Ushort(theirs)), zero(), zero(), zero()])
-            });
-            let end = (answer.is_some() || sent == Progress::Begun)
-                .then(|| performative::encode(END, []));
-            // Only these can a peer draw from us at will.
-            self.outbox.replies += usize::from(answer.is_some());
-            for performative in answer.into_iter().chain(end) {
-                // Both are well formed, in turn, and far below 512 bytes.
-                let _ = self.queue_for(id, &Frame::new(performative));
+    pub(in crate::connection) fn drop_endpoint(&mut self, id: Id, error: Option<&ErrorCondition>) {
+        if self.pressure.full.take_if(|full| *full == id).is_some() {
+            (self.wake.task, self.pressure.relieved) = (true, true);
+        }
+        if self.can_send() {
+            // These are well formed, in turn, and far below 512 bytes.
+            if let &Slot { sent: Progress::Unused, incoming: Some(theirs), .. } = self.slot(id) {
+                let _ = self.queue_for(id, &Frame::new(performative::answering_begin(theirs)));
+                // Only these can a peer draw from us at will.
+                self.outbox.replies += 1;
+            }
+            if self.slot(id).sent == Progress::Begun {
+                let end = performative::encode(END, [error.map(ErrorCondition::to_value)]);
+                let _ = self.queue_for(id, &Frame::new(end));
             }
         }
-        let slot = self.slot(id);
-        (slot.deaf, slot.dropped) = (true, true);
+        let slot = self.channels.get_mut(id);
+        (slot.holder, slot.cut_off, slot.inbox) = (Holder::Nobody, true, VecDeque::new());
         self.channels.release_if_done(id);
     }
+}
+
+/// Takes from a queue, and frees its memory with the last item.
+fn pop<T>(queue: &mut VecDeque<T>) -> Option<T> {
+    let item = queue.pop_front();
+    if queue.is_empty() {
+        *queue = VecDeque::new();
+    }
+    item
 }

@@ -1,10 +1,10 @@
 //! Headers, frames, and the peer's open and close.
 
-use std::{sync::Arc, time::Instant};
+use std::{mem, sync::Arc};
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::Machine;
+use super::{Machine, Role};
 use crate::{
     codec::{
         FrameError, ProtocolHeader,
@@ -20,21 +20,30 @@ use crate::{
 };
 
 impl Machine {
-    /// Whether to read on. False once the connection is over, and under back-pressure.
-    pub(in crate::connection) fn wants_input(&self) -> bool {
-        !self.state().is_final() && !self.is_congested()
-    }
-
     /// Takes what it can off `input`.
-    pub(in crate::connection) fn receive(&mut self, input: &mut BytesMut, now: Instant) {
-        self.now = now;
-        while self.wants_input() && self.receive_one(input) {}
+    pub(in crate::connection) fn receive(&mut self, input: &mut BytesMut) {
+        let before = input.len();
+        while !self.has_heard_all() && !self.awaits_answer() {
+            let goes_on =
+                if self.is_congested() { self.make_way() } else { self.receive_one(input) };
+            if !goes_on {
+                break;
+            }
+        }
+        // A reader that works through what has already come is as good as a peer that sends.
+        if mem::take(&mut self.pressure.relieved) || input.len() < before {
+            (self.last_life, self.pressure.last_moved) = (self.now, self.now);
+        }
+        if !self.channels.backlog.is_empty() {
+            self.pressure.neglected_since.get_or_insert(self.now);
+        }
+        self.pressure.unread = input.len();
     }
 
-    /// Takes all that is left of a broken transport's input, room or not: the peer's close may be in it.
-    pub(in crate::connection) fn receive_rest(&mut self, input: &mut BytesMut, now: Instant) {
-        self.now = now;
-        while !self.state().is_final() && self.receive_one(input) {}
+    /// Takes all of `input`, room or not, as no more is going to be read.
+    pub(super) fn receive_rest(&mut self, input: &mut BytesMut) {
+        self.pressure.overdraft = usize::MAX;
+        self.receive(input);
     }
 
     fn receive_one(&mut self, input: &mut BytesMut) -> bool {
@@ -45,15 +54,16 @@ impl Machine {
         input.advance(skipped);
         self.skip -= skipped;
         // The peer may go beyond 512 bytes as soon as it can have seen our open.
-        let limit = match self.open {
-            Some(_) => MIN_MAX_FRAME_SIZE,
-            None => self.options.open.max_frame_size() as usize,
-        };
+        let strict = self.settings.strict && self.open.is_some();
+        let limit = if strict { MIN_MAX_FRAME_SIZE } else { self.settings.max_frame_size as usize };
         match Envelope::peek(input, FRAME_TYPE, limit) {
             Ok(None) => return false,
             Ok(Some(Envelope { size, body_start, channel })) => {
-                self.last_received = self.now;
-                self.receive_frame(channel, input.split_to(size).freeze().slice(body_start..));
+                let held = size + size_of::<Frame>();
+                self.pressure.overdraft = self.pressure.overdraft.saturating_sub(held);
+                let mut body = input.split_to(size).freeze();
+                body.advance(body_start);
+                self.receive_frame(channel, body);
             }
             Err(error @ FrameError::TooLarge { size, .. }) => {
                 self.skip = size;
@@ -63,7 +73,7 @@ impl Machine {
                 // There is no telling where the next frame begins, so the peer's close is lost too.
                 self.skip = usize::MAX;
                 self.violation(INTERNAL_ERROR, error);
-                self.hurry(self.now);
+                self.hurry();
             }
         }
         true
@@ -73,7 +83,7 @@ impl Machine {
         let error = match ProtocolHeader::decode(input) {
             Ok(None) => return false,
             Ok(Some(ProtocolHeader::AMQP)) => {
-                self.options.tracer.received(&ProtocolHeader::AMQP);
+                self.settings.tracer.received(&ProtocolHeader::AMQP);
                 self.act(Action::ReceiveHeader);
                 self.send_header();
                 return true;
@@ -89,12 +99,17 @@ impl Machine {
 
     fn receive_frame(&mut self, channel: u16, mut body: Bytes) {
         let parsed = (!body.is_empty()).then(|| performative::peek(&body)).transpose();
-        let channel_max = self.peer.as_ref().map_or(0, |_| self.options.open.channel_max());
+        let channel_max = self.peer.as_ref().map_or(0, |_| self.settings.channel_max);
         match parsed {
             Ok(Some((CLOSE, fields, _)))
                 if self.state() == State::Discarding || channel <= channel_max =>
             {
                 self.receive_close(fields);
+            }
+            Ok(Some((descriptor, fields, _)))
+                if self.state() == State::Discarding && self.failure.is_none() =>
+            {
+                self.discard(channel, descriptor, fields);
             }
             _ if self.state() == State::Discarding => {}
             Err(error) => self.violation(INTERNAL_ERROR, error),
@@ -105,7 +120,7 @@ impl Machine {
                     format_args!("channel {channel} is above the maximum of {channel_max}"),
                 );
             }
-            Ok(None) => self.options.tracer.received(&format_args!("Empty")),
+            Ok(None) => self.settings.tracer.received(&format_args!("Empty")),
             Ok(Some(_)) if !self.state().allows(Action::ReceiveFrame) => {
                 self.violation(ILLEGAL_STATE, "the first frame is not open");
             }
@@ -129,8 +144,8 @@ impl Machine {
             Ok(open) => open,
             Err(error) => return self.violation(INVALID_FIELD, error),
         };
-        self.options.tracer.received(&open);
-        let least = self.options.min_peer_idle_timeout;
+        self.settings.tracer.received(&open);
+        let least = self.settings.min_peer_idle_timeout;
         if let Some(idle) = open.idle_timeout().filter(|&idle| idle < least) {
             let description =
                 format_args!("an idle time-out of {idle:?} is too short: the least is {least:?}");
@@ -138,16 +153,22 @@ impl Machine {
         }
         self.peer = Some(Arc::new(open));
         self.act(Action::ReceiveOpen);
-        self.send_open();
-        if self.state() == State::Opened {
+        if self.role == Role::Server {
+            self.send_open();
+        }
+        if self.state() != State::CloseSent && !self.is_being_refused() {
             self.deadline = None;
         }
     }
 
     fn receive_close(&mut self, fields: Fields<'_>) {
         let error = ErrorCondition::decode_close(fields);
-        self.options.tracer.received(&format_args!("Close({error:?})"));
+        self.settings.tracer.received(&format_args!("Close({error:?})"));
         match error {
+            // Broker-J refuses with an open that is unusable, and then says why.
+            Ok(Some(error)) if self.awaits_explanation() => {
+                self.failure = Some(ConnectionError::Peer(error.into()));
+            }
             Ok(Some(error)) => self.record(ConnectionError::Peer(error.into())),
             Ok(None) => {}
             Err(error) => self.violation(INVALID_FIELD, error),
@@ -156,6 +177,10 @@ impl Machine {
             self.violation(ILLEGAL_STATE, "close came before open");
         }
         self.act(Action::ReceiveClose);
-        self.close(None, self.now);
+        if self.settings.defer_close && self.can_send() && !self.is_being_refused() {
+            self.start_wait();
+        } else {
+            self.close(None);
+        }
     }
 }

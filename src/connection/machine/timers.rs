@@ -2,79 +2,121 @@
 
 use std::time::{Duration, Instant};
 
-use super::Machine;
+use bytes::BytesMut;
+
+use super::{GRACE, Machine};
 use crate::{
-    Error, Step,
+    Error,
     connection::{ConnectionError, ErrorCondition, State, condition::RESOURCE_LIMIT_EXCEEDED},
 };
 
+#[derive(Clone, Copy)]
+pub(super) struct Deadline {
+    pub(super) since: Instant,
+    limit: Duration,
+}
+
+impl Deadline {
+    fn at(self) -> Option<Instant> {
+        self.since.checked_add(self.limit)
+    }
+}
+
 impl Machine {
-    /// Twice what we ask of the peer, as section 2.4.5 advises.
-    fn idle_limit(&self) -> Option<Duration> {
-        self.options
-            .open
-            .idle_timeout()
-            .filter(|_| self.state() == State::Opened)
-            .map(|asked| 2 * asked)
+    /// Comes before any call that may start a wait.
+    pub(in crate::connection) fn set_time(&mut self, now: Instant) {
+        self.now = self.now.max(now);
     }
 
+    /// Notes that bytes have come, if only part of a frame.
+    pub(in crate::connection) fn heard(&mut self) {
+        self.last_life = self.now;
+    }
+
+    pub(in crate::connection) fn start_wait(&mut self) {
+        self.deadline = Some(Deadline { since: self.now, limit: self.settings.timeout });
+    }
+
+    /// Lets the wait last only a little longer.
+    pub(super) fn hurry(&mut self) {
+        let deadline = self.deadline.get_or_insert(Deadline { since: self.now, limit: GRACE });
+        deadline.limit = deadline.limit.min(self.now - deadline.since + GRACE);
+        self.wake.task = true;
+    }
+
+    /// How long the connection may show no life: twice what we ask of the peer, as section 2.4.5
+    /// advises. One that cannot be written to always has a limit.
+    fn idle_limit(&self) -> Option<Duration> {
+        if self.state() != State::Opened {
+            return None;
+        }
+        let asked = self.settings.idle_timeout.map(|asked| 2 * asked);
+        let broken = self.write_error.as_ref().map(|_| self.settings.timeout);
+        asked.into_iter().chain(broken).min()
+    }
+
+    fn idle_at(&self) -> Option<Instant> {
+        self.last_life.checked_add(self.idle_limit()?)
+    }
+
+    /// While we cannot hear the peer, heartbeats go out unasked, to see whether it still reads.
     fn heartbeat_at(&self) -> Option<Instant> {
-        let idle = self.peer.as_ref()?.idle_timeout()?;
-        let needed = self.state() == State::Opened && self.outbox.is_empty();
-        needed.then(|| self.last_sent + idle.mul_f64(self.options.heartbeat_ratio))
+        let asked = self.peer.as_ref()?.idle_timeout();
+        let probe = self.settings.idle_timeout.filter(|_| self.is_deaf());
+        let period = asked.into_iter().chain(probe).min()?;
+        (self.can_send() && self.is_all_flushed())
+            .then(|| self.last_sent + period.mul_f64(self.settings.heartbeat_ratio))
     }
 
     /// When [`tick`](Self::tick) is next needed.
     pub(in crate::connection) fn next_tick(&self) -> Option<Instant> {
-        let idle_at = self.idle_limit().map(|limit| self.last_received + limit);
-        [self.deadline, self.heartbeat_at(), idle_at].into_iter().flatten().min()
+        let deadline = self.deadline.and_then(Deadline::at);
+        let times =
+            [deadline, self.heartbeat_at(), self.idle_at(), self.patience_ends(), self.reason_due];
+        times.into_iter().flatten().min()
     }
 
-    /// Acts on what has fallen due. `drained` says that the transport has nothing to read, so a
-    /// task that was held up does not blame the peer.
-    pub(in crate::connection) fn tick(&mut self, now: Instant, drained: bool) {
-        self.now = now;
-        // While our own reader holds us up, we cannot hear the peer.
-        let held_up = self.is_congested() && !self.outbox.is_flooded();
-        if std::mem::replace(&mut self.held_up, held_up) || held_up {
-            self.last_received = now;
+    /// Acts on what has fallen due. Before giving up it receives the rest of `input`, which may
+    /// hold the peer's close.
+    pub(in crate::connection) fn tick(&mut self, input: &mut BytesMut) {
+        let now = self.now;
+        let is_due = |at: Option<Instant>| at.is_some_and(|at| now >= at);
+        if is_due(self.reason_due) {
+            (self.reason_due, self.wake.handles) = (None, true);
         }
-        if self.deadline.is_some_and(|deadline| now >= deadline) {
-            self.time_out();
-        } else if let Some(limit) =
-            self.idle_limit().filter(|&limit| drained && now >= self.last_received + limit)
-        {
-            self.give_up(ConnectionError::IdleTimeout(limit));
-        } else if self.heartbeat_at().is_some_and(|at| now >= at) {
-            self.options.tracer.sent(&format_args!("Empty"));
-            self.queue(0, &[]);
+        if is_due(self.deadline.and_then(Deadline::at)) {
+            self.receive_rest(input);
+            let closed = self.state() == State::End && self.is_all_flushed();
+            if let Some(deadline) = self.deadline.filter(|wait| is_due(wait.at()) && !closed) {
+                self.time_out(deadline.limit);
+            }
+        } else if is_due(self.heartbeat_at()) {
+            self.settings.tracer.sent(&format_args!("Empty"));
+            self.queue(&[]);
+        } else if is_due(self.idle_at()) {
+            self.receive_rest(input);
+            if let Some(limit) = self.idle_limit() {
+                self.give_up(ConnectionError::IdleTimeout(limit));
+            }
         }
     }
 
-    /// Starts the wait for the peer's open again, after a login that had its own deadline.
-    pub(in crate::connection) fn restart_clock(&mut self, now: Instant) {
-        self.deadline = now.checked_add(self.options.timeout);
-    }
-
-    fn time_out(&mut self) {
-        let limit = self.options.timeout;
-        self.deadline = None;
+    fn time_out(&mut self, limit: Duration) {
+        let error = Error::Timeout { step: self.step(), limit }.into();
         match self.state() {
-            State::HdrExch | State::OpenSent => {
-                self.give_up(Error::Timeout { step: self.step(), limit }.into())
-            }
-            State::End => {
-                self.record(Error::Timeout { step: Step::Send, limit }.into());
-                self.finish();
-            }
-            _ => self.fail(|step| Error::Timeout { step, limit }),
+            State::HdrExch | State::OpenSent | State::Opened => self.give_up(error),
+            State::CloseRcvd => self.close(None),
+            _ => self.fail(self.write_error.clone().unwrap_or(error)),
         }
     }
 
     fn give_up(&mut self, failure: ConnectionError) {
+        if let Some(error) = self.write_error.clone() {
+            return self.fail(error);
+        }
         let error =
             ErrorCondition::new(RESOURCE_LIMIT_EXCEEDED).with_description(failure.to_string());
         self.abort(failure, &error);
-        self.hurry(self.now);
+        self.hurry();
     }
 }

@@ -7,15 +7,18 @@ use crate::codec::{
 };
 
 const MAX_DEPTH: usize = 32;
-/// Counted apart from bytes, because the elements of an array can take none.
 const MAX_VALUES: usize = 8192;
+/// For items of an array that take no bytes, such as nulls. Every other value takes at least one,
+/// so that what is decoded is in proportion to what came.
+const MAX_WEIGHTLESS: usize = 64;
 
 impl Value {
     /// Reads one value, in any encoding, that fills `bytes`.
     ///
     /// # Errors
     ///
-    /// If it is malformed, nests deeper than 32, or holds more than 8192 values in all.
+    /// If it is malformed, nests deeper than 32, or holds more than 8192 values in all, or more
+    /// than 64 that take no bytes, as in an array of nulls.
     pub fn decode(bytes: &[u8]) -> Result<Self, FrameError> {
         let mut reader = Reader(bytes);
         let value = Decoder::default().value(reader.value()?)?;
@@ -28,6 +31,7 @@ impl Value {
 pub(in crate::connection) struct Decoder {
     depth: usize,
     values: usize,
+    weightless: usize,
 }
 
 impl Decoder {
@@ -53,7 +57,11 @@ impl Decoder {
                 if items.len() % 2 != 0 {
                     return Err(FrameError::Invalid("a map has a key with no value"));
                 }
-                Value::Map(std::iter::from_fn(|| items.next().zip(items.next())).collect())
+                let mut entries = Vec::with_capacity(items.len() / 2);
+                while let (Some(key), Some(value)) = (items.next(), items.next()) {
+                    entries.push((key, value));
+                }
+                Value::Map(entries)
             }
             0xe0 | 0xf0 => Value::Array(self.array(raw)?),
             _ => scalar(raw)?,
@@ -67,6 +75,7 @@ impl Decoder {
         while let Some(item) = items.next()? {
             values.push(self.value(item)?);
         }
+        values.shrink_to_fit();
         items.finish().map(|()| values)
     }
 
@@ -80,8 +89,18 @@ impl Decoder {
             descriptors.push(self.value(reader.value()?)?);
             code = reader.byte()?;
         }
-        let items =
+        if count > MAX_VALUES {
+            return Err(FrameError::TooManyValues(MAX_VALUES));
+        }
+        if (code::NULL..=code::LIST0).contains(&code) {
+            self.weightless += count;
+            if self.weightless > MAX_WEIGHTLESS {
+                return Err(FrameError::TooManyValues(MAX_WEIGHTLESS));
+            }
+        }
+        let mut items: Vec<_> =
             (0..count).map(|_| self.value(reader.element(code)?)).collect::<Result<_, _>>()?;
+        items.shrink_to_fit();
         reader.finish()?;
         // Zeros are a value of every type, if only an empty one, and so show which type this is.
         let code = match Reader(&[0; 16]).element(code)? {

@@ -74,18 +74,26 @@ impl Value {
     /// What follows the count of a list, map or array.
     fn elements(&self, dst: &mut BytesMut) {
         match self {
-            Self::List(items) => items.iter().for_each(|item| item.encode(dst)),
-            Self::Map(entries) => entries
-                .iter()
-                .flat_map(|(key, value)| [key, value])
-                .for_each(|item| item.encode(dst)),
+            Self::List(items) => {
+                for item in items {
+                    item.encode(dst);
+                }
+            }
+            Self::Map(entries) => {
+                for (key, value) in entries {
+                    key.encode(dst);
+                    value.encode(dst);
+                }
+            }
             Self::Array(array) => {
                 for descriptor in &array.descriptors {
                     dst.put_u8(code::DESCRIBED);
                     descriptor.encode(dst);
                 }
                 dst.put_u8(array.code);
-                array.items.iter().for_each(|item| item.wide_body(dst));
+                for item in &array.items {
+                    item.wide_body(dst);
+                }
             }
             _ => {}
         }

@@ -2,12 +2,14 @@
 
 use bytes::Bytes;
 
+mod debug;
 mod decode;
 mod encode;
 
 pub(super) use decode::Decoder;
 
-/// Any AMQP 1.0 value. The variants are named after the standard's primitive types.
+/// Any AMQP 1.0 value. The variants are named after the standard's primitive types. `Debug` shows
+/// only the beginning of a large one.
 ///
 /// ```
 /// use amqp_sasl::connection::Value;
@@ -17,7 +19,7 @@ pub(super) use decode::Decoder;
 /// value.encode(&mut bytes);
 /// assert_eq!(Value::decode(&bytes), Ok(value));
 /// ```
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, PartialEq)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the plain variants say it all")]
 pub enum Value {
@@ -114,7 +116,7 @@ impl From<String> for Value {
 }
 
 /// Values of one type, which may share descriptors. One that arrived empty keeps its type.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub struct Array {
     code: u8,
     descriptors: Vec<Value>,

@@ -1,0 +1,31 @@
+//! `Debug` for what a peer can make as large as it likes.
+
+use std::fmt::{self, Debug, Write};
+
+const MAX_BYTES: usize = 400;
+
+/// Shows the beginning of a value's `Debug`, which has escaped its text already.
+pub(super) struct Cut<T>(pub(super) T);
+
+impl<T: Debug> Debug for Cut<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut start = Start(String::new());
+        let ending = if write!(start, "{:?}", self.0).is_ok() { "" } else { "..." };
+        write!(f, "{}{ending}", start.0)
+    }
+}
+
+/// Fails once it is full, which stops the formatting.
+struct Start(String);
+
+impl Write for Start {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        for c in text.chars() {
+            if self.0.len() >= MAX_BYTES {
+                return Err(fmt::Error);
+            }
+            self.0.push(c);
+        }
+        Ok(())
+    }
+}

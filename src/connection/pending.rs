@@ -1,0 +1,61 @@
+use std::sync::Arc;
+
+use super::{Connection, ConnectionError, ConnectionOptions, ErrorCondition, Open, shared::now};
+
+/// A client whose open has come and is not yet answered, from [`ConnectionOptions::read_open`].
+///
+/// Whatever the client sent after its open is kept for the connection. Dropping this sends an open
+/// and a close.
+///
+/// ```no_run
+/// use amqp_sasl::connection::{ConnectionOptions, ErrorCondition};
+///
+/// # async fn f(stream: tokio::net::TcpStream) -> std::io::Result<()> {
+/// let options = ConnectionOptions::new("my-broker");
+/// let pending = options.read_open(stream).await?;
+/// if pending.peer_open().hostname() != Some("orders") {
+///     return Ok(pending.refuse(ErrorCondition::new("amqp:not-found")).await?);
+/// }
+/// let connection = pending.answer(&options.channel_max(15))?;
+/// # Ok(()) }
+/// ```
+#[derive(Debug)]
+pub struct PendingConnection {
+    pub(super) connection: Connection,
+    pub(super) open: Arc<Open>,
+}
+
+impl PendingConnection {
+    /// The client's open.
+    pub fn peer_open(&self) -> &Open {
+        &self.open
+    }
+
+    /// Sends the open of `options`, whose limits hold from here on.
+    ///
+    /// # Errors
+    ///
+    /// If that open does not fit in 512 bytes.
+    pub fn answer(self, options: &ConnectionOptions) -> Result<Connection, ConnectionError> {
+        self.connection.0.update(|machine| {
+            machine.set_time(now());
+            machine.answer(options)
+        })?;
+        Ok(self.connection)
+    }
+
+    /// Turns the client away: sends an open with the property
+    /// `amqp:connection-establishment-failed`, then a close with `error`, and waits for the
+    /// client's close.
+    ///
+    /// # Errors
+    ///
+    /// As [`Connection::close_with`].
+    pub async fn refuse(self, error: ErrorCondition) -> Result<(), ConnectionError> {
+        self.connection.0.update(|machine| {
+            machine.set_time(now());
+            machine.refuse(&error);
+        });
+        self.connection.monitor().closed().await
+    }
+}
