@@ -2,16 +2,9 @@ use bytes::{Buf, BufMut, BytesMut};
 use tokio_util::codec::{Decoder, Encoder};
 use zeroize::Zeroize;
 
-use super::{
-    Close, FieldTable, Frame, Start, StartOk, Tune,
-    table::{write_short, write_sized},
-};
+use super::{Frame, method, table::write_sized};
 use crate::{
-    codec::{
-        CodecError, DEFAULT_MAX_FRAME_SIZE, FrameError, ProtocolHeader, SaslMechanisms,
-        reader::{self, Reader},
-        writer,
-    },
+    codec::{CodecError, DEFAULT_MAX_FRAME_SIZE, FrameError, ProtocolHeader, reader::Reader},
     secret,
 };
 
@@ -22,20 +15,10 @@ const FRAME_END: u8 = 0xce;
 const OVERHEAD: usize = 8;
 const FRAME_MIN_SIZE: usize = 4096;
 
-const CONNECTION: u16 = 10;
-const START: u16 = 10;
-const START_OK: u16 = 11;
-const SECURE: u16 = 20;
-const SECURE_OK: u16 = 21;
-const TUNE: u16 = 30;
-const TUNE_OK: u16 = 31;
-const OPEN: u16 = 40;
-const OPEN_OK: u16 = 41;
-const CLOSE: u16 = 50;
-const CLOSE_OK: u16 = 51;
-
 /// Reads and writes [`Frame`]s. Only the first thing read may be a protocol header, and every
 /// decoding error is final.
+///
+/// A frame that has been read is zeroized in the buffer. What is written stays in yours.
 #[derive(Clone, Debug)]
 pub struct Codec {
     max_frame_size: usize,
@@ -97,7 +80,7 @@ impl Codec {
         let frame = match (src.get(OVERHEAD - 1..size), kind) {
             (None, _) => return Ok(None),
             (Some([FRAME_END]), HEARTBEAT) => Frame::Heartbeat,
-            (Some([body @ .., FRAME_END]), METHOD) => read_method(Reader(body))?,
+            (Some([body @ .., FRAME_END]), METHOD) => method::read(Reader(body))?,
             _ => {
                 return Err(FrameError::Invalid(
                     "the frame does not end with 0xce where its size and type say",
@@ -118,10 +101,9 @@ impl Codec {
             return Ok(());
         }
         // Built apart, so that a failure leaves nothing behind and `dst` moves only through `reserve`.
-        let mut bytes = BytesMut::from(
-            &[if *frame == Frame::Heartbeat { HEARTBEAT } else { METHOD }, 0, 0][..],
-        );
-        let written = write_sized(&mut bytes, |body| write_method(frame, body))
+        let kind = if matches!(frame, Frame::Heartbeat) { HEARTBEAT } else { METHOD };
+        let mut bytes = BytesMut::from(&[kind, 0, 0][..]);
+        let written = write_sized(&mut bytes, |body| method::write(frame, body))
             .and_then(|()| self.check_size(bytes.len() + 1, u32::MAX as usize));
         if written.is_ok() {
             secret::reserve(dst, bytes.len() + 1);
@@ -166,108 +148,4 @@ impl Encoder<&Frame> for Codec {
     fn encode(&mut self, frame: &Frame, dst: &mut BytesMut) -> Result<(), CodecError> {
         Ok(self.write(frame, dst)?)
     }
-}
-
-fn read_method(mut body: Reader<'_>) -> Result<Frame, FrameError> {
-    let short = |body: &mut Reader<'_>| body.fixed().map(u16::from_be_bytes);
-    let text =
-        |body: &mut Reader<'_>, long, name| reader::text(body.sized(long)?, name).map(String::from);
-    let tune = |body: &mut Reader<'_>| {
-        Ok(Tune::new(short(body)?, u32::from_be_bytes(body.fixed()?), short(body)?))
-    };
-    let frame = match (short(&mut body)?, short(&mut body)?) {
-        (CONNECTION, START) => {
-            let (version, properties) = (body.fixed()?, FieldTable::read(&mut body)?);
-            let mechanisms =
-                SaslMechanisms::new(text(&mut body, true, "mechanisms")?.split_ascii_whitespace());
-            mechanisms.iter().next().ok_or(FrameError::EmptyOffer)?;
-            Frame::Start(Start {
-                version,
-                properties,
-                mechanisms,
-                locales: text(&mut body, true, "locales")?,
-            })
-        }
-        (CONNECTION, START_OK) => {
-            let (properties, mechanism) =
-                (FieldTable::read(&mut body)?, text(&mut body, false, "mechanism")?);
-            let response = body.sized(true)?.into();
-            Frame::StartOk(
-                StartOk { properties, mechanism, locale: text(&mut body, false, "locale")? },
-                response,
-            )
-        }
-        (CONNECTION, SECURE) => Frame::Secure(body.sized(true)?.into()),
-        (CONNECTION, SECURE_OK) => Frame::SecureOk(body.sized(true)?.into()),
-        (CONNECTION, TUNE) => tune(&mut body).map(Frame::Tune)?,
-        (CONNECTION, TUNE_OK) => tune(&mut body).map(Frame::TuneOk)?,
-        (CONNECTION, OPEN) => {
-            let virtual_host = text(&mut body, false, "virtual-host")?;
-            let _reserved = (body.sized(false)?, body.byte()?);
-            Frame::Open(virtual_host)
-        }
-        (CONNECTION, OPEN_OK) => body.sized(false).map(|_reserved| Frame::OpenOk)?,
-        (CONNECTION, CLOSE) => Frame::Close(Close {
-            code: short(&mut body)?,
-            text: body.sized(false)?.into(),
-            failing_method: body.fixed()?,
-        }),
-        (CONNECTION, CLOSE_OK) => Frame::CloseOk,
-        _ => {
-            return Err(FrameError::Invalid(
-                "unknown method: it neither sets up nor ends a connection",
-            ));
-        }
-    };
-    body.finish().map(|()| frame)
-}
-
-fn write_method(frame: &Frame, dst: &mut BytesMut) -> Result<(), FrameError> {
-    fn method(dst: &mut BytesMut, id: u16) -> &mut BytesMut {
-        dst.put_u16(CONNECTION);
-        dst.put_u16(id);
-        dst
-    }
-
-    match frame {
-        Frame::Header(_) | Frame::Heartbeat => {}
-        Frame::Start(start) => {
-            method(dst, START).put_slice(&start.version);
-            start.properties.write(dst)?;
-            writer::sized(
-                dst,
-                true,
-                start.mechanisms.iter().collect::<Vec<_>>().join(" ").as_bytes(),
-            );
-            writer::sized(dst, true, start.locales.as_bytes());
-        }
-        Frame::StartOk(start_ok, response) => {
-            start_ok.properties.write(method(dst, START_OK))?;
-            write_short(dst, &start_ok.mechanism)?;
-            // With room for the locale, so that the buffer does not move once it holds the secret.
-            dst.reserve(5 + response.as_bytes().len() + start_ok.locale.len());
-            writer::sized(dst, true, response.as_bytes());
-            write_short(dst, &start_ok.locale)?;
-        }
-        Frame::Secure(data) => writer::sized(method(dst, SECURE), true, data.as_bytes()),
-        Frame::SecureOk(data) => writer::sized(method(dst, SECURE_OK), true, data.as_bytes()),
-        Frame::Tune(tune) | Frame::TuneOk(tune) => {
-            method(dst, if matches!(frame, Frame::Tune(_)) { TUNE } else { TUNE_OK })
-                .put_u16(tune.channel_max);
-            dst.put_u32(tune.frame_max);
-            dst.put_u16(tune.heartbeat);
-        }
-        Frame::Open(virtual_host) => {
-            write_short(method(dst, OPEN), virtual_host)?;
-            dst.put_u16(0);
-        }
-        Frame::OpenOk => method(dst, OPEN_OK).put_u8(0),
-        Frame::Close(close) => {
-            method(dst, CLOSE).put_u16(close.code);
-            write_short(dst, close.text())?;
-            dst.put_slice(&close.failing_method);
-        }
-        Frame::CloseOk => _ = method(dst, CLOSE_OK),
-    }
-    Ok(())
 }

@@ -1,9 +1,12 @@
-//! The frames that set up and end a connection.
+//! The frames that set up, keep up and end a connection.
+
+use std::fmt;
 
 use super::FieldTable;
 use crate::{
     Secret,
     codec::{ProtocolHeader, SaslMechanisms},
+    text::Escaped,
 };
 
 /// A protocol header, a heartbeat, or a method of the class `connection`.
@@ -34,10 +37,20 @@ pub enum Frame {
     Close(Close),
     /// `connection.close-ok`.
     CloseOk,
+    /// `connection.blocked`, with the reason: the broker has stopped reading from publishers. It is
+    /// sent only to clients that declared the capability `connection.blocked`.
+    Blocked(String),
+    /// `connection.unblocked`.
+    Unblocked,
+    /// `connection.update-secret`: a new token for an open connection, and up to 255 bytes of
+    /// reason for the broker's log.
+    UpdateSecret(Secret, String),
+    /// `connection.update-secret-ok`.
+    UpdateSecretOk,
 }
 
 impl Frame {
-    /// The name that the standard gives this frame.
+    /// The name that the standard, or RabbitMQ's extension of it, gives this frame.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Header(_) => "protocol header",
@@ -52,12 +65,16 @@ impl Frame {
             Self::OpenOk => "connection.open-ok",
             Self::Close(_) => "connection.close",
             Self::CloseOk => "connection.close-ok",
+            Self::Blocked(_) => "connection.blocked",
+            Self::Unblocked => "connection.unblocked",
+            Self::UpdateSecret(..) => "connection.update-secret",
+            Self::UpdateSecretOk => "connection.update-secret-ok",
         }
     }
 }
 
 /// What a server says of itself.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub struct Start {
     pub(super) version: [u8; 2],
     pub(super) properties: FieldTable,
@@ -90,6 +107,17 @@ impl Start {
     /// The languages that the server can write texts in.
     pub fn locales(&self) -> impl Iterator<Item = &str> {
         self.locales.split_ascii_whitespace()
+    }
+}
+
+impl fmt::Debug for Start {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Start")
+            .field("version", &self.version)
+            .field("properties", &self.properties)
+            .field("mechanisms", &self.mechanisms)
+            .field("locales", &Escaped(&self.locales))
+            .finish()
     }
 }
 

@@ -15,6 +15,7 @@
 
 mod codec;
 mod frame;
+mod method;
 mod table;
 
 mod handshake;

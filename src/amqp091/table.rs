@@ -1,5 +1,7 @@
 //! Field tables, with RabbitMQ's tags.
 
+use std::fmt;
+
 use bytes::{BufMut, Bytes, BytesMut};
 
 use crate::codec::{
@@ -13,11 +15,11 @@ const MAX_DEPTH: usize = 16;
 const MAX_VALUES: usize = 1024;
 
 /// Named values, in order. One from a peer is at most 16 deep, with 1024 values in all.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 pub struct FieldTable(Vec<(String, FieldValue)>);
 
 /// A value in a [`FieldTable`].
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, PartialEq)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the plain variants say it all")]
 pub enum FieldValue {
@@ -74,15 +76,17 @@ impl FieldTable {
     }
 
     /// Like [`with`](Self::with) for each of `other`, but tables of one name are merged too.
-    pub(super) fn merged(self, other: Self) -> Self {
-        other.0.into_iter().fold(self, |all, (name, value)| {
-            match (all.get(&name).cloned(), value) {
+    pub(super) fn merged(mut self, other: Self) -> Self {
+        for (name, value) in other.0 {
+            let value = match (self.get(&name), value) {
                 (Some(FieldValue::Table(old)), FieldValue::Table(new)) => {
-                    all.with(name, old.merged(new))
+                    old.clone().merged(new).into()
                 }
-                (_, value) => all.with(name, value),
-            }
-        })
+                (_, value) => value,
+            };
+            self = self.with(name, value);
+        }
+        self
     }
 
     pub(super) fn read(reader: &mut Reader<'_>) -> Result<Self, FrameError> {
@@ -103,9 +107,11 @@ impl FieldTable {
 
     pub(super) fn write(&self, dst: &mut BytesMut) -> Result<(), FrameError> {
         write_sized(dst, |dst| {
-            self.iter().try_for_each(|(name, value)| {
-                write_short(dst, name).and_then(|()| value.write(dst))
-            })
+            for (name, value) in self.iter() {
+                write_short(dst, name)?;
+                value.write(dst)?;
+            }
+            Ok(())
         })
     }
 }
@@ -180,6 +186,53 @@ impl FieldValue {
             Self::Table(table) => table.write(tagged(dst, b'F'))?,
         }
         Ok(())
+    }
+}
+
+/// A value's `Debug` output, which escapes text already, at a bounded length.
+struct Cut<T>(T);
+
+impl<T: fmt::Debug> fmt::Debug for Cut<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        /// Room for all that RabbitMQ says of itself.
+        const MAX_BYTES: usize = 2048;
+
+        let text = if f.alternate() { format!("{:#?}", self.0) } else { format!("{:?}", self.0) };
+        match text.char_indices().find(|&(at, _)| at >= MAX_BYTES) {
+            Some((at, _)) => write!(f, "{}...", &text[..at]),
+            None => f.write_str(&text),
+        }
+    }
+}
+
+impl fmt::Debug for FieldTable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("FieldTable").field(&Cut(&self.0)).finish()
+    }
+}
+
+impl fmt::Debug for FieldValue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (name, value): (_, &dyn fmt::Debug) = match self {
+            Self::Void => return f.write_str("Void"),
+            Self::Decimal(scale, digits) => return write!(f, "Decimal({scale}, {digits})"),
+            Self::Boolean(value) => ("Boolean", value),
+            Self::I8(value) => ("I8", value),
+            Self::U8(value) => ("U8", value),
+            Self::I16(value) => ("I16", value),
+            Self::U16(value) => ("U16", value),
+            Self::I32(value) => ("I32", value),
+            Self::U32(value) => ("U32", value),
+            Self::I64(value) => ("I64", value),
+            Self::F32(value) => ("F32", value),
+            Self::F64(value) => ("F64", value),
+            Self::Timestamp(value) => ("Timestamp", value),
+            Self::String(value) => ("String", value),
+            Self::Bytes(value) => ("Bytes", value),
+            Self::Array(value) => ("Array", value),
+            Self::Table(value) => ("Table", value),
+        };
+        f.debug_tuple(name).field(&Cut(value)).finish()
     }
 }
 

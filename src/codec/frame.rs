@@ -5,7 +5,7 @@ use std::fmt;
 use bytes::Bytes;
 
 use super::{ProtocolHeader, SaslMechanisms};
-use crate::{Secret, secret::Redacted};
+use crate::{Secret, secret::Redacted, text::Escaped};
 
 /// The protocol header, or one of the five SASL frames.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,7 +40,7 @@ impl Frame {
 }
 
 /// The body of `sasl-init`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct SaslInit {
     // Both texts are UTF-8.
     pub(crate) mechanism: Bytes,
@@ -81,6 +81,16 @@ impl SaslInit {
     /// The name of the host that the client wants.
     pub fn hostname(&self) -> Option<&str> {
         str::from_utf8(self.hostname.as_ref()?).ok()
+    }
+}
+
+impl fmt::Debug for SaslInit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SaslInit")
+            .field("mechanism", &Escaped(&self.mechanism))
+            .field("initial_response", &self.initial_response)
+            .field("hostname", &self.hostname().map(Escaped))
+            .finish()
     }
 }
 

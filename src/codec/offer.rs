@@ -96,10 +96,7 @@ impl SaslMechanisms {
             if reader.0.is_empty() {
                 return Err(FrameError::BadCount(count));
             }
-            let name = reader.sized(wide)?;
-            if !name.is_ascii() {
-                reader::text(name, Self::FIELD)?;
-            }
+            reader::text(reader.sized(wide)?, Self::FIELD)?;
         }
         reader.finish()?;
         Ok((names, Layout::Sized { wide }))
@@ -116,11 +113,16 @@ impl Eq for SaslMechanisms {}
 
 impl fmt::Display for SaslMechanisms {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const MAX_SHOWN: usize = 32;
+        const MAX_NAMES: usize = 32;
+        const MAX_BYTES: usize = 512;
 
-        let mut names = self.raw_names();
-        for (i, name) in names.by_ref().take(MAX_SHOWN).enumerate() {
+        let (mut names, mut shown) = (self.raw_names(), 0);
+        for (i, name) in names.by_ref().take(MAX_NAMES).enumerate() {
             write!(f, "{}{}", if i == 0 { "" } else { ", " }, Escaped(name))?;
+            shown += name.len();
+            if shown >= MAX_BYTES {
+                break;
+            }
         }
         match names.count() {
             0 => Ok(()),

@@ -1,13 +1,12 @@
-use std::ops::Range;
-
-use bytes::{Buf, BufMut, BytesMut};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
 use tokio_util::codec::{Decoder, Encoder};
+use zeroize::Zeroize;
 
 use super::{
     CodecError, DEFAULT_MAX_FRAME_SIZE, Frame, FrameError, FrameRef, ProtocolHeader, SaslInit,
     SaslMechanisms, SaslOutcome,
     envelope::{self, Envelope, MIN_MAX_FRAME_SIZE},
-    reader::{Raw, Reader, code},
+    reader::{Items, Raw, Reader, code},
     writer,
 };
 use crate::{Secret, secret};
@@ -29,9 +28,9 @@ const DESCRIPTORS: &[(u8, &str)] = &[
 
 /// Reads a protocol header and then SASL frames; writes either.
 ///
-/// It reads every legal encoding and writes the shortest. It takes one frame a call, so what
-/// follows the last SASL frame stays in the buffer for the next layer. Every decoding error is
-/// final.
+/// It reads every legal encoding and writes the shortest, but spells out a null in `sasl-outcome`.
+/// It takes one frame a call, so what follows the last SASL frame stays in the buffer for the next
+/// layer. Every decoding error is final.
 #[derive(Clone, Debug)]
 pub struct SaslCodec {
     max_frame_size: usize,
@@ -88,7 +87,8 @@ impl SaslCodec {
                     (code::BINARY, response),
                     (code::STRING, hostname.map(str::as_bytes)),
                 ];
-                write_frame(INIT, &fields, limit, dst)
+                let last = fields.iter().rposition(|(_, bytes)| bytes.is_some()).unwrap_or(0);
+                write_frame(INIT, &fields[..=last], limit, dst)
             }
             FrameRef::Challenge(data) => {
                 write_frame(CHALLENGE, &[(code::BINARY, Some(data))], limit, dst)
@@ -97,6 +97,7 @@ impl SaslCodec {
                 write_frame(RESPONSE, &[(code::BINARY, Some(data))], limit, dst)
             }
             FrameRef::Outcome(verdict, data) => {
+                // Both fields, always: Azure's Python SDKs read them by position.
                 let fields = [(code::UBYTE, Some(&[verdict.into()][..])), (code::BINARY, data)];
                 write_frame(OUTCOME, &fields, limit, dst)
             }
@@ -173,15 +174,13 @@ fn write_frame(
     limit: usize,
     dst: &mut BytesMut,
 ) -> Result<(), FrameError> {
-    let count = fields.iter().rposition(|(_, bytes)| bytes.is_some()).map_or(0, |last| last + 1);
-    let fields = &fields[..count];
     // Room for the widest encoding, so that the buffer does not move once it holds a secret.
     let most: usize = fields.iter().map(|(_, bytes)| 5 + bytes.map_or(0, <[u8]>::len)).sum();
     secret::reserve(dst, envelope::HEADER_LEN + 12 + most);
 
     let start = envelope::begin(dst, FRAME_TYPE, 0);
     writer::descriptor(dst, descriptor);
-    writer::compound(dst, code::LIST, count, |dst| {
+    writer::compound(dst, code::LIST, fields.len(), |dst| {
         for field in fields {
             match *field {
                 (_, None) => dst.put_u8(code::NULL),
@@ -193,83 +192,59 @@ fn write_frame(
     envelope::finish(dst, start, 0, limit)
 }
 
-/// Checks a whole frame in place, and only then cuts its fields out of `src`.
+/// Takes a whole frame off `src`, and leaves no secret behind. A bad frame stays.
 #[inline]
 fn read_frame(src: &mut BytesMut, envelope: &Envelope) -> Result<Frame, FrameError> {
-    if envelope.body_start == envelope.size {
+    let Envelope { body_start, size, .. } = *envelope;
+    if body_start == size {
         return Err(FrameError::Empty);
     }
-    let base = src.as_ptr().addr();
-    let place = |field: &[u8]| {
-        let start = field.as_ptr().addr() - base;
-        start..start + field.len()
-    };
-    let mut body = Reader(&src[envelope.body_start..envelope.size]);
+    let mut body = Reader(&src[body_start..size]);
     let (descriptor, mut fields) = body.composite(DESCRIPTORS)?;
     body.finish()?;
 
-    let mut cutter = Cutter { done: 0 };
     let frame = match descriptor {
         MECHANISMS => {
             let (names, layout) = SaslMechanisms::check(fields.field()?)?;
-            let names = place(names);
-            fields.finish()?;
-            Frame::Mechanisms(SaslMechanisms::from_checked(cutter.cut(src, names).freeze(), layout))
+            // The names end the frame unless a later standard has added fields, and need no copy.
+            if fields.count == 0 {
+                fields.finish()?;
+                let start = size - names.len();
+                let names = src.split_to(size).freeze().slice(start..);
+                return Ok(Frame::Mechanisms(SaslMechanisms::from_checked(names, layout)));
+            }
+            Frame::Mechanisms(SaslMechanisms::from_checked(Bytes::copy_from_slice(names), layout))
         }
-        INIT => {
-            let mechanism = fields.text(code::SYMBOL, "mechanism")?;
-            let mechanism =
-                place(mechanism.ok_or(FrameError::MissingField("mechanism"))?.as_bytes());
-            let response = fields.bytes(code::BINARY, "initial-response")?.map(place);
-            let hostname =
-                fields.text(code::STRING, "hostname")?.map(|name| place(name.as_bytes()));
-            fields.finish()?;
-            Frame::Init(SaslInit {
-                mechanism: cutter.cut(src, mechanism).freeze(),
-                initial_response: cutter.secret(src, response),
-                hostname: hostname.map(|name| cutter.cut(src, name).freeze()),
-            })
-        }
-        OUTCOME => {
-            let code = match fields.field()? {
-                Some(Raw { code: code::UBYTE, data: &[code] }) => code.into(),
-                Some(_) => return Err(FrameError::WrongFieldType("code")),
-                None => return Err(FrameError::MissingField("code")),
-            };
-            let data = fields.bytes(code::BINARY, "additional-data")?.map(place);
-            fields.finish()?;
-            Frame::Outcome(SaslOutcome { code, additional_data: cutter.secret(src, data) })
-        }
-        _ => {
-            let (name, frame): (_, fn(_) -> _) = match descriptor {
-                CHALLENGE => ("challenge", Frame::Challenge),
-                _ => ("response", Frame::Response),
-            };
-            let data = fields.bytes(code::BINARY, name)?.map(place);
-            fields.finish()?;
-            // The field is mandatory, but some peers send null for an empty message.
-            frame(cutter.secret(src, data).unwrap_or_default())
-        }
+        INIT => Frame::Init(SaslInit {
+            mechanism: text(&mut fields, code::SYMBOL, "mechanism")?
+                .ok_or(FrameError::MissingField("mechanism"))?,
+            initial_response: binary(&mut fields, "initial-response")?,
+            hostname: text(&mut fields, code::STRING, "hostname")?,
+        }),
+        // The field is mandatory, but some peers send null for an empty message.
+        CHALLENGE => Frame::Challenge(binary(&mut fields, "challenge")?.unwrap_or_default()),
+        RESPONSE => Frame::Response(binary(&mut fields, "response")?.unwrap_or_default()),
+        _ => Frame::Outcome(read_outcome(&mut fields)?),
     };
-    src.advance(envelope.size - cutter.done);
+    fields.finish()?;
+    src[..size].zeroize();
+    src.advance(size);
     Ok(frame)
 }
 
-/// Cuts ascending ranges out of a buffer without copying them.
-struct Cutter {
-    done: usize,
+fn read_outcome(fields: &mut Items<'_>) -> Result<SaslOutcome, FrameError> {
+    let code = match fields.field()? {
+        Some(Raw { code: code::UBYTE, data: &[code] }) => code.into(),
+        Some(_) => return Err(FrameError::WrongFieldType("code")),
+        None => return Err(FrameError::MissingField("code")),
+    };
+    Ok(SaslOutcome { code, additional_data: binary(fields, "additional-data")? })
 }
 
-impl Cutter {
-    #[inline]
-    fn cut(&mut self, src: &mut BytesMut, range: Range<usize>) -> BytesMut {
-        src.advance(range.start - self.done);
-        self.done = range.end;
-        src.split_to(range.len())
-    }
+fn text(fields: &mut Items<'_>, code: u8, name: &'static str) -> Result<Option<Bytes>, FrameError> {
+    Ok(fields.text(code, name)?.map(|text| Bytes::copy_from_slice(text.as_bytes())))
+}
 
-    #[inline]
-    fn secret(&mut self, src: &mut BytesMut, range: Option<Range<usize>>) -> Option<Secret> {
-        range.map(|range| Secret::from_buffer(self.cut(src, range)))
-    }
+fn binary(fields: &mut Items<'_>, name: &'static str) -> Result<Option<Secret>, FrameError> {
+    Ok(fields.bytes(code::BINARY, name)?.map(Secret::from))
 }

@@ -64,7 +64,7 @@ fn method() -> impl Strategy<Value = M> {
             table(inner).prop_map(AMQPValue::FieldTable)
         ]
     });
-    (table(value), vec(any::<u8>(), 0..300), "[ -~]{0,40}", any::<(u16, u32, u16)>(), 0..10_usize)
+    (table(value), vec(any::<u8>(), 0..300), "[ -~]{0,40}", any::<(u16, u32, u16)>(), 0..14_usize)
         .prop_map(|(table, data, text, (channel_max, frame_max, heartbeat), i)| {
             let text = || text.as_str().into();
             [
@@ -76,7 +76,7 @@ fn method() -> impl Strategy<Value = M> {
                     locale: text(),
                 }),
                 M::Secure(Secure { challenge: data.clone().into() }),
-                M::SecureOk(SecureOk { response: data.into() }),
+                M::SecureOk(SecureOk { response: data.clone().into() }),
                 M::Tune(Tune { channel_max, frame_max, heartbeat }),
                 M::TuneOk(TuneOk { channel_max, frame_max, heartbeat }),
                 M::Open(Open { virtual_host: text() }),
@@ -88,6 +88,10 @@ fn method() -> impl Strategy<Value = M> {
                     method_id: 1,
                 }),
                 M::CloseOk(CloseOk {}),
+                M::Blocked(Blocked { reason: text() }),
+                M::Unblocked(Unblocked {}),
+                M::UpdateSecret(UpdateSecret { new_secret: data.into(), reason: text() }),
+                M::UpdateSecretOk(UpdateSecretOk {}),
             ][i]
                 .clone()
         })
@@ -137,4 +141,18 @@ fn size_depth_and_count_are_limited() {
         decode(b"\x01\0\0\xff\xff\xff\xff"),
         Err(CodecError::Frame(FrameError::TooLarge { .. }))
     ));
+}
+
+#[test]
+fn a_new_secret_is_not_shown_and_not_written_with_a_reason_too_long() {
+    let method = UpdateSecret { new_secret: "Qz7-token".into(), reason: "renewal".into() };
+    let bytes = write(M::UpdateSecret(method));
+    let mut src = BytesMut::from(&bytes[..]);
+    let frame = Codec::new().decode(&mut src).unwrap().unwrap();
+    assert_eq!(frame, Frame::UpdateSecret("Qz7-token".into(), "renewal".into()));
+    assert_eq!(format!("{frame:?}"), r#"UpdateSecret(<redacted>, "renewal")"#);
+
+    let mut dst = BytesMut::new();
+    let long = Frame::UpdateSecret("Qz7-token".into(), "x".repeat(256));
+    assert!(Codec::new().encode(long, &mut dst).is_err() && dst.is_empty());
 }

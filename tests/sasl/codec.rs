@@ -70,10 +70,6 @@ fn frames_are_written_in_their_shortest_form() {
             performative(0x41, &[&symbol("X"), NULL, b"\xa1\x01h"]),
         ),
         (Frame::Response("".into()), response(b"")),
-        (
-            Frame::Outcome(SaslOutcome::new(SaslCode::AUTH)),
-            b"\0\0\0\x10\x02\x01\0\0\0\x53\x44\xc0\x03\x01\x50\x01".into(),
-        ),
         (Frame::Outcome(SaslOutcome::new(9.into()).with_additional_data("")), outcome_with(9, b"")),
     ];
     for (frame, bytes) in cases.into_iter().chain((250..260).map(challenge_of)) {
@@ -172,4 +168,16 @@ async fn under_framed_a_cut_frame_is_an_error_and_a_clean_end_is_not() {
     let whole = offer(&["PLAIN"]);
     assert_eq!(read(&whole[..]).await.unwrap().len(), 2);
     assert!(matches!(read(&whole[..20]).await, Err(CodecError::Frame(FrameError::Incomplete))));
+}
+
+#[test]
+fn an_outcome_is_written_with_both_fields_and_read_with_one() {
+    let outcome = Frame::Outcome(SaslOutcome::new(SaslCode::AUTH));
+    let (both, one) = (
+        b"\0\0\0\x11\x02\x01\0\0\0\x53\x44\xc0\x04\x02\x50\x01\x40",
+        b"\0\0\0\x10\x02\x01\0\0\0\x53\x44\xc0\x03\x01\x50\x01",
+    );
+    assert_eq!(encode(&outcome), both);
+    assert_eq!(decode(both), Ok(Some(outcome.clone())));
+    assert_eq!(decode(one), Ok(Some(outcome)));
 }

@@ -14,10 +14,11 @@ macro_rules! agree {
         let (ours, theirs): (Frame, $type) = ($ours, $theirs);
         let (our_bytes, their_bytes) =
             (encode(&ours), frame(&serde_amqp::to_vec(&theirs).unwrap()));
+        let null = matches!(&ours, Frame::Outcome(outcome) if outcome.additional_data().is_none());
         prop_assert_eq!(decode(&their_bytes), Ok(Some(ours)));
         let read: $type = serde_amqp::from_slice(&our_bytes[8..]).unwrap();
         prop_assert_eq!(format!("{read:?}"), format!("{theirs:?}"));
-        prop_assert!(our_bytes.len() <= their_bytes.len());
+        prop_assert!(our_bytes.len() <= their_bytes.len() + usize::from(null));
     }};
 }
 

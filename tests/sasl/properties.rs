@@ -32,7 +32,9 @@ fn damaged() -> impl Strategy<Value = Vec<u8>> {
     let shuffled = frames().prop_map(|frames| [SASL, &frames.concat()].concat());
     (prop_oneof![good, shuffled], vec(any::<(prop::sample::Index, u8)>(), 0..3)).prop_map(
         |(mut bytes, edits)| {
-            edits.into_iter().for_each(|(index, byte)| *index.get_mut(&mut bytes) = byte);
+            for (index, byte) in edits {
+                *index.get_mut(&mut bytes) = byte;
+            }
             bytes
         },
     )

@@ -33,13 +33,12 @@ async fn bytes_after_the_outcome_reach_the_reader() {
     for (id, bytes) in recordings("server") {
         for cut in 0..bytes.len() {
             let result = alice().connect(Mock::new([&bytes[..cut], &bytes[cut..]]).0).await;
-            match id.ends_with("success") {
-                true => {
-                    assert_eq!(read_all(result.unwrap()).await, next_layer(&bytes), "{id} at {cut}")
-                }
-                false => assert!(
+            if id.ends_with("success") {
+                assert_eq!(read_all(result.unwrap()).await, next_layer(&bytes), "{id} at {cut}");
+            } else {
+                assert!(
                     matches!(result, Err(Error::Refused(r)) if r.code() == Some(SaslCode::AUTH))
-                ),
+                );
             }
         }
     }

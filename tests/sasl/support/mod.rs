@@ -30,10 +30,10 @@ pub fn block_on<F: Future>(future: F) -> F::Output {
 }
 
 pub async fn only_alice(login: Credentials) -> Result<Identity, MechanismError> {
-    match login.user() == "alice" && login.secret() == "secret" {
-        true => Ok(Identity::new("alice")),
-        false => Err(MechanismError::wrong_credentials()),
+    if login.user() == "alice" && login.secret() == "secret" {
+        return Ok(Identity::new("alice"));
     }
+    Err(MechanismError::wrong_credentials())
 }
 
 pub fn alice() -> SaslConnector {

@@ -25,10 +25,10 @@ pub fn symbol(name: &str) -> Vec<u8> {
 }
 
 pub fn compound(code: u8, count: usize, items: &[u8]) -> Vec<u8> {
-    match items.len() < 255 {
-        true => sized(code, &[&[count as u8], items].concat()),
-        false => wide(code, &[&(count as u32).to_be_bytes(), items].concat()),
+    if items.len() < 255 {
+        return sized(code, &[&[count as u8], items].concat());
     }
+    wide(code, &[&(count as u32).to_be_bytes(), items].concat())
 }
 
 pub fn frame(body: &[u8]) -> Vec<u8> {
@@ -73,7 +73,7 @@ pub fn response(data: &[u8]) -> Vec<u8> {
 }
 
 pub fn outcome(code: u8) -> Vec<u8> {
-    performative(0x44, &[&[0x50, code]])
+    performative(0x44, &[&[0x50, code], NULL])
 }
 
 pub fn outcome_with(code: u8, data: &[u8]) -> Vec<u8> {
