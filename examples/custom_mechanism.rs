@@ -44,10 +44,11 @@ impl ServerMechanism for CrDemo {
         Box::pin(async move {
             let user = client.first_message().await?;
             let answer = client.challenge(b"Please tell me your password").await?;
-            match (user == self.user) & (answer == self.answer()) {
-                true => Ok(Identity::new(self.user).into()),
-                false => Err(MechanismError::wrong_credentials()),
+            // `&`, so that an unknown user takes as long as a wrong password.
+            if (user == self.user) & (answer == self.answer()) {
+                return Ok(Identity::new(self.user).into());
             }
+            Err(MechanismError::wrong_credentials())
         })
     }
 }

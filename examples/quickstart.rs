@@ -21,9 +21,11 @@ async fn main() -> ExitCode {
         [address, user, password] => log_in(address, user, password).await,
         _ => Err(io::Error::other("usage: quickstart [HOST:PORT USER PASSWORD]")),
     };
-    result
-        .inspect_err(|error| eprintln!("{error}"))
-        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    if let Err(error) = result {
+        eprintln!("{error}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
 }
 
 async fn log_in(address: &str, user: &str, password: &str) -> io::Result<()> {
@@ -50,10 +52,10 @@ async fn serve(listener: &TcpListener, acceptor: &SaslAcceptor) -> io::Result<()
 
 async fn on_loopback() -> io::Result<()> {
     let acceptor = SaslAcceptor::new(PlainServer::new(|login| async move {
-        match login.user() == "alice" && login.secret() == "secret" {
-            true => Ok(Identity::new("alice")),
-            false => Err(MechanismError::wrong_credentials()),
+        if login.user() == "alice" && login.secret() == "secret" {
+            return Ok(Identity::new("alice"));
         }
+        Err(MechanismError::wrong_credentials())
     }));
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let address = listener.local_addr()?.to_string();

@@ -9,6 +9,8 @@ impl SaslConnector {
     /// Logs in with a password, by the strongest mechanism that the server offers.
     ///
     /// It has every SCRAM, PLAIN and AMQPLAIN; with the feature `legacy`, also CRAM-MD5 and LOGIN.
+    /// Here CRAM-MD5 counts as revealing the password, unless [`order`](Self::order) names it: an
+    /// impostor could ask for it, and crack the digest.
     ///
     /// ```no_run
     /// # async fn f(tcp: tokio::net::TcpStream) -> Result<(), amqp_sasl::Error> {
@@ -19,16 +21,21 @@ impl SaslConnector {
     /// ```
     pub fn with_password(user: impl Into<String>, password: impl Into<Secret>) -> Self {
         let (user, password) = (&user.into(), &password.into());
-        let connector =
+        let mut connector =
             Self::new(Plain::new(user, password)).mechanism(AmqPlain::new(user, password));
         #[cfg(feature = "legacy")]
-        let connector = connector
-            .mechanism(crate::mechanism::CramMd5::new(user, password))
-            .mechanism(crate::mechanism::Login::new(user, password));
-        ScramHash::ALL.into_iter().fold(connector, |connector, hash| {
+        {
+            use crate::mechanism::{CramMd5, Login};
+
+            connector = connector
+                .mechanism(CramMd5::new(user, password).counted_as_cleartext())
+                .mechanism(Login::new(user, password));
+        }
+        for hash in ScramHash::ALL {
             let scram = Scram::new(hash, user, password);
-            connector.mechanism(scram.clone().plus()).mechanism(scram)
-        })
+            connector = connector.mechanism(scram.clone().plus()).mechanism(scram);
+        }
+        connector
     }
 }
 

@@ -3,7 +3,10 @@
 use std::{borrow::Cow, fmt, sync::Arc};
 
 use super::{BoxFuture, Context, Identity, MechanismError};
-use crate::Secret;
+use crate::{Secret, text::Escaped};
+
+/// The longest user name or authzid that a server takes, in bytes.
+pub(crate) const MAX_NAME: usize = 1024;
 
 /// A shared async closure from `A` to `T`.
 pub(crate) struct Callback<A, T>(
@@ -39,7 +42,6 @@ impl<A, T> fmt::Debug for Callback<A, T> {
 pub(crate) type Check = Callback<Credentials, Identity>;
 
 /// A password or a token for a server to check.
-#[derive(Debug)]
 pub struct Credentials {
     user: String,
     secret: Secret,
@@ -56,9 +58,10 @@ impl Check {
     ) -> Result<Identity, MechanismError> {
         let user = name(user)?;
         // Many directories take an empty password for an anonymous bind, and a NUL for the end.
-        let verdict = match secret.is_empty() || secret.contains(&0) {
-            true => Err(MechanismError::refused("the password or token is empty, or has a NUL")),
-            false => self.call(Credentials::new(user, secret, context.clone())).await,
+        let verdict = if secret.is_empty() || secret.contains(&0) {
+            Err(MechanismError::refused("the password or token is empty, or has a NUL"))
+        } else {
+            self.call(Credentials::new(user, secret, context.clone())).await
         };
         verdict.map_err(|error| if error.user().is_some() { error } else { error.with_user(user) })
     }
@@ -86,8 +89,21 @@ impl Credentials {
     }
 }
 
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Credentials")
+            .field("user", &Escaped(&self.user))
+            .field("secret", &self.secret)
+            .field("context", &self.context)
+            .finish()
+    }
+}
+
 /// A user name or authzid from a client.
 pub(crate) fn name(bytes: &[u8]) -> Result<&str, MechanismError> {
+    if bytes.len() > MAX_NAME {
+        return Err(MechanismError::malformed("a user name or authzid is longer than 1024 bytes"));
+    }
     match str::from_utf8(bytes) {
         // To a C library behind the check, `admin\0x` would be `admin`.
         Ok(name) if !bytes.contains(&0) => Ok(name),
@@ -97,11 +113,10 @@ pub(crate) fn name(bytes: &[u8]) -> Result<&str, MechanismError> {
 
 /// Refuses a credential of ours that would end its field early.
 pub(crate) fn free_of_nul(field: &[u8]) -> Result<(), MechanismError> {
-    // Not `contains`, whose set-up costs more than these few bytes do.
-    match field.iter().fold(false, |found, &byte| found | (byte == 0)) {
-        true => Err(MechanismError::unusable("the user name, password or authzid contains a NUL")),
-        false => Ok(()),
+    if field.contains(&0) {
+        return Err(MechanismError::unusable("the user name, password or authzid contains a NUL"));
     }
+    Ok(())
 }
 
 /// Where a client's password or token comes from.

@@ -1,7 +1,11 @@
+use std::fmt;
+
+use crate::text::Escaped;
+
 /// Who a server's mechanism found the client to be.
 ///
 /// The names come from the client: escape them before showing them.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Identity {
     user: Option<Box<str>>,
     authzid: Option<Box<str>>,
@@ -30,7 +34,14 @@ impl Identity {
         self
     }
 
-    /// Whether the client proved anything. False after ANONYMOUS and MSSBCBS.
+    /// Like [`with_authzid`](Self::with_authzid), for a client that logged in as `login`. That is
+    /// its own name too, however a check or SASLprep has respelled it since.
+    pub(crate) fn acting_as(self, authzid: &str, login: &str) -> Self {
+        if authzid == login { self } else { self.with_authzid(authzid) }
+    }
+
+    /// Whether the client proved anything. False after ANONYMOUS and MSSBCBS, and for an anonymous
+    /// Kerberos ticket.
     pub fn is_authenticated(&self) -> bool {
         self.user.is_some()
     }
@@ -43,5 +54,14 @@ impl Identity {
     /// The other user whom the client acts as, if any.
     pub fn authzid(&self) -> Option<&str> {
         self.authzid.as_deref()
+    }
+}
+
+impl fmt::Debug for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Identity")
+            .field("user", &self.user().map(Escaped))
+            .field("authzid", &self.authzid().map(Escaped))
+            .finish()
     }
 }

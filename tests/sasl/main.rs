@@ -2,15 +2,18 @@
 
 mod support;
 
+mod admission;
 mod cancel;
 mod client;
 mod codec;
 mod failure;
 mod mechanisms;
 mod oracle;
+mod password_cache;
 mod properties;
 mod recorded;
 mod rsasl;
 mod scram;
 mod server;
+mod shown;
 mod stream;

@@ -45,8 +45,8 @@ impl ClientMechanism for AmqPlain {
     ) -> BoxFuture<'a, Result<(), MechanismError>> {
         Box::pin(async move {
             let (user, password) = (self.user.as_bytes(), self.password.as_bytes());
-            let [user_size, password_size] =
-                [user, password].map(|field| (field.len() as u32).to_be_bytes());
+            let user_size = (user.len() as u32).to_be_bytes();
+            let password_size = (password.len() as u32).to_be_bytes();
             let table =
                 [b"\x05LOGINS", &user_size[..], user, b"\x08PASSWORDS", &password_size, password];
             let reply = server.send_parts(&table).await.map_err(|e| e.redact(password))?;

@@ -3,7 +3,7 @@
 use hmac::{Hmac, KeyInit, Mac};
 use md5::Md5;
 
-use super::random;
+use super::{gs2, random};
 use crate::{
     Secret,
     mechanism::{
@@ -24,17 +24,25 @@ fn digest(password: &Secret, challenge: &[u8]) -> Secret {
 
 /// Logs in by the obsolete CRAM-MD5 ([RFC 2195](https://www.rfc-editor.org/rfc/rfc2195)).
 ///
-/// An eavesdropper does not see the password, but can test guesses at it cheaply.
+/// An eavesdropper does not see the password, but can test guesses at it cheaply. So can an
+/// impostor, since the server proves nothing.
 #[derive(Clone, Debug)]
 pub struct CramMd5 {
     user: String,
     password: Secret,
+    cleartext: bool,
 }
 
 impl CramMd5 {
     /// Logs in with a password.
     pub fn new(user: impl Into<String>, password: impl Into<Secret>) -> Self {
-        Self { user: user.into(), password: password.into() }
+        Self { user: user.into(), password: password.into(), cleartext: false }
+    }
+
+    /// Counts as revealing the password, for a connector whose user did not ask for CRAM-MD5.
+    #[cfg(feature = "scram")]
+    pub(crate) fn counted_as_cleartext(self) -> Self {
+        Self { cleartext: true, ..self }
     }
 }
 
@@ -44,7 +52,7 @@ impl ClientMechanism for CramMd5 {
     }
 
     fn properties(&self) -> Properties {
-        Properties::default().with_strength(40).with_cleartext(false)
+        Properties::default().with_strength(40).with_cleartext(self.cleartext)
     }
 
     fn authenticate<'a>(
@@ -65,7 +73,8 @@ impl ClientMechanism for CramMd5 {
 pub struct CramMd5Server(Callback<(String, Context), Option<Secret>>);
 
 impl CramMd5Server {
-    /// Checks clients against the password that `lookup` finds for a user, if any.
+    /// Checks clients against the password that `lookup` finds for a user, if any. Nobody gets in
+    /// with an empty one.
     pub fn new<F>(lookup: impl Fn(String, Context) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Option<Secret>, MechanismError>> + Send + 'static,
@@ -88,18 +97,21 @@ impl ServerMechanism for CramMd5Server {
                 return Err(MechanismError::malformed("CRAM-MD5 takes no initial response"));
             }
             // The RFC's time stamp and host name only serve to make the challenge unique.
-            let [first, second] = [random()?, random()?].map(u64::from_be_bytes);
+            let (first, second) = (u64::from_be_bytes(random()?), u64::from_be_bytes(random()?));
             let challenge = format!("<{first}.{second}@amqp>");
             let response = client.challenge(challenge.as_bytes()).await?;
-            let (user, sent) = callback::name(response.as_bytes())?
+            let (user, sent) = gs2::text(response.as_bytes())?
                 .rsplit_once(' ')
                 .ok_or(MechanismError::malformed("the response is not a name and a digest"))?;
+            let user = callback::name(user.as_bytes())?;
             let password = self.0.call((user.into(), client.context().clone())).await?;
-            let known = password.is_some();
-            match (digest(&password.unwrap_or_default(), challenge.as_bytes()) == sent) & known {
-                true => Ok(Identity::new(user).into()),
-                false => Err(MechanismError::wrong_credentials().with_user(user)),
+            let password = password.unwrap_or_default();
+            // HMAC pads its key with zeros, so a password of NULs is the empty one too.
+            let has_password = password.as_bytes().iter().any(|&byte| byte != 0);
+            if !((digest(&password, challenge.as_bytes()) == sent) & has_password) {
+                return Err(MechanismError::wrong_credentials().with_user(user));
             }
+            Ok(Identity::new(user).into())
         })
     }
 }

@@ -8,6 +8,9 @@ use crate::mechanism::{
 
 const NAME: &str = "EXTERNAL";
 
+/// What amqp091-go sends for no authzid. RabbitMQ ignores the response, so nobody noticed.
+const GO_PLACEHOLDER: &[u8] = b"\0*\0*";
+
 /// Logs in as whoever a lower layer has shown the client to be, usually by its TLS certificate
 /// ([RFC 4422](https://www.rfc-editor.org/rfc/rfc4422#appendix-A)).
 #[derive(Clone, Debug, Default)]
@@ -89,13 +92,17 @@ impl ServerMechanism for ExternalServer {
     ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
         Box::pin(async move {
             let authzid = client.first_message().await?;
-            let authzid = callback::name(authzid.as_bytes())?;
-            let identity = match (&self.check, client.context().external_identity()) {
+            let authzid = match authzid.as_bytes() {
+                GO_PLACEHOLDER => "",
+                authzid => callback::name(authzid)?,
+            };
+            let external = client.context().external_identity();
+            let identity = match (&self.check, external) {
                 (Some(check), _) => check.call(client.context().clone()).await?,
                 (None, Some(name)) => Identity::new(name),
                 (None, None) => return Err(MechanismError::refused("no external identity")),
             };
-            Ok(identity.with_authzid(authzid).into())
+            Ok(identity.acting_as(authzid, external.unwrap_or_default()).into())
         })
     }
 }

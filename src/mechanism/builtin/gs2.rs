@@ -1,6 +1,6 @@
 //! The GS2 header that opens SCRAM and OAUTHBEARER: <https://www.rfc-editor.org/rfc/rfc5801#section-4>
 
-use crate::mechanism::MechanismError;
+use crate::mechanism::{MechanismError, callback};
 
 /// What the client says about channel binding.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -70,6 +70,7 @@ pub(super) fn unescape(name: &str) -> Result<String, MechanismError> {
             _ => return Err(MALFORMED),
         }
     }
+    callback::name(plain.as_bytes())?;
     Ok(plain)
 }
 

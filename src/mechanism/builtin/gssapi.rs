@@ -15,7 +15,7 @@ use crate::{
     Secret,
     mechanism::{
         Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Identity, MechanismError,
-        MechanismErrorKind::{self, Malformed, Refused, System, Unusable, Unverified},
+        MechanismErrorKind::{self, Malformed, Refused, Transient, Unusable, Unverified},
         Properties, Reply, ServerExchange, ServerMechanism, callback,
     },
 };
@@ -33,8 +33,27 @@ const LAYER_DEMANDED: MechanismError = MechanismError::malformed(
      with TLS, and let the peer accept no layer",
 );
 
+/// What an anonymous ticket names as its client, before the realm (RFC 8062, section 3).
+const ANONYMOUS: &str = "WELLKNOWN/ANONYMOUS@";
+
+/// The minor codes of failures that pass by themselves. Any other is permanent, since each retry
+/// with a wrong key counts towards a lock-out.
+const PASSING: [i32; 7] = [
+    -1_765_328_228, // KRB5_KDC_UNREACH
+    -1_765_328_164, // KRB5_REALM_CANT_RESOLVE
+    -1_765_328_355, // KRB5KDC_ERR_SVC_UNAVAILABLE
+    12,             // ENOMEM
+    23,             // ENFILE
+    24,             // EMFILE
+    28,             // ENOSPC
+];
+
+/// Must run on the thread that made the failing call: MIT keeps its detailed reason there.
 fn failed(kind: MechanismErrorKind) -> impl Fn(GssError) -> MechanismError {
-    move |error| MechanismError::new(kind, error.to_string().trim_end().replace('\n', ": "))
+    move |error| {
+        let kind = if PASSING.contains(&error.minor.cast_signed()) { Transient } else { kind };
+        MechanismError::new(kind, error.to_string().trim_end().replace('\n', ": "))
+    }
 }
 
 fn acquire(name: Option<&Name>, usage: CredUsage) -> Result<Cred, GssError> {
@@ -45,6 +64,9 @@ fn acquire(name: Option<&Name>, usage: CredUsage) -> Result<Cred, GssError> {
 /// system's credential cache or client keytab.
 ///
 /// It authenticates both sides, but negotiates no security layer: use TLS to protect the stream.
+///
+/// A KDC that cannot be reached is a [retryable](crate::Error::is_retryable) error. A wrong key, an
+/// unknown principal or a missing ticket is not.
 #[derive(Clone, Debug)]
 pub struct Gssapi {
     target: String,
@@ -82,7 +104,7 @@ impl Gssapi {
     /// Finds our credentials, and asks the KDC for a ticket.
     fn start(&self) -> Result<(ClientCtx, Secret), MechanismError> {
         let mut context = self.context().map_err(failed(Unusable))?;
-        let token = context.step(None, None).map_err(failed(System))?;
+        let token = context.step(None, None).map_err(failed(Unusable))?;
         Ok((context, token.as_deref().unwrap_or_default().into()))
     }
 
@@ -118,8 +140,9 @@ impl ClientMechanism for Gssapi {
     }
 
     fn check(&self, _: &Context) -> Result<(), MechanismError> {
-        let names = [&self.target, &self.authzid].into_iter().chain(&self.principal);
-        names.into_iter().try_for_each(|name| callback::free_of_nul(name.as_bytes()))
+        callback::free_of_nul(self.target.as_bytes())?;
+        callback::free_of_nul(self.authzid.as_bytes())?;
+        callback::free_of_nul(self.principal.as_deref().unwrap_or_default().as_bytes())
     }
 
     fn authenticate<'a>(
@@ -132,10 +155,11 @@ impl ClientMechanism for Gssapi {
             while !context.is_complete() {
                 let answer = challenge(server.send(token.as_bytes()).await?)?;
                 let step = move || {
-                    let token = context.step(Some(answer.as_bytes()), None)?;
+                    let token = context.step(Some(answer.as_bytes()), None);
+                    let token = token.map_err(failed(Unverified))?;
                     Ok((context, token.as_deref().unwrap_or_default().into()))
                 };
-                (context, token) = self.workers.run(step).await?.map_err(failed(Unverified))?;
+                (context, token) = self.workers.run(step).await??;
             }
             // Wrapping is a few block operations in memory, so it can stay on this thread.
             let layers = challenge(server.send(token.as_bytes()).await?)?;
@@ -157,7 +181,8 @@ impl ClientMechanism for Gssapi {
 
 /// Serves GSSAPI from the system's keytab, with no security layer.
 ///
-/// A client logs in under its whole principal name, such as `alice@EXAMPLE.ORG`.
+/// A client logs in under its whole principal name, such as `alice@EXAMPLE.ORG`. One with an
+/// anonymous ticket (`kinit -n`) is let in [unauthenticated](Identity::is_authenticated).
 #[derive(Clone, Debug)]
 pub struct GssapiServer {
     service: Arc<str>,
@@ -169,6 +194,23 @@ impl GssapiServer {
     pub fn new(service: &str) -> Self {
         Self { service: service.into(), workers: Arc::new(Workers::new(THREADS)) }
     }
+}
+
+fn accepting(service: &str) -> Result<ServerCtx, GssError> {
+    let service = Name::new(service.as_bytes(), Some(GSS_NT_HOSTBASED_SERVICE))?;
+    Ok(ServerCtx::new(Some(acquire(Some(&service), CredUsage::Accept)?)))
+}
+
+/// Whom a complete context has authenticated.
+fn identity(context: &ServerCtx, authzid: &str) -> Result<Identity, MechanismError> {
+    let name = context.source_name().and_then(|name| name.display_name());
+    let name = name.map_err(failed(Refused))?;
+    let name = callback::name(&name)?;
+    let flags = context.flags().map_err(failed(Refused))?;
+    // MIT never sets the flag.
+    let anonymous = flags.contains(CtxFlags::GSS_C_ANON_FLAG) || name.starts_with(ANONYMOUS);
+    let identity = if anonymous { Identity::anonymous() } else { Identity::new(name) };
+    Ok(identity.acting_as(authzid, name))
 }
 
 impl ServerMechanism for GssapiServer {
@@ -183,18 +225,15 @@ impl ServerMechanism for GssapiServer {
         Box::pin(async move {
             let mut token = client.first_message().await?;
             let service = self.service.clone();
-            let start = move || {
-                let service = Name::new(service.as_bytes(), Some(GSS_NT_HOSTBASED_SERVICE))?;
-                Ok(ServerCtx::new(Some(acquire(Some(&service), CredUsage::Accept)?)))
-            };
-            let mut context = self.workers.run(start).await?.map_err(failed(Unusable))?;
+            let start = move || accepting(&service).map_err(failed(Unusable));
+            let mut context = self.workers.run(start).await??;
             while !context.is_complete() {
                 let step = move || {
-                    let answer = context.step(token.as_bytes(), None)?;
+                    let answer = context.step(token.as_bytes(), None).map_err(failed(Refused))?;
                     Ok((context, answer.as_deref().map(Secret::from)))
                 };
                 let answer;
-                (context, answer) = self.workers.run(step).await?.map_err(failed(Refused))?;
+                (context, answer) = self.workers.run(step).await??;
                 token = match answer {
                     Some(answer) => client.challenge(answer.as_bytes()).await?,
                     None => Secret::default(),
@@ -212,17 +251,7 @@ impl ServerMechanism for GssapiServer {
                     ));
                 }
             };
-            let user = context
-                .source_name()
-                .and_then(|name| name.display_name())
-                .map_err(failed(Refused))?;
-            let identity =
-                match context.flags().map_err(failed(Refused))?.contains(CtxFlags::GSS_C_ANON_FLAG)
-                {
-                    true => Identity::anonymous(),
-                    false => Identity::new(callback::name(&user)?),
-                };
-            Ok(identity.with_authzid(authzid).into())
+            Ok(identity(&context, authzid)?.into())
         })
     }
 }

@@ -17,6 +17,8 @@ mod gssapi;
 mod login;
 mod mssbcbs;
 mod oauthbearer;
+#[cfg(feature = "scram")]
+mod password_cache;
 mod plain;
 #[cfg(feature = "scram")]
 mod scram;
@@ -50,4 +52,16 @@ fn random<const N: usize>() -> Result<[u8; N], super::MechanismError> {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).map_err(|e| MechanismError::new(MechanismErrorKind::System, e))?;
     Ok(bytes)
+}
+
+/// The key in `slot`, which is made on first use.
+#[cfg(feature = "scram")]
+fn random_key(
+    slot: &std::sync::OnceLock<crate::Secret>,
+) -> Result<&crate::Secret, super::MechanismError> {
+    if let Some(key) = slot.get() {
+        return Ok(key);
+    }
+    let key = zeroize::Zeroizing::new(random::<32>()?);
+    Ok(slot.get_or_init(|| (&*key).into()))
 }

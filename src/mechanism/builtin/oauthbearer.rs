@@ -73,8 +73,12 @@ impl ClientMechanism for OAuthBearer {
         server: ClientExchange<'a>,
     ) -> BoxFuture<'a, Result<(), MechanismError>> {
         let mut head = gs2::Header::write(Binding::No, &self.authzid) + "\x01";
-        head.extend(server.context().hostname().map(|host| format!("host={host}\x01")));
-        head.extend(self.port.map(|port| format!("port={port}\x01")));
+        if let Some(host) = server.context().hostname() {
+            head += &format!("host={host}\x01");
+        }
+        if let Some(port) = self.port {
+            head += &format!("port={port}\x01");
+        }
         Box::pin(bearer::present(server, head, &self.token, b"\x01"))
     }
 }
@@ -106,13 +110,12 @@ impl ServerMechanism for OAuthBearerServer {
         Box::pin(async move {
             let message = client.first_message().await?;
             let (header, rest) = gs2::Header::parse(gs2::text(message.as_bytes())?)?;
-            let pairs = match (header.binding, rest.strip_prefix('\x01')) {
-                (Binding::By(_), _) => {
-                    Err(MechanismError::malformed("OAUTHBEARER has no channel binding"))
-                }
-                (_, None) => Err(MechanismError::malformed("no 0x01 follows the GS2 header")),
-                (_, Some(pairs)) => Ok(pairs),
-            }?;
+            if let Binding::By(_) = header.binding {
+                return Err(MechanismError::malformed("OAUTHBEARER has no channel binding"));
+            }
+            let pairs = rest
+                .strip_prefix('\x01')
+                .ok_or(MechanismError::malformed("no 0x01 follows the GS2 header"))?;
             bearer::verify(
                 client.context(),
                 &self.0,

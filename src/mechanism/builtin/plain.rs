@@ -90,26 +90,30 @@ impl ClientMechanism for Plain {
 /// use amqp_sasl::mechanism::{Identity, MechanismError, PlainServer};
 ///
 /// let plain = PlainServer::new(|login| async move {
-///     match login.user() == "alice" && login.secret() == "secret" {
-///         true => Ok(Identity::new("alice")),
-///         false => Err(MechanismError::wrong_credentials()),
+///     if login.user() == "alice" && login.secret() == "secret" {
+///         return Ok(Identity::new("alice"));
 ///     }
+///     Err(MechanismError::wrong_credentials())
 /// });
 /// ```
 #[derive(Clone, Debug)]
-pub struct PlainServer(Check);
+pub struct PlainServer {
+    check: Check,
+    /// Whether an authzid is another spelling of the user that the check has named.
+    pub(super) respells: fn(authzid: &str, user: &str) -> bool,
+}
 
 impl PlainServer {
     /// Lets in whom `check` names.
     ///
     /// The check gets the name and password as sent, with no SASLprep. The name may be empty. A
     /// password that is empty or has a NUL is refused without asking, as many directories would
-    /// take it for an anonymous bind.
+    /// take it for an anonymous bind. So is a name of over 1024 bytes.
     pub fn new<F>(check: impl Fn(Credentials) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
     {
-        Self(Check::new(check))
+        Self { check: Check::new(check), respells: |_, _| false }
     }
 }
 
@@ -125,15 +129,18 @@ impl ServerMechanism for PlainServer {
         Box::pin(async move {
             let message = client.first_message().await?;
             let mut fields = message.as_bytes().split(|&byte| byte == 0);
-            let [Some(authzid), Some(user), Some(password), None] = [(); 4].map(|()| fields.next())
+            let (Some(authzid), Some(user), Some(password), None) =
+                (fields.next(), fields.next(), fields.next(), fields.next())
             else {
                 return Err(MechanismError::malformed(
                     "the message does not have exactly two NULs",
                 ));
             };
             let authzid = callback::name(authzid)?;
-            let identity = self.0.verify(user, password, client.context()).await?;
-            Ok(identity.with_authzid(authzid).into())
+            let identity = self.check.verify(user, password, client.context()).await?;
+            let is_own = authzid.as_bytes() == user
+                || identity.user().is_some_and(|user| (self.respells)(authzid, user));
+            Ok(if is_own { identity } else { identity.with_authzid(authzid) }.into())
         })
     }
 }

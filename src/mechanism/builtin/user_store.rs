@@ -5,11 +5,13 @@ use std::{
     num::NonZero,
     sync::{Arc, PoisonError, RwLock},
     thread::available_parallelism,
+    time::Duration,
 };
 
 use super::{
     PlainServer, ScramHash, ScramServer, ScramVerifier,
-    scram::{BAD_NAME, MIN_ITERATIONS, SALT_LEN, prepare_name},
+    password_cache::PasswordCache,
+    scram::{BAD_NAME, MIN_ITERATIONS, SALT_LEN, prepare_name, respells},
     workers::Workers,
 };
 use crate::{
@@ -37,6 +39,7 @@ pub struct UserStore {
     iterations: u32,
     only_hash: Option<ScramHash>,
     decoy_key: Option<Arc<Secret>>,
+    cache: Option<Arc<PasswordCache>>,
 }
 
 impl UserStore {
@@ -55,6 +58,7 @@ impl UserStore {
             iterations,
             only_hash: None,
             decoy_key: None,
+            cache: None,
         }
     }
 
@@ -73,13 +77,35 @@ impl UserStore {
         self
     }
 
+    /// Remembers the verified passwords of up to `capacity` users, each for `lifetime`, so that a
+    /// repeated [check](Self::check) derives no key. Off by default. It holds for the clones and
+    /// mechanisms that are made afterwards.
+    ///
+    /// A changed or removed user is out at once, and a wrong password costs what it did. When the
+    /// cache is full, the oldest entry goes.
+    ///
+    /// An entry is an HMAC of the password under a random key. Whoever can read the process's
+    /// memory finds both, and can then guess at that password without paying for the iterations.
+    /// And whoever watches a good login can tell by its speed that the user logged in lately.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use amqp_sasl::mechanism::UserStore;
+    /// let users = UserStore::new().cache_passwords(10_000, Duration::from_secs(300));
+    /// ```
+    #[must_use]
+    pub fn cache_passwords(mut self, capacity: usize, lifetime: Duration) -> Self {
+        self.cache = Some(Arc::new(PasswordCache::new(capacity, lifetime)));
+        self
+    }
+
     /// The hashes in use, strongest first.
     pub(crate) fn hashes(&self) -> &[ScramHash] {
         self.only_hash.as_ref().map_or(&ScramHash::ALL, std::slice::from_ref)
     }
 
     /// Adds a user, or changes the password of one. This blocks while it derives a verifier for
-    /// each hash.
+    /// each hash. A user with an empty password cannot log in.
     ///
     /// # Errors
     ///
@@ -108,14 +134,16 @@ impl UserStore {
     ) -> Result<(), MechanismError> {
         let (user, verifiers) =
             (prepare_name(user).ok_or(BAD_NAME)?, verifiers.into_iter().collect());
+        self.forget_password(&user);
         self.users.write().unwrap_or_else(PoisonError::into_inner).insert(user.into(), verifiers);
         Ok(())
     }
 
     /// Removes a user, and returns whether there was one. Streams that are open stay open.
     pub fn remove(&self, user: &str) -> bool {
-        let mut users = self.users.write().unwrap_or_else(PoisonError::into_inner);
-        prepare_name(user).is_some_and(|user| users.remove(&*user).is_some())
+        let Some(user) = prepare_name(user) else { return false };
+        self.forget_password(&user);
+        self.users.write().unwrap_or_else(PoisonError::into_inner).remove(&*user).is_some()
     }
 
     /// Serves SCRAM with `hash` for these users.
@@ -132,14 +160,17 @@ impl UserStore {
     /// Serves PLAIN for these users.
     pub fn plain(&self) -> PlainServer {
         let store = self.clone();
-        PlainServer::new(move |credentials| store.check(credentials))
+        let mut plain = PlainServer::new(move |credentials| store.check(credentials));
+        plain.respells = respells;
+        plain
     }
 
     /// Checks a password, for mechanisms such as AMQPLAIN:
     /// `AmqPlainServer::new(move |login| users.check(login))`.
     ///
-    /// Each check derives a key, for an unknown user too. They run off the executor, one for each
-    /// processor; when 1024 more are waiting, further ones fail with a transient error.
+    /// Each check derives a key, for an unknown user too, unless the password is
+    /// [cached](Self::cache_passwords). They run off the executor, one for each processor; when 1024
+    /// more are waiting, further ones fail with a transient error.
     pub fn check(
         &self,
         credentials: Credentials,
@@ -156,10 +187,44 @@ impl UserStore {
                 let hash = store.only_hash.unwrap_or(CHEAPEST_FIRST[0]);
                 ScramVerifier::decoy(hash, vec![0; SALT_LEN], store.iterations)
             });
-            match store.workers.run(move || verifier.matches(credentials.secret())).await? {
-                true => Ok(Identity::new(user)),
-                false => Err(MechanismError::wrong_credentials().with_user(&user)),
+            if !store.matches(&user, verifier, credentials.secret().clone()).await? {
+                return Err(MechanismError::wrong_credentials().with_user(&user));
             }
+            Ok(Identity::new(user))
+        }
+    }
+
+    async fn matches(
+        &self,
+        user: &str,
+        verifier: ScramVerifier,
+        password: Secret,
+    ) -> Result<bool, MechanismError> {
+        let Some(cache) = self.cache.clone() else {
+            return self.workers.run(move || verifier.matches(&password)).await;
+        };
+        let digest = cache.digest(&verifier, &password)?;
+        if cache.contains(user, &digest) {
+            return Ok(true);
+        }
+        let user = user.to_owned();
+        let job = move || {
+            // In a storm of reconnects, one that was ahead in the queue has done the work.
+            if cache.contains(&user, &digest) {
+                return true;
+            }
+            let matches = verifier.matches(&password);
+            if matches {
+                cache.insert(&user, digest);
+            }
+            matches
+        };
+        self.workers.run(job).await
+    }
+
+    fn forget_password(&self, user: &str) {
+        if let Some(cache) = &self.cache {
+            cache.remove(user);
         }
     }
 

@@ -1,7 +1,8 @@
-//! A client's derived keys, kept so that reconnects do not derive them again.
+//! The keys derived from one password, kept so that reconnects do not derive them again.
 
 use std::{
     collections::VecDeque,
+    fmt,
     sync::{Arc, Mutex, PoisonError},
 };
 
@@ -13,15 +14,13 @@ use crate::{
     mechanism::{BoxFuture, MechanismError, builtin::workers},
 };
 
-/// Enough for the nodes of a cluster that each salt the password differently.
-const CAPACITY: usize = 16;
-
 type Derivation = Shared<BoxFuture<'static, Result<Arc<Keys>, ()>>>;
 
 /// The keys for one password and hash.
 pub(super) struct Cache {
     hash: ScramHash,
     password: Secret,
+    capacity: usize,
     /// The most recently used comes last.
     entries: Mutex<VecDeque<Entry>>,
 }
@@ -33,8 +32,8 @@ struct Entry {
 }
 
 impl Cache {
-    pub(super) fn new(hash: ScramHash, password: Secret) -> Self {
-        Self { hash, password, entries: Mutex::default() }
+    pub(super) fn new(hash: ScramHash, password: Secret, capacity: usize) -> Self {
+        Self { hash, password, capacity, entries: Mutex::default() }
     }
 
     /// Logins that ask at the same time share one derivation, which outlives any that give up.
@@ -58,12 +57,18 @@ impl Cache {
             });
             Entry { salt, iterations, keys: job.map(|keys| keys.map_err(drop)).boxed().shared() }
         });
-        if entries.len() == CAPACITY {
+        if entries.len() == self.capacity {
             entries.pop_front();
         }
         let keys = entry.keys.clone();
         entries.push_back(entry);
         keys
+    }
+}
+
+impl fmt::Debug for Cache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache").finish_non_exhaustive()
     }
 }
 
@@ -73,7 +78,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_storm_of_logins_derives_once_for_each_salt_and_count() {
-        let cache = Cache::new(ScramHash::Sha256, "pencil".into());
+        let cache = Cache::new(ScramHash::Sha256, "pencil".into(), 16);
         drop(cache.keys(b"salt".into(), 64).now_or_never());
         let storm = (0..100).map(|_| cache.keys(b"salt".into(), 64));
         let storm = futures::future::try_join_all(storm).await.unwrap();
@@ -87,10 +92,10 @@ mod tests {
 
     #[tokio::test]
     async fn a_server_that_keeps_changing_the_salt_cannot_grow_the_cache() {
-        let cache = Cache::new(ScramHash::Sha1, "pencil".into());
+        let cache = Cache::new(ScramHash::Sha1, "pencil".into(), 16);
         for salt in 0..100 {
             cache.keys(vec![salt], 1).await.unwrap();
         }
-        assert_eq!(cache.entries.lock().unwrap().len(), CAPACITY);
+        assert_eq!(cache.entries.lock().unwrap().len(), 16);
     }
 }

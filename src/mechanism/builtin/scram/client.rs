@@ -19,6 +19,9 @@ use crate::{
     },
 };
 
+/// Enough for the nodes of a cluster that each salt the password differently.
+const CACHED_SALTS: usize = 16;
+
 const NO_SIGNATURE: MechanismError = MechanismError::fixed(
     MechanismErrorKind::Unverified,
     "the server reported success without the signature that proves it knows the password",
@@ -59,7 +62,7 @@ impl Scram {
             plus: false,
             user: prepare_name(&user.into()).map(|user| gs2::escape(&user)),
             keys: prepare_password(&password.into())
-                .map(|password| Arc::new(Cache::new(hash, password))),
+                .map(|password| Arc::new(Cache::new(hash, password, CACHED_SALTS))),
             authzid: String::new(),
             iterations: MIN_ITERATIONS..=2_000_000,
         }
@@ -108,11 +111,16 @@ impl Scram {
     }
 
     fn accepted(&self, count: u64) -> Result<u32, MechanismError> {
-        u32::try_from(count).ok().filter(|&count| count > 0 && self.iterations.contains(&count)).ok_or_else(|| {
-            let (least, most) = (self.iterations.start(), self.iterations.end());
-            let text = format!("the server's iteration count {count} is outside the accepted range of {least} to {most}");
-            MechanismError::new(MechanismErrorKind::Malformed, text)
-        })
+        if let Ok(count @ 1..) = u32::try_from(count)
+            && self.iterations.contains(&count)
+        {
+            return Ok(count);
+        }
+        let (least, most) = (self.iterations.start(), self.iterations.end());
+        let text = format!(
+            "the server's iteration count {count} is outside the accepted range of {least} to {most}"
+        );
+        Err(MechanismError::new(MechanismErrorKind::Malformed, text))
     }
 
     pub(super) async fn run(
@@ -144,10 +152,10 @@ impl Scram {
 
         let verify = |server_final: Secret| {
             let signature = message::server_signature(gs2::text(server_final.as_bytes())?)?;
-            match self.hash.hmac(&keys.server, transcript.as_bytes()) == signature {
-                true => Ok(()),
-                false => Err(WRONG_SIGNATURE),
+            if self.hash.hmac(&keys.server, transcript.as_bytes()) != signature {
+                return Err(WRONG_SIGNATURE);
             }
+            Ok(())
         };
         match reply {
             Reply::Success(server_final) => verify(server_final.ok_or(NO_SIGNATURE)?),
@@ -179,12 +187,12 @@ impl ClientMechanism for Scram {
     fn check(&self, context: &Context) -> Result<(), MechanismError> {
         self.credentials()?;
         callback::free_of_nul(self.authzid.as_bytes())?;
-        match self.plus && context.channel_bindings().is_empty() {
-            true => Err(MechanismError::unusable(
+        if self.plus && context.channel_bindings().is_empty() {
+            return Err(MechanismError::unusable(
                 "there is no channel binding: -PLUS needs TLS and its context",
-            )),
-            false => Ok(()),
+            ));
         }
+        Ok(())
     }
 
     fn authenticate<'a>(

@@ -64,7 +64,7 @@ impl ScramHash {
         with_digest!(self, D => take(&mut D::digest(data)))
     }
 
-    pub(super) fn hmac(self, key: &Secret, data: &[u8]) -> Secret {
+    pub(crate) fn hmac(self, key: &Secret, data: &[u8]) -> Secret {
         with_digest!(self, D => {
             let mac = Hmac::<D>::new_from_slice(key.as_bytes()).expect(ANY_KEY);
             take(&mut mac.chain_update(data).finalize().into_bytes())
@@ -93,7 +93,9 @@ fn hi<D: EagerHash>(password: &Secret, salt: &[u8], iterations: u32) -> Secret {
     for _ in 1..iterations {
         mac.update(&round);
         mac.finalize_into_reset(&mut round);
-        sum.iter_mut().zip(&round).for_each(|(sum, byte)| *sum ^= byte);
+        for (sum, byte) in sum.iter_mut().zip(&round) {
+            *sum ^= byte;
+        }
     }
     round[..].zeroize();
     take(&mut sum)

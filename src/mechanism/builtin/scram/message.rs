@@ -4,11 +4,13 @@ use std::str::Split;
 
 use base64::Engine;
 
-use super::{BASE64, MAX_FIELD};
+use super::BASE64;
 use crate::{
     Secret,
     mechanism::{MechanismError, MechanismErrorKind, builtin::gs2},
 };
+
+const MAX_NONCE: usize = 1024;
 
 pub(super) struct ClientFirst<'a> {
     pub(super) header: gs2::Header<'a>,
@@ -25,7 +27,7 @@ impl<'a> ClientFirst<'a> {
         let user = gs2::unescape(attributes.expect("n=", "client-first lacks the user name")?)?;
         let nonce = attributes.nonce()?;
         // The server holds several copies of it while it waits.
-        if nonce.len() > MAX_FIELD {
+        if nonce.len() > MAX_NONCE {
             return Err(MechanismError::malformed("the nonce is longer than 1024 bytes"));
         }
         Ok(Self { header, header_text: &message[..message.len() - bare.len()], bare, user, nonce })
@@ -88,12 +90,12 @@ struct Attributes<'a>(Split<'a, char>);
 
 impl<'a> Attributes<'a> {
     fn new(message: &'a str) -> Result<Self, MechanismError> {
-        match message.split(',').any(|attribute| attribute.starts_with("m=")) {
-            true => Err(MechanismError::malformed(
+        if message.split(',').any(|attribute| attribute.starts_with("m=")) {
+            return Err(MechanismError::malformed(
                 "the peer demands an unsupported mandatory extension",
-            )),
-            false => Ok(Self(message.split(','))),
+            ));
         }
+        Ok(Self(message.split(',')))
     }
 
     fn from_server(message: &'a str) -> Result<Self, MechanismError> {

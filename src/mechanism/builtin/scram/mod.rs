@@ -6,7 +6,10 @@ use std::borrow::Cow;
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 
 use super::random;
-use crate::{Secret, mechanism::MechanismError};
+use crate::{
+    Secret,
+    mechanism::{MechanismError, callback::MAX_NAME},
+};
 
 mod cache;
 mod client;
@@ -23,8 +26,6 @@ pub use verifier::{ParseVerifierError, ScramVerifier};
 /// The least that RFC 7677 allows, and what most servers use.
 pub(super) const MIN_ITERATIONS: u32 = 4096;
 pub(super) const SALT_LEN: usize = 16;
-/// The longest name or nonce. SASLprep can make a name eleven times as long.
-const MAX_FIELD: usize = 1024;
 
 fn nonce() -> Result<String, MechanismError> {
     Ok(BASE64.encode(random::<18>()?))
@@ -32,8 +33,17 @@ fn nonce() -> Result<String, MechanismError> {
 
 /// SASLprep (RFC 4013) of a user name. Errors do not say which character, as the library's would.
 pub(super) fn prepare_name(name: &str) -> Option<Cow<'_, str>> {
-    let prepared = (name.len() <= MAX_FIELD).then(|| stringprep::saslprep(name))?.ok()?;
-    (1..=MAX_FIELD).contains(&prepared.len()).then_some(prepared)
+    // Checked twice, since SASLprep can make a name eleven times as long.
+    if name.len() > MAX_NAME {
+        return None;
+    }
+    let prepared = stringprep::saslprep(name).ok()?;
+    (1..=MAX_NAME).contains(&prepared.len()).then_some(prepared)
+}
+
+/// Whether SASLprep makes `user` of `authzid`.
+pub(super) fn respells(authzid: &str, user: &str) -> bool {
+    prepare_name(authzid).is_some_and(|authzid| authzid == user)
 }
 
 /// SASLprep of a password.

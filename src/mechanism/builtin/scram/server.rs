@@ -1,28 +1,36 @@
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use base64::Engine;
 
 use super::{
     BASE64, MIN_ITERATIONS, SALT_LEN, ScramHash, ScramVerifier,
+    cache::Cache,
     keys::xor,
     message::{ClientFinal, ClientFirst},
-    prepare_name,
+    prepare_name, respells,
 };
 use crate::{
     Secret,
     mechanism::{
         Accepted, BoxFuture, Callback, Context, Identity, MechanismError, ServerExchange,
         ServerMechanism,
-        builtin::gs2::{self, Binding},
-        builtin::random,
+        builtin::{
+            gs2::{self, Binding},
+            random_key,
+        },
     },
 };
 
-/// Serves SCRAM from stored [verifiers](ScramVerifier). It never sees a password, and derives no
-/// keys.
+/// For how many stored verifiers we remember that their password is not empty.
+const CACHED_SALTS: usize = 4096;
+
+/// Serves SCRAM from stored [verifiers](ScramVerifier). It never sees a password.
 ///
-/// An unknown user gets a decoy salt, the same each time, and fails at the same step as a wrong
-/// password.
+/// An unknown user gets a made-up salt, the decoy, which is the same each time. It then fails at
+/// the same step as a wrong password, so that a client cannot tell which users exist.
+///
+/// Nobody gets in with an empty password. To rule that out for a verifier that was parsed or
+/// imported, the first good login with it derives one key, on Tokio's blocking pool.
 ///
 /// ```
 /// use amqp_sasl::mechanism::{MechanismError, MechanismErrorKind, ScramHash, ScramServer};
@@ -39,6 +47,7 @@ pub struct ScramServer {
     hash: ScramHash,
     plus: bool,
     lookup: Callback<(String, Context), Option<ScramVerifier>>,
+    empty_password: Arc<Cache>,
     decoy_key: Option<Secret>,
     decoy_iterations: u32,
     decoy_salt_len: u8,
@@ -61,6 +70,7 @@ impl ScramServer {
             hash,
             plus: false,
             lookup: Callback::new(move |(user, context)| lookup(user, context)),
+            empty_password: Arc::new(Cache::new(hash, Secret::default(), CACHED_SALTS)),
             decoy_key: None,
             decoy_iterations: MIN_ITERATIONS,
             decoy_salt_len: SALT_LEN as u8,
@@ -99,9 +109,9 @@ impl ScramServer {
     fn decoy_salt(&self, user: &str) -> Result<Vec<u8>, MechanismError> {
         static PROCESS_KEY: OnceLock<Secret> = OnceLock::new();
 
-        let key = match self.decoy_key.as_ref().or(PROCESS_KEY.get()) {
+        let key = match &self.decoy_key {
             Some(key) => key,
-            None => random::<32>().map(|key| PROCESS_KEY.get_or_init(|| Secret::from(&key)))?,
+            None => random_key(&PROCESS_KEY)?,
         };
         let blocks =
             (0..).map(|block: u32| self.hash.hmac(key, format!("{block},{user}").as_bytes()));
@@ -133,6 +143,14 @@ impl ScramServer {
         }
     }
 
+    async fn has_empty_password(&self, verifier: &ScramVerifier) -> Result<bool, MechanismError> {
+        if verifier.known_not_empty {
+            return Ok(false);
+        }
+        let keys = self.empty_password.keys(verifier.salt().into(), verifier.iterations()).await?;
+        Ok(keys.stored == *verifier.stored_key())
+    }
+
     pub(super) async fn run(
         &self,
         mut client: ServerExchange<'_>,
@@ -157,7 +175,7 @@ impl ScramServer {
         }
         let nonce = format!("{}{nonce}", first.nonce);
         let server_first =
-            format!("r={nonce},s={},i={}", BASE64.encode(&verifier.salt), verifier.iterations());
+            format!("r={nonce},s={},i={}", BASE64.encode(verifier.salt()), verifier.iterations());
 
         let last = client.challenge(server_first.as_bytes()).await?;
         let last = ClientFinal::parse(gs2::text(last.as_bytes())?)?;
@@ -171,15 +189,19 @@ impl ScramServer {
         }
         let transcript = format!("{},{server_first},{}", first.bare, last.without_proof);
         let client_key =
-            xor(&last.proof, &self.hash.hmac(&verifier.stored_key, transcript.as_bytes()));
-        let proved = self.hash.digest(client_key.as_bytes()) == verifier.stored_key;
+            xor(&last.proof, &self.hash.hmac(verifier.stored_key(), transcript.as_bytes()));
+        let proved = self.hash.digest(client_key.as_bytes()) == *verifier.stored_key();
         if !(proved & known & (last.proof.as_bytes().len() == self.hash.len())) {
             return Err(MechanismError::wrong_credentials().with_user(&user));
         }
+        // Only now, so that a stranger cannot make us derive keys.
+        if self.has_empty_password(&verifier).await? {
+            return Err(MechanismError::refused("the user's password is empty").with_user(&user));
+        }
 
-        let signature = self.hash.hmac(&verifier.server_key, transcript.as_bytes());
-        // The authzid has not been through SASLprep, so it is compared with the name as sent too.
-        let authzid = if first.header.authzid == first.user { "" } else { &first.header.authzid };
+        let signature = self.hash.hmac(verifier.server_key(), transcript.as_bytes());
+        let authzid = &first.header.authzid;
+        let authzid = if respells(authzid, &user) { "" } else { authzid };
         let accepted = Accepted::from(Identity::new(user).with_authzid(authzid));
         Ok(accepted.with_data(format!("v={}", BASE64.encode(signature))))
     }

@@ -25,13 +25,15 @@ use crate::{
 /// assert_eq!(stored.parse(), Ok(verifier));
 /// # Ok::<(), amqp_sasl::mechanism::MechanismError>(())
 /// ```
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone)]
 pub struct ScramVerifier {
     hash: ScramHash,
     iterations: u32,
-    pub(super) salt: Vec<u8>,
-    pub(super) stored_key: Secret,
-    pub(super) server_key: Secret,
+    salt: Vec<u8>,
+    stored_key: Secret,
+    server_key: Secret,
+    /// Whether we derived it ourselves, from a password that is not empty.
+    pub(super) known_not_empty: bool,
 }
 
 impl ScramVerifier {
@@ -55,26 +57,62 @@ impl ScramVerifier {
         salt: &[u8],
         iterations: u32,
     ) -> Result<Self, MechanismError> {
-        if iterations == 0 || salt.is_empty() {
+        check_shape(salt, iterations)?;
+        let password = prepare_password(&password.into()).ok_or(BAD_PASSWORD)?;
+        let keys = hash.derive(&password, salt, iterations);
+        let verifier = Self::from_parts(hash, salt, iterations, keys.stored, keys.server)?;
+        Ok(Self { known_not_empty: !password.is_empty(), ..verifier })
+    }
+
+    /// Takes over what another server has stored, such as Kafka, Artemis or GNU SASL. The salt and
+    /// the keys are raw bytes, not Base64.
+    ///
+    /// ```
+    /// # use amqp_sasl::mechanism::{ScramHash, ScramVerifier};
+    /// let old = ScramVerifier::new(ScramHash::Sha256, "secret", 4096)?;
+    /// let new = ScramVerifier::from_parts(
+    ///     old.hash(),
+    ///     old.salt(),
+    ///     old.iterations(),
+    ///     old.stored_key(),
+    ///     old.server_key(),
+    /// )?;
+    /// assert!(new.matches(&"secret".into()));
+    /// # Ok::<(), amqp_sasl::mechanism::MechanismError>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the salt is empty, `iterations` is zero, or a key is not as long as the hash.
+    pub fn from_parts(
+        hash: ScramHash,
+        salt: &[u8],
+        iterations: u32,
+        stored_key: impl Into<Secret>,
+        server_key: impl Into<Secret>,
+    ) -> Result<Self, MechanismError> {
+        check_shape(salt, iterations)?;
+        let (stored_key, server_key) = (stored_key.into(), server_key.into());
+        if stored_key.as_bytes().len() != hash.len() || server_key.as_bytes().len() != hash.len() {
             return Err(MechanismError::unusable(
-                "the iteration count is zero, or the salt is empty",
+                "a key has the wrong length for the hash: is it still in Base64?",
             ));
         }
-        let keys =
-            hash.derive(&prepare_password(&password.into()).ok_or(BAD_PASSWORD)?, salt, iterations);
-        Ok(Self {
-            hash,
-            iterations,
-            salt: salt.into(),
-            stored_key: keys.stored,
-            server_key: keys.server,
-        })
+        let salt = salt.into();
+        Ok(Self { hash, iterations, salt, stored_key, server_key, known_not_empty: false })
     }
 
     /// One that no password matches.
     pub(crate) fn decoy(hash: ScramHash, salt: Vec<u8>, iterations: u32) -> Self {
         let key = Secret::from(vec![0; hash.len()]);
-        Self { hash, iterations, salt, stored_key: key.clone(), server_key: key }
+        Self {
+            hash,
+            iterations,
+            salt,
+            stored_key: key.clone(),
+            server_key: key,
+            known_not_empty: false,
+        }
     }
 
     /// The hash that it is for.
@@ -85,6 +123,21 @@ impl ScramVerifier {
     /// Its iteration count.
     pub fn iterations(&self) -> u32 {
         self.iterations
+    }
+
+    /// Its salt.
+    pub fn salt(&self) -> &[u8] {
+        &self.salt
+    }
+
+    /// `StoredKey` of RFC 5802, which checks a client's proof.
+    pub fn stored_key(&self) -> &Secret {
+        &self.stored_key
+    }
+
+    /// `ServerKey` of RFC 5802, with which a server proves itself.
+    pub fn server_key(&self) -> &Secret {
+        &self.server_key
     }
 
     /// Whether it was derived from `password`. This blocks for as long as deriving it did.
@@ -110,13 +163,32 @@ impl ScramVerifier {
     }
 }
 
+fn check_shape(salt: &[u8], iterations: u32) -> Result<(), MechanismError> {
+    if iterations == 0 || salt.is_empty() {
+        return Err(MechanismError::unusable("the iteration count is zero, or the salt is empty"));
+    }
+    Ok(())
+}
+
+impl PartialEq for ScramVerifier {
+    fn eq(&self, other: &Self) -> bool {
+        (self.hash, self.iterations, &self.salt) == (other.hash, other.iterations, &other.salt)
+            && self.stored_key == other.stored_key
+            && self.server_key == other.server_key
+    }
+}
+
+impl Eq for ScramVerifier {}
+
 impl FromStr for ScramVerifier {
     type Err = ParseVerifierError;
 
     /// Takes spaces around each `$`, as the LDAP syntax does, and around the whole.
     fn from_str(text: &str) -> Result<Self, ParseVerifierError> {
         let mut parts = text.split('$').map(str::trim);
-        let [Some(scheme), Some(info), Some(keys), None] = [(); 4].map(|()| parts.next()) else {
+        let (Some(scheme), Some(info), Some(keys), None) =
+            (parts.next(), parts.next(), parts.next(), parts.next())
+        else {
             return Err(ParseVerifierError("it does not have three parts, divided by `$`"));
         };
         let hash = ScramHash::ALL.into_iter().find(|hash| hash.name(false) == scheme).ok_or(
@@ -145,6 +217,7 @@ impl FromStr for ScramVerifier {
             salt: salt.ok_or(ParseVerifierError("the salt is empty or not base64"))?,
             stored_key: key(stored_key)?,
             server_key: key(server_key)?,
+            known_not_empty: false,
         })
     }
 }
