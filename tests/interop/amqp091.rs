@@ -1,7 +1,7 @@
-//! AMQP 0-9-1 with RabbitMQ and lapin. Real clients of our server are in `tls`, on the shared port.
+//! AMQP 0-9-1 with RabbitMQ and lapin. Real clients of our server are in `clients`.
 
 use amqp_sasl::{
-    Error, SaslConnector,
+    Error, SaslConnector, SaslStream,
     amqp091::{Close, Codec, Connector, Frame},
     mechanism::*,
 };
@@ -36,22 +36,34 @@ impl ClientMechanism for CrDemo {
     }
 }
 
-async fn open_and_close(
-    io: impl AsyncRead + AsyncWrite + Unpin,
+/// Logs in and tunes. `connection.open` comes next.
+pub async fn tuned<T: AsyncRead + AsyncWrite + Unpin>(
+    io: T,
     mechanism: impl ClientMechanism,
-) -> Result<(), Error> {
+) -> Result<Framed<SaslStream<T>, Codec>, Error> {
     let (stream, start) = Connector::new(SaslConnector::new(mechanism)).connect(io).await?;
     assert_eq!(start.properties().get("product").unwrap().as_str(), Some("RabbitMQ"));
     let mut frames = Framed::new(stream, Codec::new());
     let Some(Ok(Frame::Tune(tune))) = frames.next().await else { panic!("no tune") };
     frames.send(Frame::TuneOk(tune)).await.unwrap();
-    for (ask, answer) in [
-        (Frame::Open("/".into()), Frame::OpenOk),
-        (Frame::Close(Close::new(200, "")), Frame::CloseOk),
-    ] {
-        frames.send(ask).await.unwrap();
-        assert_eq!(frames.next().await.unwrap().unwrap(), answer);
-    }
+    Ok(frames)
+}
+
+pub async fn ask(
+    frames: &mut Framed<impl AsyncRead + AsyncWrite + Unpin, Codec>,
+    frame: Frame,
+) -> Frame {
+    frames.send(frame).await.unwrap();
+    frames.next().await.unwrap().unwrap()
+}
+
+async fn open_and_close(
+    io: impl AsyncRead + AsyncWrite + Unpin,
+    mechanism: impl ClientMechanism,
+) -> Result<(), Error> {
+    let mut frames = tuned(io, mechanism).await?;
+    assert_eq!(ask(&mut frames, Frame::Open("/".into())).await, Frame::OpenOk);
+    assert_eq!(ask(&mut frames, Frame::Close(Close::new(200, ""))).await, Frame::CloseOk);
     Ok(())
 }
 
@@ -64,25 +76,25 @@ async fn we_log_in_to_rabbitmq_and_a_wrong_password_gives_its_403_text() {
             Box::new(CrDemo(password)),
         ]
     };
-    for (right, wrong) in mechanisms(PASSWORD).into_iter().zip(mechanisms("wrong")) {
-        open_and_close(peers::tcp("RABBITMQ").await, right).await.unwrap();
-        let error = open_and_close(peers::tcp("RABBITMQ").await, wrong).await.unwrap_err();
-        assert!(
-            error.to_string().contains("403; it says: ACCESS_REFUSED - Login was refused"),
-            "{error}"
-        );
+    for broker in ["RABBITMQ", "RABBITMQ4"] {
+        for (right, wrong) in mechanisms(PASSWORD).into_iter().zip(mechanisms("wrong")) {
+            open_and_close(peers::tcp(broker).await, right).await.unwrap();
+            let error = open_and_close(peers::tcp(broker).await, wrong).await.unwrap_err();
+            assert!(
+                error.to_string().contains("403; it says: ACCESS_REFUSED - Login was refused"),
+                "{error}"
+            );
+        }
     }
 }
 
 #[tokio::test]
 async fn we_log_in_to_rabbitmq_by_certificate() {
-    let tls = amqp_sasl::tls::TlsConnector::new(peers::client_config(true));
-    open_and_close(
-        tls.connect("localhost", peers::tcp("RABBITMQ_TLS").await).await.unwrap(),
-        External::new(),
-    )
-    .await
-    .unwrap();
+    let connector = amqp_sasl::tls::TlsConnector::new(peers::client_config(true));
+    for listener in ["RABBITMQ_TLS", "RABBITMQ4_TLS"] {
+        let tls = connector.connect("localhost", peers::tcp(listener).await).await.unwrap();
+        open_and_close(tls, External::new()).await.unwrap();
+    }
 }
 
 #[tokio::test]

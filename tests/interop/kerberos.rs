@@ -72,9 +72,88 @@ async fn meet(
     ([client.map(drop), server.map(drop)], sent)
 }
 
+fn alice() -> Gssapi {
+    Gssapi::new("amqp", "localhost")
+}
+
+/// The client's error, with and without a principal named: the library then asks the KDC in
+/// different calls.
+async fn assert_fails(retryable: bool, words: &str) {
+    for client in [alice(), alice().principal("alice")] {
+        let ([client, _], _) = meet(client, GssapiServer::new("amqp")).await;
+        let error = client.unwrap_err();
+        assert!(error.is_retryable() == retryable && error.to_string().contains(words), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn an_anonymous_ticket_is_not_authenticated() {
+    if !peers::in_own_realm("kerberos::an_anonymous_ticket_is_not_authenticated").await {
+        return;
+    }
+    let acceptor = SaslAcceptor::new(GssapiServer::new("amqp"));
+    // The second shows the client's realm.
+    for kinit in ["kinit -n", "kinit -n @PEERS.TEST"] {
+        peers::shell(&format!("rm -f ${{KRB5_CLIENT_KTNAME#FILE:}}; {kinit}")).await;
+        let (near, far) = duplex(4096);
+        let (_, server) = tokio::join!(SaslStream::connect(near, alice()), acceptor.accept(far));
+        assert_eq!(server.unwrap().negotiated().identity(), Some(&Identity::anonymous()));
+    }
+}
+
+#[tokio::test]
+async fn a_kdc_that_is_down_is_retried() {
+    if !peers::in_own_realm("kerberos::a_kdc_that_is_down_is_retried").await {
+        return;
+    }
+    // First the ticket for the service is lacking, and then also the one that grants it.
+    for line in ["$PEERS stop kdc", "kdestroy"] {
+        peers::shell(line).await;
+        assert_fails(true, "Cannot contact any KDC for realm 'PEERS.TEST'").await;
+    }
+}
+
+#[tokio::test]
+async fn what_needs_an_administrator_is_not_retried() {
+    if !peers::in_own_realm("kerberos::what_needs_an_administrator_is_not_retried").await {
+        return;
+    }
+    let cases = [
+        ("delprinc amqp/localhost", "amqp/localhost@PEERS.TEST not found"),
+        ("cpw -pw changed alice", "integrity check failed"),
+        ("modprinc +requires_preauth alice", "Preauthentication failed"),
+        ("modprinc -allow_tix alice", "revoked"),
+        ("delprinc alice", "'alice@PEERS.TEST' not found"),
+    ];
+    for (change, words) in cases {
+        peers::shell(&format!("kdestroy; kadmin.local -p admin {change}")).await;
+        assert_fails(false, words).await;
+    }
+    peers::shell("rm ${KRB5_CLIENT_KTNAME#FILE:}").await;
+    assert_fails(false, "No credentials").await;
+}
+
+#[tokio::test]
+async fn the_server_keeps_mits_reason() {
+    if !peers::in_own_realm("kerberos::the_server_keeps_mits_reason").await {
+        return;
+    }
+    let cases = [
+        ("kadmin.local -p admin cpw -randkey amqp/localhost", "kvno 3"),
+        ("rm ${KRB5_KTNAME#FILE:}", "amqp.keytab"),
+    ];
+    for (change, words) in cases {
+        peers::shell(change).await;
+        let ([client, server], _) = meet(alice(), GssapiServer::new("amqp")).await;
+        let (client, server) = (client.unwrap_err(), server.unwrap_err());
+        assert!(server.to_string().contains(words), "{server}");
+        assert!(!client.is_retryable(), "{client}");
+    }
+}
+
 #[tokio::test]
 async fn a_peer_that_insists_on_a_security_layer_is_pointed_to_tls() {
-    let ([client, _], _) = meet(Gssapi::new("amqp", "localhost"), Insistent).await;
+    let ([client, _], _) = meet(alice(), Insistent).await;
     let ([_, server], _) = meet(Insistent, GssapiServer::new("amqp")).await;
     for error in [client, server].map(|result| result.unwrap_err().to_string()) {
         assert!(error.contains("security layer") && error.contains("TLS"), "{error}");
@@ -86,8 +165,7 @@ async fn no_ticket_reaches_a_trace_or_an_error() {
     let (trace, subscriber) = Trace::new();
     let _guard = tracing::dispatcher::set_default(&subscriber);
     for service in ["amqp", "other"] {
-        let (results, sent) =
-            meet(Gssapi::new("amqp", "localhost"), GssapiServer::new(service)).await;
+        let (results, sent) = meet(alice(), GssapiServer::new(service)).await;
         assert_eq!(results[0].is_ok(), service == "amqp");
         let seen = format!("{} {results:?}", trace.take());
         assert!(seen.contains(r#"Init("GSSAPI", Some(<redacted>)"#), "{seen}");

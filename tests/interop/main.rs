@@ -5,6 +5,7 @@ mod peers;
 mod trace;
 
 mod amqp091;
+mod clients;
 mod connection;
 mod kerberos;
 mod login;

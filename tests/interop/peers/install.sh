@@ -183,6 +183,23 @@ END
     touch "$d/done"
 }
 
+# For `kinit -n`, which needs the KDC to have a certificate.
+allow_anonymous_tickets() {
+    local d=$STATE/kdc
+    logged kdc openssl req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=kdc \
+        -addext subjectAltName=DNS:localhost -keyout "$d/kdc.key" -out "$d/kdc.pem"
+    cat >>"$d/krb5.conf" <<END
+[libdefaults]
+  pkinit_anchors = FILE:$d/kdc.pem
+  pkinit_eku_checking = none
+  pkinit_kdc_hostname = localhost
+[kdcdefaults]
+  pkinit_identity = FILE:$d/kdc.pem,$d/kdc.key
+  pkinit_anchors = FILE:$d/kdc.pem
+END
+    logged kdc kadmin.local -r PEERS.TEST -p admin addprinc -randkey WELLKNOWN/ANONYMOUS
+}
+
 install_all() {
     install_debs
     install_proton

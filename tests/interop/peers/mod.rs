@@ -109,6 +109,30 @@ pub async fn token(seconds: i32, padding: usize, subject: &str) -> String {
     String::from_utf8(output.stdout).unwrap().trim_end().into()
 }
 
+/// Whether this process has a Kerberos realm to itself, which it may spoil. If not, `test` has now
+/// passed in a process that had one: the library takes its settings from the environment.
+pub async fn in_own_realm(test: &str) -> bool {
+    if env::var_os("PEERS_OWN_REALM").is_some() {
+        return true;
+    }
+    // The KDC listens 19 above the base.
+    let port = listen().await.1;
+    let folder = env::temp_dir().join(format!("amqp-sasl-realm-{}-{port}", std::process::id()));
+    let mut command = Command::new(SCRIPT);
+    command.arg("realm").arg(env::current_exe().unwrap()).args(["--exact", test]);
+    command.env("PEERS_OWN_REALM", "1").env("PEERS_DIR", folder);
+    let output = run(command.env("PEERS_PORT_BASE", (port - 19).to_string())).await;
+    let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    assert!(output.status.success() && said.contains(" 1 passed"), "{said}");
+    false
+}
+
+/// Runs a line of shell, which must succeed. `$PEERS` names the script.
+pub async fn shell(line: &str) {
+    let output = run(Command::new("sh").args(["-ec", line]).env("PEERS", SCRIPT)).await;
+    assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+}
+
 /// A command for an example, which `tests/interop/run` has built.
 pub fn example_command(name: &str) -> Command {
     let mut command =
