@@ -101,7 +101,9 @@ async fn password_files_work_as_people_save_them() {
     );
     let utf16 =
         format!("\u{feff}{PASSWORD}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    let cases: [(Vec<u8>, _); 5] = [
+    let cases: [(Vec<u8>, _); 7] = [
+        (format!(" \n{PASSWORD}\n\t\n").into(), 0),
+        ("\r\n".into(), 2),
         (PASSWORD.into(), 0),
         (format!("\u{feff}{PASSWORD}\r\n\r\n").into(), 0),
         (utf16, 0),
@@ -112,4 +114,8 @@ async fn password_files_work_as_people_save_them() {
         fs::write(path, bytes).unwrap();
         assert_eq!(probe(&[&url, "--password-file", path], "").await.0, status);
     }
+    // As `echo secret > file` writes it on Windows.
+    fs::write(path, format!("{PASSWORD} \r\n")).unwrap();
+    let (status, said) = probe(&[&url, "--password-file", path], "").await;
+    assert!(status == 4 && said.contains("ends with white space"), "{said}");
 }

@@ -299,3 +299,31 @@ fn neither_key_nor_password_is_shown() {
     let shown = format!("{loader:?} {:?}", loader.chain_and_key().unwrap_err());
     assert!(shown.contains("given as its name") && !shown.contains(body) && !shown.contains("Qz7"));
 }
+
+#[test]
+fn a_changed_byte_never_makes_a_certificate_vanish_or_the_loader_panic() {
+    let folder = Folder::new(
+        "changed",
+        r#"
+        for name in ca middle; do openssl x509 -in $name.pem -outform DER; done > both.der
+        openssl pkcs8 -topk8 -in leaf.key -scrypt -scrypt_N 2 -scrypt_r 1 -passout pass:Qz7 -outform DER -out scrypt.der
+        openssl pkcs12 -export -in leaf.pem -inkey leaf.key -legacy -nomac -iter 1 -passout pass:Qz7 -out all.p12
+        "#,
+    );
+    for name in ["both.der", "scrypt.der", "all.p12"] {
+        let original = fs::read(folder.path(name)).unwrap();
+        for at in 0..original.len() {
+            for flip in [0x01, 0x02, 0x80] {
+                let mut bytes = original.clone();
+                bytes[at] ^= flip;
+                let loader = CertificateLoader::new().bytes(bytes).password("Qz7");
+                if name == "both.der" {
+                    assert!(loader.roots().ok().is_none_or(|roots| roots.len() == 2), "{at}");
+                } else if let Ok((chain, _)) = loader.file(folder.path("leaf.pem")).chain_and_key()
+                {
+                    assert!(chain.len() <= 2, "{name} at {at}");
+                }
+            }
+        }
+    }
+}

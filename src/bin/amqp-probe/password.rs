@@ -5,14 +5,19 @@ use std::{fs::File, io::Read, path::Path};
 use amqp_sasl::Secret;
 use zeroize::Zeroizing;
 
-use crate::failure::Failure;
+use crate::{failure::Failure, report::Report};
 
 /// Room for the largest of tokens.
 const MAX_BYTES: usize = 1 << 20;
 
 /// The file's one line. Spaces are kept: they can be part of a password.
-pub fn read(path: &Path) -> Result<Secret, Failure> {
-    parse(path).map_err(|reason| Failure::usage(format!("{}: {reason}", path.display())))
+pub fn read(path: &Path, report: &Report) -> Result<Secret, Failure> {
+    let name = path.display();
+    let password = parse(path).map_err(|reason| Failure::usage(format!("{name}: {reason}")))?;
+    if password.to_str().is_some_and(|text| text != text.trim()) {
+        report.note(format!("{name}: the password begins or ends with white space, which counts"));
+    }
+    Ok(password)
 }
 
 fn parse(path: &Path) -> Result<Secret, String> {
@@ -25,10 +30,14 @@ fn parse(path: &Path) -> Result<Secret, String> {
     }
     let text = decode(&bytes).filter(|text| !text.contains('\0'));
     let text = text.ok_or("the password is not UTF-8 text: save the file as UTF-8")?;
-    let mut lines =
-        text.trim_start_matches('\u{feff}').split(['\r', '\n']).filter(|line| !line.is_empty());
-    match (lines.next(), lines.next()) {
-        (Some(line), None) => Ok(line.into()),
+    let mut lines: Vec<_> = text.trim_start_matches('\u{feff}').split(['\r', '\n']).collect();
+    lines.retain(|line| !line.is_empty());
+    if lines.len() > 1 {
+        lines.retain(|line| !line.trim().is_empty());
+    }
+    match lines[..] {
+        [line] => Ok(line.into()),
+        [] => Err("it is empty".into()),
         _ => Err("it must hold the password alone, on one line".into()),
     }
 }

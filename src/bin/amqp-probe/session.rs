@@ -23,8 +23,9 @@ use crate::{
 };
 
 pub async fn run(args: &Args, report: &Report) -> Result<(), Failure> {
-    let (url, observer) = (setup::url(args)?, report.clone());
-    let dialer = setup::dialer(args, &url)?.on_progress(move |progress| show(&observer, progress));
+    let (url, observer) = (setup::url(args, report)?, report.clone());
+    let dialer =
+        setup::dialer(args, &url, report)?.on_progress(move |progress| show(&observer, progress));
     report.set_up(url.is_tls());
     let start = Instant::now();
     let left = || args.timeout.saturating_sub(start.elapsed());

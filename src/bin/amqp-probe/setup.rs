@@ -12,10 +12,12 @@ use amqp_sasl::{
 use crate::{
     args::{Args, TlsMode},
     failure::Failure,
-    password, tls,
+    password,
+    report::Report,
+    tls,
 };
 
-pub fn url(args: &Args) -> Result<Url, Failure> {
+pub fn url(args: &Args, report: &Report) -> Result<Url, Failure> {
     let url: Url = args.url.parse()?;
     if url.virtual_host().is_some_and(|name| name.len() > 255) {
         return Err(Failure::usage("invalid URL: the virtual host is longer than 255 bytes"));
@@ -23,7 +25,7 @@ pub fn url(args: &Args) -> Result<Url, Failure> {
     let wants_password =
         url.password().is_none() && (!url.user().is_empty() || args.mechanism.is_some());
     Ok(match (&args.password_file, env::var_os("AMQP_PASSWORD")) {
-        (Some(path), _) => url.with_password(password::read(path)?),
+        (Some(path), _) => url.with_password(password::read(path, report)?),
         (None, Some(password)) if wants_password && !password.is_empty() => {
             url.with_password(password.into_encoded_bytes())
         }
@@ -31,7 +33,7 @@ pub fn url(args: &Args) -> Result<Url, Failure> {
     })
 }
 
-pub fn dialer(args: &Args, url: &Url) -> Result<Dialer, Failure> {
+pub fn dialer(args: &Args, url: &Url, report: &Report) -> Result<Dialer, Failure> {
     let has_files = args.ca.is_some() || args.cert.is_some();
     if args.key_password_file.is_some() && !has_files {
         return Err(Failure::usage("--key-password-file needs --cert or --ca"));
@@ -57,7 +59,7 @@ pub fn dialer(args: &Args, url: &Url) -> Result<Dialer, Failure> {
     }
     let mut loader = CertificateLoader::new();
     if let Some(path) = &args.key_password_file {
-        loader = loader.password(password::read(path)?);
+        loader = loader.password(password::read(path, report)?);
     }
     if let Some(ca) = &args.ca {
         dialer = dialer.roots(loader.clone().file(ca).roots().map_err(with_flag)?);

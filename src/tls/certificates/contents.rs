@@ -190,19 +190,27 @@ fn signed_thing(signed: Element<'_>) -> Option<&'static str> {
 
 /// Reads OpenSSL's lists of trusted and of rejected uses.
 fn trusted_for_tls(settings: &[Element<'_>]) -> Option<bool> {
-    // serverAuth, clientAuth and anyExtendedKeyUsage.
-    let is_tls = |purpose: &Element<'_>| {
-        matches!(purpose.value, [0x2b, 6, 1, 5, 5, 7, 3, 1 | 2] | [0x55, 0x1d, 0x25, 0])
-    };
     let mut trusted = true;
-    for list in settings {
-        match list.tag {
-            SEQUENCE => trusted &= list.children()?.iter().any(is_tls),
-            FIELD_0 => trusted &= !list.children()?.iter().any(is_tls),
-            _ => {}
+    for setting in settings {
+        match setting.tag {
+            SEQUENCE => trusted &= lists_tls(*setting)?,
+            FIELD_0 => trusted &= !lists_tls(*setting)?,
+            // An alias, a key's id, and other things.
+            0x0c | OCTETS | 0xa1 => {}
+            _ => return None,
         }
     }
     Some(trusted)
+}
+
+/// Whether serverAuth, clientAuth or anyExtendedKeyUsage is among the uses.
+fn lists_tls(uses: Element<'_>) -> Option<bool> {
+    let uses = uses.children().filter(|uses| uses.iter().all(|oid| oid.tag == OID))?;
+    Some(
+        uses.iter().any(|oid| {
+            matches!(oid.value, [0x2b, 6, 1, 5, 5, 7, 3, 1 | 2] | [0x55, 0x1d, 0x25, 0])
+        }),
+    )
 }
 
 fn java_keystore(kind: &str) -> String {

@@ -14,7 +14,8 @@ use crate::{Error, tls::TlsAcceptor};
 
 /// Whether a server asks its clients for a certificate, and whose it trusts.
 ///
-/// A client's certificate must be issued by one of those given, or be one of them.
+/// A client's certificate must be issued by one of those given, or be one of them. Whoever holds
+/// the key of one that is given can thus issue certificates in any name.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub enum ClientCertificates {
