@@ -24,9 +24,16 @@ impl Deadline {
         self.limit
     }
 
+    /// An equal share of the time that is left, for one of `parts` steps, and at most `cap`.
     #[cfg(feature = "dial-no-provider")]
-    pub(crate) fn left(self) -> Duration {
-        self.at.saturating_duration_since(Instant::now())
+    pub(crate) fn share(self, parts: usize, cap: Option<Duration>) -> Self {
+        let left = self.at.saturating_duration_since(Instant::now());
+        let share = Duration::from_millis((left.as_millis() / parts as u128) as u64);
+        match cap {
+            Some(cap) if cap < share => Self::after(cap),
+            _ if parts > 1 => Self::after(share),
+            _ => self,
+        }
     }
 
     /// Gives up on `work` when time is up.

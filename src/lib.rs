@@ -69,7 +69,7 @@ mod stream;
 
 mod login;
 
-pub use error::{Error, Refusal, Step, TlsErrorKind};
+pub use error::{Error, HostFailure, Refusal, Step, TlsErrorKind};
 pub use login::{SaslAcceptor, SaslConnector};
 pub use secret::Secret;
 pub use stream::{Negotiated, SaslStream};
@@ -81,8 +81,13 @@ pub mod amqp091;
 pub mod connection;
 #[cfg(feature = "dial-no-provider")]
 pub mod dial;
+#[cfg(any(feature = "dial-no-provider", feature = "listen"))]
+mod socket;
 #[cfg(feature = "rustls")]
 pub mod tls;
+#[cfg(feature = "websocket")]
+#[cfg(any(feature = "dial-no-provider", feature = "listen"))]
+mod websocket;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

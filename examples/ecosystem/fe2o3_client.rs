@@ -1,43 +1,32 @@
-//! fe2o3-amqp sends a message through a broker and receives it, on our stream over tokio-rustls.
+//! fe2o3-amqp sends a message through RabbitMQ and receives it, on our stream.
 //!
-//! Usage: `fe2o3_client HOST PORT USER PASSWORD CA_FILE`
+//! Usage: `fe2o3_client ADDRESS`, or over TLS `fe2o3_client HOST PORT USER PASSWORD CA_FILE`
 
-use std::{env, error::Error, sync::Arc};
+use std::{env, error::Error};
 
-use amqp_sasl::{SaslStream, mechanism::Plain};
-use fe2o3_amqp::{Connection, Receiver, Sender, Session};
-use tokio::net::TcpStream;
-use tokio_rustls::{
-    TlsConnector,
-    rustls::{
-        ClientConfig, RootCertStore,
-        crypto::aws_lc_rs,
-        pki_types::{CertificateDer, pem::PemObject},
-    },
+use amqp_sasl::{
+    dial::{Dialer, Url},
+    tls::CertificateLoader,
 };
+use fe2o3_amqp::{Connection, Receiver, Sender, Session};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
-    let [host, port, user, password, ca] = &env::args().skip(1).collect::<Vec<_>>()[..] else {
-        return Err("usage: fe2o3_client HOST PORT USER PASSWORD CA_FILE".into());
+    let dialer = match &env::args().skip(1).collect::<Vec<_>>()[..] {
+        [address] => Dialer::new(address.parse()?),
+        [host, port, user, password, ca] => {
+            let url: Url = format!("amqps://{user}@{host}:{port}").parse()?;
+            Dialer::new(url.with_password(password))
+                .roots(CertificateLoader::new().file(ca).roots()?)
+        }
+        _ => return Err("usage: fe2o3_client ADDRESS | HOST PORT USER PASSWORD CA_FILE".into()),
     };
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_file(ca)?)?;
-    let config = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-
-    let tcp = TcpStream::connect((host.as_str(), port.parse()?)).await?;
-    let tls = TlsConnector::from(Arc::new(config)).connect(host.clone().try_into()?, tcp).await?;
-    let stream = SaslStream::connect(tls, Plain::new(user, password)).await?;
+    let stream = dialer.connect().await?;
+    let hostname = dialer.reached(&stream).open_hostname();
 
     // No SASL profile, and the default scheme `amqp`: both layers are in place already.
-    let mut connection = Connection::builder()
-        .container_id("example")
-        .hostname(host.as_str())
-        .open_with_stream(stream)
-        .await?;
+    let builder = Connection::builder().container_id("example").hostname(hostname.as_str());
+    let mut connection = builder.open_with_stream(stream).await?;
     let mut session = Session::begin(&mut connection).await?;
     let mut sender = Sender::attach(&mut session, "sender", "/queue/fe2o3").await?;
     let mut receiver = Receiver::attach(&mut session, "receiver", "/queue/fe2o3").await?;

@@ -1,20 +1,19 @@
-//! Logs in over WebSocket, through the byte stream of fe2o3-amqp-ws.
+//! Logs in over WebSocket, and has fe2o3-amqp open and close.
 //!
 //! Usage: `websocket ws://HOST:PORT USER PASSWORD`
 
 use std::{env, error::Error};
 
-use amqp_sasl::{SaslStream, mechanism::Plain};
+use amqp_sasl::{SaslConnector, dial::Dialer};
 use fe2o3_amqp::Connection;
-use fe2o3_amqp_ws::WebSocketStream;
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     let [url, user, password] = &env::args().skip(1).collect::<Vec<_>>()[..] else {
         return Err("usage: websocket ws://HOST:PORT USER PASSWORD".into());
     };
-    let socket = WebSocketStream::connect(url).await?;
-    let stream = SaslStream::connect(socket, Plain::new(user, password)).await?;
+    let dialer = Dialer::new(url.parse()?).connector(SaslConnector::with_password(user, password));
+    let stream = dialer.connect().await?;
     println!("logged in by {}", stream.negotiated().mechanism());
 
     let mut connection =

@@ -1,91 +1,96 @@
-use std::{
-    fmt,
-    net::{IpAddr, SocketAddr},
-    sync::Arc,
-    time::Duration,
-};
+//! The dialer's settings.
 
-use tokio::{net::TcpStream, time::timeout};
+use std::{fmt, sync::Arc, time::Duration};
+
 use tokio_rustls::rustls::{
-    ClientConfig, CommonState,
+    ClientConfig,
     pki_types::{CertificateDer, PrivateKeyDer},
 };
 
-use super::{Url, tcp, trust::Trust};
-use crate::{
-    Error, SaslConnector, SaslStream, Step,
-    codec::SaslMechanisms,
-    deadline::Deadline,
-    login::settings::DEFAULT_TIMEOUT,
-    mechanism::{Anonymous, External},
-    tls::{Mode, TlsConnector, Transport},
+use super::{
+    Progress, Proxy, Url,
+    redial::Memory,
+    trust::Trust,
+    url::{Host, Search},
 };
+use crate::{SaslConnector, login::settings::DEFAULT_TIMEOUT, tls::Mode};
 
-/// A step that a [`Dialer`] has completed.
-#[non_exhaustive]
-pub enum Progress<'a> {
-    /// The host has these addresses.
-    Resolved(&'a [SocketAddr]),
-    /// TCP is connected to this one.
-    Connected(SocketAddr),
-    /// TLS is established.
-    Secured(&'a CommonState),
-    /// The server offers these mechanisms.
-    Offered(&'a SaslMechanisms),
-    /// We use this one.
-    Chosen(&'a str),
-}
-
-impl fmt::Debug for Progress<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Resolved(addresses) => write!(f, "Resolved({addresses:?})"),
-            Self::Connected(address) => write!(f, "Connected({address})"),
-            Self::Secured(tls) => write!(f, "Secured({:?})", tls.protocol_version()),
-            Self::Offered(offer) => write!(f, "Offered({offer:?})"),
-            Self::Chosen(name) => write!(f, "Chosen({name})"),
-        }
-    }
-}
-
-type Observer = Arc<dyn Fn(Progress<'_>) + Send + Sync>;
-
-/// Resolves, connects, starts TLS and logs in, under one deadline. Made to be reused.
+/// Takes a client from an address to an authenticated stream. Made to be reused: it keeps SCRAM's
+/// keys and TLS sessions.
 ///
 /// With a password it uses [the strongest password mechanism](SaslConnector::with_password).
 /// Without one it uses EXTERNAL if it has a client certificate, and otherwise ANONYMOUS. Sockets
 /// have `TCP_NODELAY`, and keep-alive after 60 s.
 ///
-/// Only an `amqps` URL starts TLS. With an `amqp` URL, a client certificate or an in-band mode is
-/// an error, and the other TLS settings are not used.
+/// Of several hosts it takes the first that works. A refused credential ends the search, lest it
+/// lock the account.
+///
+/// Only the address starts TLS. Without TLS, a client certificate or an in-band mode is an error,
+/// and the other TLS settings are not used. Where a setting and a parameter of the address say the
+/// same thing, the setting wins; two sources of certificates are an error.
 #[derive(Clone)]
 pub struct Dialer {
-    url: Url,
-    sasl: Option<SaslConnector>,
-    address: Option<(String, u16)>,
-    tls_name: Option<String>,
-    hostname: Option<String>,
-    trust: Trust,
-    mode: Mode,
-    timeout: Duration,
-    allow_cleartext: bool,
-    observer: Observer,
+    /// Never empty.
+    pub(super) brokers: Arc<[Broker]>,
+    pub(super) search: Search,
+    pub(super) timeout: Duration,
+    pub(super) observer: Arc<dyn Fn(Progress<'_>) + Send + Sync>,
+    // The route.
+    pub(super) address: Option<(String, u16)>,
+    pub(super) proxy: Option<Proxy>,
+    #[cfg(feature = "websocket")]
+    pub(super) max_message_size: usize,
+    #[cfg(feature = "connection")]
+    pub(super) max_redirects: u32,
+    // TLS.
+    pub(super) tls_name: Option<String>,
+    pub(super) trust: Trust,
+    pub(super) mode: Mode,
+    // The login.
+    pub(super) sasl: Option<SaslConnector>,
+    pub(super) order: Option<Vec<String>>,
+    pub(super) skip_sasl: Option<bool>,
+    pub(super) hostname: Option<String>,
+    pub(super) allow_cleartext: bool,
+    pub(super) pipeline_redials: bool,
+}
+
+/// One host of the address, and what we keep from one visit to the next.
+pub(super) struct Broker {
+    pub(super) host: Host,
+    pub(super) with_password: Option<SaslConnector>,
+    pub(super) memory: Memory,
 }
 
 impl Dialer {
     /// A dialer for `url`, which trusts the platform's roots.
     pub fn new(url: Url) -> Self {
+        let broker = |host: Host| Broker {
+            with_password: (host.password.as_ref())
+                .map(|password| SaslConnector::with_password(&host.user, password)),
+            host,
+            memory: Memory::default(),
+        };
         Self {
-            sasl: url.password().map(|password| SaslConnector::with_password(url.user(), password)),
-            url,
+            brokers: url.hosts.into_iter().map(broker).collect(),
+            search: url.search,
+            timeout: DEFAULT_TIMEOUT,
+            observer: Arc::new(|_| ()),
             address: None,
+            proxy: None,
+            #[cfg(feature = "websocket")]
+            max_message_size: 2 << 20,
+            #[cfg(feature = "connection")]
+            max_redirects: 0,
             tls_name: None,
-            hostname: None,
             trust: Trust::default(),
             mode: Mode::Direct,
-            timeout: DEFAULT_TIMEOUT,
+            sasl: None,
+            order: None,
+            skip_sasl: None,
+            hostname: None,
             allow_cleartext: false,
-            observer: Arc::new(|_| ()),
+            pipeline_redials: false,
         }
     }
 
@@ -111,8 +116,9 @@ impl Dialer {
         self
     }
 
-    /// Sets the hostname in `sasl-init`. The default is the connector's, or else the URL's host
-    /// unless that is an address.
+    /// Sets the hostname in `sasl-init` and `open`. The default for `sasl-init` is the connector's,
+    /// or else `amqp.vhost`, or else the URL's host unless that is an address. For `open` it is
+    /// [`Url::open_hostname`].
     #[must_use]
     pub fn hostname(mut self, hostname: impl Into<String>) -> Self {
         self.hostname = Some(hostname.into());
@@ -153,7 +159,8 @@ impl Dialer {
         self
     }
 
-    /// Sets the deadline over DNS, TCP, TLS and SASL together. The default is 30 s.
+    /// Sets the deadline for one pass over the hosts, from DNS to the login or `open`. The default
+    /// is 30 s. Each host has an equal share of what is left when its turn comes.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
@@ -161,7 +168,8 @@ impl Dialer {
     }
 
     /// Lets a password or token cross an unencrypted link to another machine, where anyone on the
-    /// path can read it. Off by default.
+    /// path can read it. Off by default. Through a proxy, a link is local only if both the proxy
+    /// and the broker are.
     #[must_use]
     pub fn allow_cleartext(mut self, allow: bool) -> Self {
         self.allow_cleartext = allow;
@@ -175,132 +183,91 @@ impl Dialer {
         self
     }
 
-    /// Connects and logs in by AMQP 1.0.
+    /// Uses the first of these mechanisms that is offered, and none that is not named. Any built-in
+    /// one will do; for XOAUTH2 and OAUTHBEARER the password is the token.
+    #[must_use]
+    pub fn order(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.order = Some(names.into_iter().map(|name| name.into().to_ascii_uppercase()).collect());
+        self
+    }
+
+    /// Does without SASL, for an AMQP 1.0 broker that has it switched off. Off by default. With
+    /// credentials, which would go unused, it is an error.
+    #[must_use]
+    pub fn skip_sasl(mut self, skip: bool) -> Self {
+        self.skip_sasl = Some(skip);
+        self
+    }
+
+    /// Goes through this proxy. By default there is none, whatever the environment says; to obey
+    /// that, pass [`Proxy::from_env`].
+    #[must_use]
+    pub fn proxy(mut self, proxy: impl Into<Option<Proxy>>) -> Self {
+        self.proxy = proxy.into();
+        self
+    }
+
+    /// Sets the largest WebSocket message to receive. The default is 2 MiB. Most peers put a frame
+    /// in a message, so keep it above your `max-frame-size`.
+    #[cfg(feature = "websocket")]
+    #[must_use]
+    pub fn max_message_size(mut self, bytes: usize) -> Self {
+        self.max_message_size = bytes;
+        self
+    }
+
+    /// Tries the hosts in a random order, which spreads clients over them. By default they are
+    /// tried as they are listed.
+    #[must_use]
+    pub fn shuffle(mut self, shuffle: bool) -> Self {
+        self.search.shuffle = shuffle;
+        self
+    }
+
+    /// Sets how many more passes over the hosts to make while the error
+    /// [is retryable](crate::Error::is_retryable). The default is none. Each pass has the whole
+    /// [`timeout`](Self::timeout).
+    #[must_use]
+    pub fn retries(mut self, retries: u32) -> Self {
+        self.search.retries = retries;
+        self
+    }
+
+    /// Sets the wait before the first retry, which then doubles up to `longest`. The defaults are
+    /// 250 ms and 30 s. Each wait is cut by up to half, at random.
+    #[must_use]
+    pub fn back_off(mut self, first: Duration, longest: Duration) -> Self {
+        (self.search.back_off.first, self.search.back_off.longest) = (first, longest);
+        self
+    }
+
+    /// Sets how many redirects [`open`](Self::open) follows from one host. The default is none,
+    /// since the credentials go wherever the broker says. None is followed from TLS to plaintext.
+    #[cfg(feature = "connection")]
+    #[must_use]
+    pub fn max_redirects(mut self, redirects: u32) -> Self {
+        self.max_redirects = redirects;
+        self
+    }
+
+    /// Remembers the offer of each host that it reaches by TLS, and on the next visit sends the
+    /// AMQP 1.0 login, and `open` if it can, without waiting for it. Off by default.
     ///
-    /// # Errors
-    ///
-    /// If any step fails; the error says which.
-    pub async fn connect(&self) -> Result<SaslStream<Transport<TcpStream>>, Error> {
-        let (transport, connector) = self.reach().await?;
-        let context = transport.context();
-        connector.connect_with(transport, context).await
-    }
-
-    /// Like [`connect`](Self::connect), by AMQP 0-9-1.
-    #[cfg(feature = "amqp091")]
-    pub async fn connect_091(
-        &self,
-    ) -> Result<(SaslStream<Transport<TcpStream>>, crate::amqp091::Start), Error> {
-        let (transport, connector) = self.reach().await?;
-        let context = transport.context();
-        crate::amqp091::Connector::new(connector).connect_with(transport, context).await
-    }
-
-    /// Does all but the login, for those who pipeline, hand over, or only ask for the offer.
-    ///
-    /// The connector is for this transport alone: it has the rest of the deadline, and knows
-    /// whether cleartext is safe here.
-    pub async fn reach(&self) -> Result<(Transport<TcpStream>, SaslConnector), Error> {
-        let deadline = Deadline::after(self.timeout);
-        let config = match self.url.is_tls() {
-            true => Some(
-                timeout(deadline.left(), self.trust.config())
-                    .await
-                    .map_err(|_| Error::timeout(Step::Tls, deadline))??,
-            ),
-            false if self.mode != Mode::Direct || self.trust.identity.is_some() => {
-                let reason = "a client certificate or a TLS mode needs the scheme amqps";
-                return Err(Error::invalid("URL", reason));
-            }
-            false => None,
-        };
-        let connector =
-            self.sasl.clone().map_or_else(|| self.without_password(config.as_deref()), Ok)?;
-
-        let (host, port) = self
-            .address
-            .as_ref()
-            .map_or((self.url.host(), self.url.port()), |(host, port)| (host, *port));
-        let addresses = tcp::resolve(host, port, deadline).await?;
-        (self.observer)(Progress::Resolved(&addresses));
-        let (tcp, address) = tcp::connect(&addresses, deadline).await?;
-        (self.observer)(Progress::Connected(address));
-
-        let transport = match config {
-            Some(config) => {
-                let name = self.tls_name.as_deref().unwrap_or(self.url.host());
-                TlsConnector::new(config).mode(self.mode).connect_by(name, tcp, deadline).await?
-            }
-            None => Transport::plain(tcp),
-        };
-        transport.tls_state().into_iter().for_each(|tls| (self.observer)(Progress::Secured(tls)));
-        Ok((transport, self.fit(connector, address.ip(), deadline)))
-    }
-
-    fn without_password(&self, tls: Option<&ClientConfig>) -> Result<SaslConnector, Error> {
-        let anonymous = SaslConnector::new(Anonymous::new());
-        match (
-            tls.is_some_and(|config| config.client_auth_cert_resolver.has_certs()),
-            self.url.user(),
-        ) {
-            (true, "") => Ok(anonymous.mechanism(External::new())),
-            (true, _) => Ok(SaslConnector::new(External::new())),
-            (false, "") => Ok(anonymous),
-            (false, _) => Err(Error::invalid("URL", "it names a user, but there is no password")),
-        }
-    }
-
-    /// Sets up `connector` for a connection to `peer`.
-    fn fit(&self, mut connector: SaslConnector, peer: IpAddr, deadline: Deadline) -> SaslConnector {
-        if !(self.url.is_tls() || peer.to_canonical().is_loopback() || self.allow_cleartext) {
-            connector = connector.allow_cleartext(false);
-        }
-        let from_url = Some(self.url.host())
-            .filter(|host| host.parse::<IpAddr>().is_err() && connector.get_hostname().is_none());
-        if let Some(hostname) = self.hostname.as_deref().or(from_url) {
-            connector = connector.hostname(hostname);
-        }
-        let observer = self.observer.clone();
-        connector.for_transport(deadline, self.url.is_tls(), move |offer, chosen| {
-            observer(Progress::Offered(offer));
-            if let Some(name) = chosen {
-                observer(Progress::Chosen(name));
-            }
-        })
+    /// If the offer has changed, or the peer hangs up or stalls for 5 s, the dialer connects again
+    /// and takes a step at a time. A wrong password may then have been tried twice.
+    #[must_use]
+    pub fn pipeline_redials(mut self, pipeline: bool) -> Self {
+        self.pipeline_redials = pipeline;
+        self
     }
 }
 
 impl fmt::Debug for Dialer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let hosts: Vec<_> = self.brokers.iter().map(|broker| broker.host.to_string()).collect();
         f.debug_struct("Dialer")
-            .field("url", &self.url)
+            .field("hosts", &hosts)
             .field("timeout", &self.timeout)
             .finish_non_exhaustive()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn cleartext_needs_tls_loopback_or_permission() {
-        let allowed = |scheme, peer: &str, permitted| {
-            let dialer = Dialer::new(format!("{scheme}://a:b@localhost").parse().unwrap())
-                .allow_cleartext(permitted);
-            let deadline = Deadline::after(dialer.timeout);
-            dialer
-                .fit(dialer.sasl.clone().unwrap(), peer.parse().unwrap(), deadline)
-                .get_allow_cleartext()
-        };
-        assert!(
-            !allowed("amqp", "192.0.2.1", false) && !allowed("amqp", "::ffff:192.0.2.1", false)
-        );
-        assert!(allowed("amqp", "192.0.2.1", true) && allowed("amqps", "192.0.2.1", false));
-        assert!(
-            ["127.0.0.9", "::1", "::ffff:127.0.0.1"]
-                .iter()
-                .all(|peer| allowed("amqp", peer, false))
-        );
     }
 }

@@ -2,15 +2,16 @@
 
 use std::{io, net::SocketAddr, time::Duration};
 
-use socket2::{SockRef, TcpKeepalive};
+use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::{
     net::{TcpStream, lookup_host},
     time::timeout,
 };
 
-use crate::{Error, Step, deadline::Deadline};
+use crate::{Error, Step, deadline::Deadline, socket};
 
-const KEEP_ALIVE: Duration = Duration::from_secs(60);
+/// RFC 8305, section 5.
+const HEAD_START: Duration = Duration::from_millis(250);
 
 pub(super) async fn resolve(
     host: &str,
@@ -18,29 +19,30 @@ pub(super) async fn resolve(
     deadline: Deadline,
 ) -> Result<Vec<SocketAddr>, Error> {
     let step = Step::Resolve;
-    let found = timeout(deadline.left(), lookup_host((host, port)))
-        .await
-        .map_err(|_| Error::timeout(step, deadline))?;
-    Ok(found.map_err(|cause| Error::Io { step, cause })?.collect())
+    match deadline.bound(lookup_host((host, port))).await {
+        Ok(Ok(found)) => Ok(alternate(found.collect())),
+        Ok(Err(cause)) => Err(Error::Io { step, cause }),
+        Err(_) => Err(Error::timeout(step, deadline)),
+    }
 }
 
-/// Tries each address in turn, with an equal share of the time that is left, so that one which
-/// never answers does not keep the others from their turn.
+/// Lets the two families take turns, the resolver's favourite first (RFC 8305, section 4).
+fn alternate(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    let favourite = addresses.first().map(SocketAddr::is_ipv6);
+    let (first, second): (Vec<_>, Vec<_>) =
+        addresses.iter().partition(|address| Some(address.is_ipv6()) == favourite);
+    (0..addresses.len()).flat_map(|i| [first.get(i), second.get(i)]).flatten().copied().collect()
+}
+
 pub(super) async fn connect(
     addresses: &[SocketAddr],
     deadline: Deadline,
 ) -> Result<(TcpStream, SocketAddr), Error> {
-    let mut failures = Vec::new();
-    for (tried, &address) in addresses.iter().enumerate() {
-        let left = (addresses.len() - tried) as u32;
-        let cause = match timeout(deadline.left() / left, open(address)).await {
-            Ok(Ok(tcp)) => return Ok((tcp, address)),
-            Ok(Err(cause)) => cause,
-            Err(_) if left == 1 => return Err(Error::timeout(Step::Connect, deadline)),
-            Err(_) => io::ErrorKind::TimedOut.into(),
-        };
-        failures.push((address, cause));
-    }
+    let failures = match deadline.bound(race(addresses, open)).await {
+        Ok(Ok(connected)) => return Ok(connected),
+        Ok(Err(failures)) => failures,
+        Err(_) => return Err(Error::timeout(Step::Connect, deadline)),
+    };
     let Some((_, first)) = failures.first() else {
         let cause = io::Error::other("the host has no address");
         return Err(Error::Io { step: Step::Resolve, cause });
@@ -50,10 +52,35 @@ pub(super) async fn connect(
     Err(Error::Io { step: Step::Connect, cause: io::Error::new(first.kind(), all.join("; ")) })
 }
 
+/// Starts on each address when an earlier one fails or has had its head start. The first to
+/// connect wins.
+async fn race<T, F: Future<Output = io::Result<T>>>(
+    addresses: &[SocketAddr],
+    open: impl Fn(SocketAddr) -> F,
+) -> Result<(T, SocketAddr), Vec<(SocketAddr, io::Error)>> {
+    let (mut untried, mut failures) = (addresses.iter(), Vec::new());
+    let mut running = FuturesUnordered::new();
+    loop {
+        if let Some(&address) = untried.next() {
+            let opening = open(address);
+            running.push(async move { (address, opening.await) });
+        }
+        let ended = match untried.len() {
+            0 => Ok(running.next().await),
+            _ => timeout(HEAD_START, running.next()).await,
+        };
+        match ended {
+            Ok(Some((address, Ok(socket)))) => return Ok((socket, address)),
+            Ok(Some((address, Err(cause)))) => failures.push((address, cause)),
+            Ok(None) => return Err(failures),
+            Err(_) => {}
+        }
+    }
+}
+
 async fn open(address: SocketAddr) -> io::Result<TcpStream> {
     let tcp = TcpStream::connect(address).await?;
-    tcp.set_nodelay(true)?;
-    SockRef::from(&tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEP_ALIVE))?;
+    socket::set_options(&tcp)?;
     Ok(tcp)
 }
 
@@ -63,6 +90,28 @@ mod tests {
 
     use super::*;
 
+    #[test]
+    fn the_families_take_turns() {
+        let parse = |list: &str| list.split(' ').map(|a| a.parse().unwrap()).collect::<Vec<_>>();
+        let resolved = parse("[::1]:1 [::1]:2 [::1]:3 127.0.0.1:4");
+        assert_eq!(alternate(resolved), parse("[::1]:1 127.0.0.1:4 [::1]:2 [::1]:3"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_silent_address_costs_its_head_start_and_may_still_win() {
+        // The port says after how many milliseconds the address answers.
+        let answer = |address: SocketAddr| async move {
+            tokio::time::sleep(Duration::from_millis(address.port().into())).await;
+            Ok(())
+        };
+        for (delays, winner, millis) in [([60_000, 10], 10, 260), ([300, 100], 300, 300)] {
+            let addresses = delays.map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
+            let start = tokio::time::Instant::now();
+            let ((), address) = race(&addresses, answer).await.unwrap();
+            assert_eq!((address.port(), start.elapsed().as_millis()), (winner, millis));
+        }
+    }
+
     #[tokio::test]
     async fn addresses_are_tried_in_turn_and_each_failure_is_named() {
         // A socket that is bound and does not listen refuses connections.
@@ -71,7 +120,7 @@ mod tests {
             socket.bind(([127, 0, 0, 1], 0).into()).and_then(|()| socket.local_addr()).unwrap()
         });
         let [_a, _b, listening] = sockets;
-        let (_listener, deadline) = (listening.listen(1).unwrap(), Deadline::after(KEEP_ALIVE));
+        let (_listener, deadline) = (listening.listen(1).unwrap(), Deadline::after(Duration::MAX));
 
         assert_eq!(connect(&[a, c, b], deadline).await.unwrap().1, c);
         let error = connect(&[a, b], deadline).await.unwrap_err();

@@ -13,6 +13,7 @@ pub(super) fn hang_up(step: Step, mid_frame: bool) -> Option<&'static str> {
             "the port may expect TLS (amqps) or another protocol, or have SASL switched off"
         }
         Step::Offer => "if this is AMQP 0-9-1, the port may expect TLS (amqps)",
+        Step::WebSocket => "check the port, and whether it is ws or wss",
         Step::Choice => "the client may have none of the offered mechanisms",
         Step::Outcome => {
             "some brokers do this to refuse credentials, or a message that they find too large"
@@ -22,6 +23,29 @@ pub(super) fn hang_up(step: Step, mid_frame: bool) -> Option<&'static str> {
 }
 
 impl Error {
+    /// A proxy or web server has answered with this status. Its own words are left out, since
+    /// error pages quote the request.
+    #[cfg(feature = "dial-no-provider")]
+    pub(crate) fn http(step: Step, status: u16) -> Self {
+        use std::io::{self, ErrorKind as Kind};
+
+        let (kind, hint) = match (step, status) {
+            (Step::Proxy, 401 | 407) => {
+                (Kind::PermissionDenied, "check the proxy's user and password")
+            }
+            (Step::Proxy, 403) => (Kind::Unsupported, "the proxy does not allow this host or port"),
+            (_, 401 | 403) => (Kind::PermissionDenied, "the web server does not let us in"),
+            (_, 408 | 429) => (Kind::ConnectionRefused, "try again later"),
+            (_, 500..) => (Kind::ConnectionRefused, "it could not reach the broker"),
+            (Step::Proxy, _) => (Kind::Unsupported, "it may not be a proxy"),
+            _ => (Kind::Unsupported, "check the path"),
+        };
+        Self::Io {
+            step,
+            cause: io::Error::new(kind, format!("the answer is HTTP {status}: {hint}")),
+        }
+    }
+
     /// Replaces any advice to use TLS, for a client that is using it.
     pub(crate) fn under_tls(mut self) -> Self {
         match &mut self {
@@ -75,7 +99,7 @@ impl WrongHeader<'_> {
             }
             (_, Preamble::TlsRecord) => "this port expects TLS (amqps)",
             (_, Preamble::Http) => {
-                "this is a web port, perhaps for management or for AMQP over WebSocket"
+                "this is a web port, perhaps for management or for AMQP over WebSocket (ws or wss)"
             }
             (_, Preamble::Proxy | Preamble::Other(_)) => "this is not an AMQP port",
             (_, &Preamble::Header(ProtocolHeader::TLS)) => "the server requires TLS first (amqps)",
@@ -105,6 +129,10 @@ impl WrongHeader<'_> {
             (_, Preamble::Proxy) => {
                 "a load balancer sends that, and this port does not take one from it"
             }
+            (ProtocolHeader::SASL, Preamble::Http) => {
+                "it is not an AMQP client, or wants WebSocket, which is not served here"
+            }
+            (ProtocolHeader::TLS, Preamble::Http) => "this port requires TLS",
             (_, Preamble::Http | Preamble::Other(_)) => "it is not an AMQP client",
             (ProtocolHeader::TLS, Preamble::TlsRecord) => "this port expects the TLS header first",
             (ProtocolHeader::TLS, &Preamble::Header(ProtocolHeader::TLS)) => {

@@ -10,12 +10,16 @@ use crate::{
 };
 
 mod hint;
+pub(crate) mod hosts;
 mod refusal;
 mod step;
 mod tls;
 
+pub use hosts::HostFailure;
 pub use refusal::Refusal;
 pub(crate) use refusal::Verdict;
+#[cfg(feature = "lapin")]
+pub(crate) use refusal::close_may_pass;
 pub use step::Step;
 pub use tls::TlsErrorKind;
 
@@ -182,7 +186,7 @@ pub enum Error {
         reason: String,
     },
 
-    /// The transport failed.
+    /// The transport failed, or a proxy or web server on the way said no.
     #[error("I/O error while {step}: {}", Escaped(cause.to_string()))]
     #[non_exhaustive]
     Io {
@@ -190,6 +194,22 @@ pub enum Error {
         step: Step,
         /// The transport's error. For [`Step::Connect`], its text lists each address tried.
         cause: io::Error,
+    },
+
+    /// The dialer tried several hosts, and each failed.
+    #[error("every host failed: {}", hosts::list(failures))]
+    #[non_exhaustive]
+    EveryHostFailed {
+        /// The hosts, in the order in which they were tried.
+        failures: Vec<HostFailure>,
+    },
+
+    /// The listener dropped a client that had not logged in, to make room for a newer one.
+    #[error("dropped to make room: the limit is {limit} clients that have not logged in")]
+    #[non_exhaustive]
+    Crowded {
+        /// The limit that was reached: the one for all clients, or the one for its source.
+        limit: usize,
     },
 }
 
@@ -208,7 +228,8 @@ impl Error {
             Self::Mechanism { cause, .. } => {
                 matches!(cause.kind(), MechanismErrorKind::System | MechanismErrorKind::Transient)
             }
-            Self::HungUp { .. } | Self::Timeout { .. } => true,
+            Self::HungUp { .. } | Self::Timeout { .. } | Self::Crowded { .. } => true,
+            Self::EveryHostFailed { failures } => failures.iter().any(|host| host.retryable),
             Self::Tls { cause, .. } => tls::is_transient(cause),
             // TLS libraries report alerts and bad certificates as invalid data.
             Self::Io { cause, .. } => {
@@ -275,6 +296,8 @@ impl Error {
             Self::HungUp { .. } => Kind::UnexpectedEof,
             Self::Timeout { .. } => Kind::TimedOut,
             Self::Io { cause, .. } => cause.kind(),
+            Self::EveryHostFailed { .. } => Kind::NotConnected,
+            Self::Crowded { .. } => Kind::ConnectionAborted,
             _ => Kind::InvalidData,
         }
     }
@@ -301,6 +324,8 @@ impl fmt::Debug for Error {
             Self::Tls { .. } => "Tls",
             Self::Invalid { .. } => "Invalid",
             Self::Io { .. } => "Io",
+            Self::EveryHostFailed { .. } => "EveryHostFailed",
+            Self::Crowded { .. } => "Crowded",
         };
         write!(f, "{variant}({self})")
     }

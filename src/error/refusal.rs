@@ -15,6 +15,8 @@ pub struct Refusal {
     data: Option<Secret>,
     /// The mechanism saw its credential refused, whatever verdict followed.
     credential_refused: bool,
+    /// How the hosts failed that a dialer tried before this one.
+    pub(crate) earlier_hosts: Option<String>,
 }
 
 /// How the server said no.
@@ -30,7 +32,14 @@ impl Refusal {
     /// The mechanism and the reason are filled in later: `data` is shown only once the mechanism
     /// has taken its secret out.
     pub(crate) fn new(verdict: Verdict, data: Option<Secret>) -> Box<Self> {
-        Box::new(Self { mechanism: None, verdict, reason: None, data, credential_refused: false })
+        Box::new(Self {
+            mechanism: None,
+            verdict,
+            reason: None,
+            data,
+            credential_refused: false,
+            earlier_hosts: None,
+        })
     }
 
     /// What the mechanism is told.
@@ -93,14 +102,25 @@ impl Refusal {
         self.blames_server() && !self.credential_refused
     }
 
+    /// False if the fault may pass, or the server spoke before it had seen a credential.
+    #[cfg(feature = "dial-no-provider")]
+    pub(crate) fn judges_credentials(&self) -> bool {
+        self.mechanism.is_some() && !self.is_retryable()
+    }
+
     /// Whether the code says that the fault is the server's own, and may pass.
     fn blames_server(&self) -> bool {
-        matches!(
-            self.verdict,
-            // Connection forced, resource error, internal error.
-            Verdict::Outcome(SaslCode::SYS | SaslCode::SYS_TEMP) | Verdict::Close(320 | 506 | 541)
-        )
+        match self.verdict {
+            Verdict::Outcome(code) => matches!(code, SaslCode::SYS | SaslCode::SYS_TEMP),
+            Verdict::Close(code) => close_may_pass(code),
+            Verdict::Implied => false,
+        }
     }
+}
+
+/// Whether a reply code of AMQP 0-9-1 is connection forced, resource error or internal error.
+pub(crate) fn close_may_pass(code: u16) -> bool {
+    matches!(code, 320 | 506 | 541)
 }
 
 impl fmt::Display for Refusal {
@@ -132,10 +152,13 @@ impl fmt::Display for Refusal {
                 )?;
             }
         }
-        match &self.reason {
-            Some(reason) => write!(f, "; it says: {}", Escaped(reason)),
-            None => Ok(()),
+        if let Some(reason) = &self.reason {
+            write!(f, "; it says: {}", Escaped(reason))?;
         }
+        if let Some(failures) = &self.earlier_hosts {
+            write!(f, "; tried before it: {failures}")?;
+        }
+        Ok(())
     }
 }
 

@@ -32,6 +32,10 @@ pub enum Step {
     Opened,
     /// Waiting for the peer's `close`.
     Close,
+    /// Reaching a proxy, or asking it for a tunnel. On a server, reading the PROXY header.
+    Proxy,
+    /// Opening a WebSocket.
+    WebSocket,
 }
 
 impl fmt::Display for Step {
@@ -53,6 +57,8 @@ impl fmt::Display for Step {
             Self::Open => "waiting for the peer's open",
             Self::Opened => "using the open connection",
             Self::Close => "waiting for the peer's close",
+            Self::Proxy => "talking to the proxy",
+            Self::WebSocket => "opening the WebSocket",
         })
     }
 }

@@ -35,6 +35,11 @@ impl Selection {
         self.candidates.push(Candidate { name, properties, mechanism: Arc::new(mechanism) });
     }
 
+    #[cfg(feature = "dial-no-provider")]
+    pub(crate) fn retain(&mut self, keep: impl Fn(&str) -> bool) {
+        self.candidates.retain(|candidate| keep(&candidate.name));
+    }
+
     /// The best usable mechanism. Failing that, the reason why the best one is not usable.
     pub(crate) fn best(&self, context: &Context) -> Result<&Candidate, Error> {
         self.lowest_usable(self.ranked(), context).unwrap_or(Err(Error::NoMechanism))
@@ -69,10 +74,16 @@ impl Selection {
     /// Whether stripping -PLUS from the offer would gain an attacker anything: we could bind to the
     /// channel, and have no mechanism to be stripped down to for the password itself.
     pub(crate) fn would_bind(&self, context: &Context) -> bool {
-        let has = |wanted: fn(&Candidate) -> bool| {
-            self.ranked().any(|(_, one)| wanted(one) && self.check(one, context).is_ok())
-        };
-        has(|one| one.name.ends_with("-PLUS")) && !has(|one| one.properties.is_cleartext())
+        let all = || self.ranked().map(|(_, candidate)| candidate);
+        let usable = |candidate| self.check(candidate, context).is_ok();
+        all().any(|one| one.name.ends_with("-PLUS") && usable(one))
+            && !all().any(|one| self.reveals(one) && usable(one))
+    }
+
+    /// The password preset's CRAM-MD5 counts as cleartext, unless it is asked for by name.
+    fn reveals(&self, candidate: &Candidate) -> bool {
+        let excused = self.order.is_some() && &*candidate.name == "CRAM-MD5";
+        candidate.properties.is_cleartext() && !excused
     }
 
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
@@ -93,7 +104,7 @@ impl Selection {
     }
 
     fn check(&self, candidate: &Candidate, context: &Context) -> Result<(), Error> {
-        if self.forbid_cleartext && candidate.properties.is_cleartext() {
+        if self.forbid_cleartext && self.reveals(candidate) {
             return Err(Error::cleartext_forbidden(candidate.name.clone()));
         }
         let checked = candidate.mechanism.check(context);

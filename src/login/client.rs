@@ -76,7 +76,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
 
     async fn negotiate(&mut self) -> Result<(&'a Candidate, Option<Secret>), Error> {
         // A client with no usable mechanism stops here, before it sends anything.
-        let best = self.connector.selection.best(&self.context)?;
+        let best = self.connector.best(&self.context)?;
         let offer = match self.flight {
             Flight::Header => Some(self.ask_for_offer().await?),
             Flight::Answered(offer) => Some(offer.clone()),

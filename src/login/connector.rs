@@ -36,6 +36,8 @@ pub struct SaslConnector {
     pipeline: bool,
     pub(crate) settings: Settings,
     pub(super) under_tls: bool,
+    /// What to choose from when pipelining, if the offer is known from an earlier visit.
+    expected_offer: Option<SaslMechanisms>,
     on_offer: Option<OfferHook>,
 }
 
@@ -60,6 +62,7 @@ impl SaslConnector {
             pipeline: false,
             settings: Settings::default(),
             under_tls: false,
+            expected_offer: None,
             on_offer: None,
         };
         connector.mechanism(mechanism)
@@ -218,15 +221,37 @@ impl SaslConnector {
         Driver::new(io, Client::new(self.settings.codec(), self.settings.tracer), &self.settings)
     }
 
+    /// The mechanism to use if the offer is not awaited.
+    pub(crate) fn best(&self, context: &Context) -> Result<&Candidate, Error> {
+        match &self.expected_offer {
+            Some(offer) => self.selection.best_in(offer, context),
+            None => self.selection.best(context),
+        }
+    }
+
     pub(super) fn report(&self, offer: &SaslMechanisms, chosen: Option<&Candidate>) {
         if let Some(OfferHook(hook)) = &self.on_offer {
             hook(offer, chosen.map(|chosen| &*chosen.name));
         }
     }
+}
 
-    /// For the one transport that a dialer has made: the login shares its deadline, gives no advice
+/// What a dialer needs, to fit a connector to one transport.
+#[cfg(feature = "dial-no-provider")]
+impl SaslConnector {
+    /// Drops the mechanisms that `keep` does not name.
+    pub(crate) fn retain(mut self, keep: impl Fn(&str) -> bool) -> Self {
+        Arc::make_mut(&mut self.selection).retain(keep);
+        self
+    }
+
+    /// Pipelines the mechanism that it would choose from `offer`.
+    pub(crate) fn expecting(self, offer: SaslMechanisms) -> Self {
+        Self { pipeline: true, expected_offer: Some(offer), ..self }
+    }
+
+    /// The login shares its deadline, gives no advice
     /// to use TLS if that is in use, and tells `on_offer` the offer and our choice.
-    #[cfg(feature = "dial-no-provider")]
     pub(crate) fn for_transport(
         self,
         deadline: crate::deadline::Deadline,

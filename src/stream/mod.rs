@@ -85,7 +85,13 @@ pub struct Negotiated {
 }
 
 impl Negotiated {
-    /// The mechanism that was used.
+    /// For a connection that does without SASL.
+    #[cfg(any(feature = "dial-no-provider", feature = "listen"))]
+    pub(crate) fn skipped(identity: Option<Identity>) -> Self {
+        Self { mechanism: "".into(), hostname: None, identity, outcome_data: None }
+    }
+
+    /// The mechanism that was used. Empty if a dialer or listener was told to do without SASL.
     pub fn mechanism(&self) -> &str {
         &self.mechanism
     }

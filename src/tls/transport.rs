@@ -7,20 +7,39 @@ use std::{
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_rustls::{TlsStream, rustls::CommonState};
-use tokio_util::either::Either;
 
-use crate::{
-    mechanism,
-    stream::{Replay, delegate_write},
-};
+#[cfg(all(feature = "websocket", any(feature = "dial-no-provider", feature = "listen")))]
+use crate::websocket::WebSocket;
+use crate::{mechanism, stream::Replay};
 
-/// Bytes can be put back both under TLS and over it.
-type Encrypted<T> = Replay<TlsStream<Replay<T>>>;
-
-/// A byte stream over `T`, with or without TLS.
+/// A byte stream over `T`, with or without TLS. The dialer's and the listener's may also carry
+/// WebSocket.
 pub struct Transport<T> {
-    io: Either<Replay<T>, Box<Encrypted<T>>>,
+    layers: Layers<T>,
     context: mechanism::Context,
+}
+
+/// Bytes can be put back under each layer and over it.
+enum Layers<T> {
+    Plain(Replay<T>),
+    Tls(Box<Replay<TlsStream<Replay<T>>>>),
+    #[cfg(all(feature = "websocket", any(feature = "dial-no-provider", feature = "listen")))]
+    WebSocket(Box<Replay<WebSocket<Transport<T>>>>),
+}
+
+/// Evaluates `$body` with `$top` as the `Replay` on top of `$layers`.
+macro_rules! with_top {
+    ($layers:expr, $top:ident => $body:expr) => {
+        match $layers {
+            Layers::Plain($top) => $body,
+            Layers::Tls($top) => $body,
+            #[cfg(all(
+                feature = "websocket",
+                any(feature = "dial-no-provider", feature = "listen")
+            ))]
+            Layers::WebSocket($top) => $body,
+        }
+    };
 }
 
 impl<T> Transport<T> {
@@ -30,21 +49,30 @@ impl<T> Transport<T> {
     }
 
     pub(super) fn replaying(io: Replay<T>) -> Self {
-        Self { io: Either::Left(io), context: mechanism::Context::new() }
+        Self { layers: Layers::Plain(io), context: mechanism::Context::new() }
     }
 
     pub(super) fn tls(context: mechanism::Context, io: TlsStream<Replay<T>>) -> Self {
-        Self { io: Either::Right(Box::new(Replay::new(io))), context }
+        Self { layers: Layers::Tls(Box::new(Replay::new(io))), context }
+    }
+
+    #[cfg(all(feature = "websocket", any(feature = "dial-no-provider", feature = "listen")))]
+    pub(crate) fn websocket(io: WebSocket<Self>) -> Self {
+        let context = io.get_ref().context();
+        Self { layers: Layers::WebSocket(Box::new(Replay::new(io))), context }
     }
 
     /// Puts back what was read from a transport.
     pub(super) fn flatten(Replay { io: mut this, unread }: Replay<Self>) -> Self {
-        let rest = match &mut this.io {
-            Either::Left(io) => &mut io.unread,
-            Either::Right(io) => &mut io.unread,
-        };
+        let rest = with_top!(&mut this.layers, top => &mut top.unread);
         *rest = [unread.as_bytes(), rest.as_bytes()].concat().into();
         this
+    }
+
+    /// Adds a value to the context.
+    #[cfg(feature = "dial-no-provider")]
+    pub(crate) fn with_data(self, data: impl std::any::Any + Send + Sync) -> Self {
+        Self { context: self.context.with_data(data), ..self }
     }
 
     /// The channel bindings and the peer's certificate, for `connect_with` or `accept_with`.
@@ -52,34 +80,52 @@ impl<T> Transport<T> {
         self.context.clone()
     }
 
+    fn tls_stream(&self) -> Option<&TlsStream<Replay<T>>> {
+        match &self.layers {
+            Layers::Plain(_) => None,
+            Layers::Tls(tls) => Some(&tls.io),
+            #[cfg(all(
+                feature = "websocket",
+                any(feature = "dial-no-provider", feature = "listen")
+            ))]
+            Layers::WebSocket(websocket) => websocket.io.get_ref().tls_stream(),
+        }
+    }
+
     /// The state of the TLS session, such as its version, if there is one.
     pub fn tls_state(&self) -> Option<&CommonState> {
-        match &self.io {
-            Either::Left(_) => None,
-            Either::Right(tls) => Some(tls.io.get_ref().1),
-        }
+        Some(self.tls_stream()?.get_ref().1)
     }
 
     /// On a server, the name that the client asked for in TLS (SNI).
     pub fn server_name(&self) -> Option<&str> {
-        let Either::Right(tls) = &self.io else { return None };
-        let TlsStream::Server(stream) = &tls.io else { return None };
+        let TlsStream::Server(stream) = self.tls_stream()? else { return None };
         stream.get_ref().1.server_name()
     }
 
     /// The stream underneath. Reading from it or writing to it breaks this transport.
     pub fn get_mut(&mut self) -> &mut T {
-        match &mut self.io {
-            Either::Left(plain) => &mut plain.io,
-            Either::Right(tls) => &mut tls.io.get_mut().0.io,
+        match &mut self.layers {
+            Layers::Plain(plain) => &mut plain.io,
+            Layers::Tls(tls) => &mut tls.io.get_mut().0.io,
+            #[cfg(all(
+                feature = "websocket",
+                any(feature = "dial-no-provider", feature = "listen")
+            ))]
+            Layers::WebSocket(websocket) => websocket.io.get_mut().get_mut(),
         }
     }
 
     /// The stream underneath.
     pub fn get_ref(&self) -> &T {
-        match &self.io {
-            Either::Left(plain) => &plain.io,
-            Either::Right(tls) => &tls.io.get_ref().0.io,
+        match &self.layers {
+            Layers::Plain(plain) => &plain.io,
+            Layers::Tls(tls) => &tls.io.get_ref().0.io,
+            #[cfg(all(
+                feature = "websocket",
+                any(feature = "dial-no-provider", feature = "listen")
+            ))]
+            Layers::WebSocket(websocket) => websocket.io.get_ref().get_ref(),
         }
     }
 }
@@ -98,10 +144,36 @@ impl<T: AsyncRead + AsyncWrite + Unpin> AsyncRead for Transport<T> {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_read(cx, buf)
+        with_top!(&mut self.layers, top => Pin::new(top).poll_read(cx, buf))
     }
 }
 
 impl<T: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Transport<T> {
-    delegate_write!();
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        with_top!(&mut self.layers, top => Pin::new(top).poll_write(cx, buf))
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        with_top!(&mut self.layers, top => Pin::new(top).poll_write_vectored(cx, bufs))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        with_top!(&self.layers, top => top.is_write_vectored())
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        with_top!(&mut self.layers, top => Pin::new(top).poll_flush(cx))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        with_top!(&mut self.layers, top => Pin::new(top).poll_shutdown(cx))
+    }
 }

@@ -1,0 +1,46 @@
+//! How long to wait before another pass over the hosts.
+
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct BackOff {
+    pub(super) first: Duration,
+    pub(super) longest: Duration,
+    pub(super) factor: f64,
+}
+
+impl Default for BackOff {
+    fn default() -> Self {
+        Self { first: Duration::from_millis(250), longest: Duration::from_secs(30), factor: 2.0 }
+    }
+}
+
+impl BackOff {
+    /// The wait before the retry of this number, from 0. It is cut by up to half at random, so that
+    /// the clients of a broker that restarts do not all come back at once.
+    pub(super) fn delay(self, retry: u32) -> Duration {
+        let growth = self.factor.powf(retry.into()).min(f64::MAX);
+        let grown = Duration::try_from_secs_f64(self.first.as_secs_f64() * growth);
+        let full = grown.unwrap_or(Duration::MAX).min(self.longest);
+        full - full / 2048 * (random() % 1024)
+    }
+}
+
+/// No secret depends on it, so a generator that fails only costs the spread.
+pub(super) fn random() -> u32 {
+    getrandom::u32().unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn delays_double_up_to_the_longest_and_are_spread() {
+        for (retry, millis) in [(0, 250), (1, 500), (3, 2000), (9, 30_000), (u32::MAX, 30_000)] {
+            let delays: Vec<_> = (0..50).map(|_| BackOff::default().delay(retry)).collect();
+            assert!(delays.iter().all(|delay| (millis / 2..=millis).contains(&delay.as_millis())));
+            assert!(delays.iter().any(|delay| *delay != delays[0]));
+        }
+    }
+}

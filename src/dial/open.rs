@@ -1,0 +1,162 @@
+//! On from the login to an open connection, and after redirects.
+
+use std::sync::Arc;
+
+use super::{
+    Dialer, Progress,
+    hosts::{Failure, search},
+    redial,
+    url::{Host, authority, uri},
+    visit::Visit,
+};
+use crate::{
+    Error, Step,
+    connection::{Connection, ConnectionError, ConnectionOptions, Redirect},
+};
+
+impl Dialer {
+    /// Connects, logs in by AMQP 1.0, and opens the connection.
+    ///
+    /// What `options` leaves unset is taken from the address: the
+    /// [hostname](super::Url::open_hostname), the idle time-out, the frame size and the highest
+    /// channel.
+    ///
+    /// ```no_run
+    /// use amqp_sasl::{connection::ConnectionOptions, dial::Dialer};
+    ///
+    /// # async fn f() -> std::io::Result<()> {
+    /// let dialer = Dialer::new("amqps://alice:secret@broker.example/orders".parse()?);
+    /// let connection = dialer.open(&ConnectionOptions::new("my-client")).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Those of [`connect`](Self::connect) as [`ConnectionError::Transport`], and those of
+    /// [`ConnectionOptions::open`].
+    pub async fn open(&self, options: &ConnectionOptions) -> Result<Connection, ConnectionError> {
+        search(self, |visit| open_or_follow(visit, options)).await
+    }
+}
+
+async fn open_or_follow(
+    mut visit: Visit<'_>,
+    options: &ConnectionOptions,
+) -> Result<Connection, ConnectionError> {
+    let mut result = redial::attempt(visit.clone(), |visit| open(visit, options)).await;
+    for _ in 0..visit.dialer.max_redirects {
+        let Some(redirect) = result.as_ref().err().and_then(ConnectionError::redirect) else {
+            break;
+        };
+        let Some(host) = follow(&visit.host, redirect) else { break };
+        (visit.host, visit.address) = (host, None);
+        visit.report(Progress::Redirected(&visit.host.to_string()));
+        result = open(visit.clone(), options).await;
+    }
+    result
+}
+
+async fn open(
+    mut visit: Visit<'_>,
+    options: &ConnectionOptions,
+) -> Result<Connection, ConnectionError> {
+    let (transport, connector) = visit.reach().await?;
+    let (options, context) = (filled_in(options, &visit.host), transport.context());
+    let in_one_flight = visit.expected_offer.is_some()
+        && connector.best(&context).is_ok_and(|best| best.properties.is_single_message());
+    let opened = if in_one_flight {
+        visit.deadline.bound(options.open_pipelined(&connector, transport, context)).await
+    } else {
+        let stream = visit.log_in(transport, &connector).await?;
+        if !visit.host.skip_sasl {
+            visit.report(Progress::LoggedIn);
+        }
+        visit.deadline.bound(options.open(stream)).await
+    };
+    let opened = opened.map_err(|_| Error::timeout(Step::Open, visit.deadline))?;
+    opened.map_err(|error| with_hint(error, &visit.host))
+}
+
+fn filled_in(options: &ConnectionOptions, host: &Host) -> ConnectionOptions {
+    let (chosen, mut options) = (options.chosen, options.clone());
+    if options.get_open().hostname().is_none() {
+        options = options.hostname(host.open_hostname());
+    }
+    if let Some(timeout) = host.idle_timeout.filter(|idle| !chosen.idle_timeout && !idle.is_zero())
+    {
+        options = options.idle_timeout(timeout);
+    }
+    if let Some(size) = host.max_frame_size.filter(|_| !chosen.max_frame_size) {
+        options = options.max_frame_size(size);
+    }
+    if let Some(channel) = host.channel_max.filter(|_| !chosen.channel_max) {
+        options = options.channel_max(channel);
+    }
+    options
+}
+
+/// The connection layer knows a virtual host only by RabbitMQ's prefix.
+fn with_hint(error: ConnectionError, host: &Host) -> ConnectionError {
+    match error.ours() {
+        Some(&Error::HungUp { step: step @ Step::Open, mid_frame, hint: None })
+            if host.virtual_host.is_some() =>
+        {
+            let hint = Some("the virtual host may not exist, or be closed to this user");
+            Error::HungUp { step, mid_frame, hint }.into()
+        }
+        _ => error,
+    }
+}
+
+/// Where a redirect from `from` leads, unless that is to plaintext from TLS, or makes no sense.
+fn follow(from: &Host, redirect: Redirect<'_>) -> Option<Host> {
+    let mut host = from.clone();
+    host.name = authority::host(redirect.network_host()).ok()?;
+    if let Some(scheme) = redirect.scheme() {
+        let (tls, websocket) = uri::scheme(scheme)?;
+        if from.tls && !tls {
+            return None;
+        }
+        host.tls = tls;
+        host.websocket_path = websocket.then(|| host.websocket_path.take().unwrap_or("/".into()));
+    }
+    if let (Some(old), Some(new)) = (&mut host.websocket_path, redirect.path()) {
+        *old = format!("/{}", new.trim_start_matches('/'));
+    }
+    host.port = redirect.port().unwrap_or(host.default_port());
+    // AMQP 1.0, section 2.8.16. A virtual host of the user's own choosing stays.
+    host.tls_name = redirect.hostname().and_then(|name| authority::host(name).ok());
+    if host.virtual_host.is_none() {
+        host.hostname = redirect.hostname().map(Into::into);
+    }
+    Some(host)
+}
+
+impl Failure for ConnectionError {
+    fn wrap(error: Error) -> Self {
+        error.into()
+    }
+
+    fn ours(&self) -> Option<&Error> {
+        let Self::Transport(error) = self else { return None };
+        Some(error)
+    }
+
+    fn ours_mut(&mut self) -> Option<&mut Error> {
+        let Self::Transport(error) = self else { return None };
+        Arc::get_mut(error)
+    }
+
+    fn may_pass(&self) -> bool {
+        self.is_retryable()
+    }
+
+    fn ends_search(&self) -> bool {
+        match self {
+            // Artemis, for one, checks a password only now.
+            Self::Peer(error) => error.condition() == "amqp:unauthorized-access",
+            Self::Transport(error) => error.ends_search(),
+            _ => matches!(self, Self::Unsendable(_)),
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! Tunnels through HTTP and SOCKS5 proxies.
+
+use std::str::FromStr;
+
+use tokio::net::TcpStream;
+
+use super::url::authority::{self, STRAY_AT};
+use crate::{Error, Secret};
+
+mod env;
+mod http;
+mod socks;
+
+/// An HTTP or SOCKS5 proxy: `SCHEME://[USER:PASSWORD@]HOST[:PORT]`, with the scheme `http`,
+/// `socks5` or `socks5h`.
+///
+/// The proxy resolves the broker's name, whichever the scheme. Its own login travels unencrypted.
+///
+/// ```
+/// use amqp_sasl::dial::{Dialer, Proxy};
+///
+/// let proxy: Proxy = "http://ann:pear@proxy.example:3128".parse()?;
+/// let dialer = Dialer::new("amqps://broker.example".parse()?).proxy(proxy);
+/// # Ok::<(), amqp_sasl::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Proxy {
+    socks: bool,
+    pub(super) host: String,
+    pub(super) port: u16,
+    login: Option<(String, Secret)>,
+    /// The entries of `no_proxy`, in lower case.
+    exceptions: Vec<String>,
+}
+
+impl Proxy {
+    /// Has the proxy on `tcp` connect us to `host`.
+    pub(super) async fn tunnel(
+        &self,
+        tcp: &mut TcpStream,
+        host: &str,
+        port: u16,
+    ) -> Result<(), Error> {
+        // It goes into a request, and may not have come through the parser of addresses.
+        let host = authority::host(host).map_err(|reason| Error::invalid("address", reason))?;
+        let login = self.login.as_ref();
+        if self.socks {
+            return socks::connect(tcp, &host, port, login).await;
+        }
+        http::connect(tcp, &authority::join(&host, port), login).await
+    }
+
+    fn parse(text: &str) -> Result<Self, String> {
+        // As in curl, one with no scheme speaks HTTP.
+        let (scheme, rest) = text.split_once("://").unwrap_or(("http", text));
+        let (socks, default_port) = match &*scheme.to_ascii_lowercase() {
+            "http" => (false, 80),
+            "socks5" | "socks5h" => (true, 1080),
+            _ => return Err("the scheme is not http, socks5 or socks5h".into()),
+        };
+        let rest = rest.strip_suffix('/').unwrap_or(rest);
+        if rest.contains(['/', '?', '#']) {
+            return Err(if rest.contains('@') { STRAY_AT } else { "it has a path or query" }.into());
+        }
+        let (user, password, place) = authority::split_login(rest)?;
+        let (host, port) = authority::host_and_port(place, default_port)?;
+        let has_login = !user.is_empty() || password.is_some();
+        let login = has_login.then(|| (user, password.unwrap_or_default()));
+        Ok(Self { socks, host, port, login, exceptions: Vec::new() })
+    }
+}
+
+impl FromStr for Proxy {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        Self::parse(text.trim()).map_err(|reason| Error::invalid("proxy", reason))
+    }
+}

@@ -1,0 +1,82 @@
+//! `USER:PASSWORD@HOST:PORT`, of a broker or a proxy.
+//!
+//! It is cut up by hand, so that the `url` crate neither copies the password nor takes a part of it
+//! for a host or port.
+
+use std::net::Ipv6Addr;
+
+use percent_encoding::percent_decode_str;
+use url::Host;
+
+use super::Reason;
+use crate::Secret;
+
+pub(in crate::dial) const STRAY_AT: &str =
+    "`/`, `?` or `#` comes before an `@`: percent-encode them as %2F, %3F, %23 and %40";
+
+/// The user, the password, and what follows them.
+pub(in crate::dial) fn split_login(
+    authority: &str,
+) -> Result<(String, Option<Secret>, &str), Reason> {
+    let (login, place) = authority.rsplit_once('@').unwrap_or(("", authority));
+    if login.split_once('@').is_some_and(|(_, rest)| rest.contains([',', ';', ' '])) {
+        return Err("it seems to hold two logins: write failover:(amqp://u:p@a,amqp://u:p@b), or \
+                    percent-encode an `@` in the password as %40"
+            .into());
+    }
+    let (user, password) = match login.split_once(':') {
+        Some((user, password)) => (user, Some(decode_secret(password))),
+        None => (login, None),
+    };
+    Ok((decode(user, "the user name")?, password, place))
+}
+
+pub(in crate::dial) fn host_and_port(place: &str, default: u16) -> Result<(String, u16), Reason> {
+    let name_ends = match place.find(']') {
+        Some(bracket) => bracket + 1,
+        None if place.starts_with('[') => place.len(),
+        None => place.find(':').unwrap_or(place.len()),
+    };
+    let (name, port) = place.split_at(name_ends);
+    let digits = port.strip_prefix(':').filter(|port| port.bytes().all(|b| b.is_ascii_digit()));
+    let port = match digits.map(str::parse) {
+        _ if matches!(port, "" | ":") => default,
+        Some(Ok(port @ 1..)) => port,
+        _ if place.parse::<Ipv6Addr>().is_ok() => {
+            return Err("an IPv6 address needs brackets, as in [::1]".into());
+        }
+        _ => return Err("the port is not a number from 1 to 65535".into()),
+    };
+    Ok((host(name)?, port))
+}
+
+/// A host name in its ASCII form, or an address without brackets.
+pub(in crate::dial) fn host(name: &str) -> Result<String, Reason> {
+    if name.parse::<Ipv6Addr>().is_ok() {
+        return Ok(name.into());
+    }
+    match Host::parse(name) {
+        Ok(Host::Ipv6(address)) => Ok(address.to_string()),
+        Ok(Host::Domain(name)) if name.len() > 255 || name.contains([';', ',', '=', '&']) => {
+            Err("the host is not a name or an address".into())
+        }
+        Ok(host) => Ok(host.to_string()),
+        Err(error) => Err(format!("the host is not a name or an address ({error})")),
+    }
+}
+
+pub(in crate::dial) fn join(host: &str, port: u16) -> String {
+    if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+}
+
+pub(super) fn decode(text: &str, what: &str) -> Result<String, Reason> {
+    let decoded = percent_decode_str(text).decode_utf8();
+    Ok(decoded.map_err(|_| format!("{what} is not UTF-8"))?.into())
+}
+
+pub(super) fn decode_secret(text: &str) -> Secret {
+    // With room for all of it, so that growing leaves no copy behind.
+    let mut decoded = Vec::with_capacity(text.len());
+    decoded.extend(percent_decode_str(text));
+    decoded.into()
+}

@@ -1,0 +1,59 @@
+//! The connection strings of Azure Service Bus and Event Hubs, and of their emulators.
+
+use super::{
+    Host, Reason, authority,
+    query::{self, Parameter},
+    strip_prefix_in_any_case,
+};
+
+/// It begins with a name and `=`, where a URL begins with a scheme and `:`.
+pub(super) fn is_connection_string(text: &str) -> bool {
+    text.trim_start_matches(|c: char| c.is_ascii_alphabetic() || c == ' ' || c == ';')
+        .starts_with('=')
+}
+
+pub(super) fn parse(text: &str) -> Result<Host, Reason> {
+    let mut parts = Vec::new();
+    for part in text.split(';').filter(|part| !part.trim().is_empty()) {
+        let split = part.split_once('=').filter(|(_, value)| !value.trim_matches('=').is_empty());
+        let (name, value) = split.ok_or("a part of the connection string is not NAME=VALUE")?;
+        query::push(&mut parts, Parameter::new(name.trim(), value.trim().into())?)?;
+    }
+
+    let (mut host, mut endpoint) =
+        (Host { tls: true, password_is_a_key: true, ..Host::default() }, None);
+    for part in &parts {
+        match &*part.key {
+            "endpoint" => endpoint = Some(part.text()?),
+            "sharedaccesskeyname" => host.user = part.text()?.into(),
+            "sharedaccesskey" => host.password = Some(part.value.clone()),
+            "usedevelopmentemulator" => host.tls = !part.flag()?,
+            "transporttype" => match &*part.text()?.to_ascii_lowercase() {
+                "amqp" | "amqptcp" => {}
+                "amqpwebsockets" => host.websocket_path = Some("/$servicebus/websocket".into()),
+                _ => return Err(part.refuse("is neither Amqp nor AmqpWebSockets")),
+            },
+            // What to send to, and a token for the node `$cbs`.
+            "entitypath" | "sharedaccesssignature" | "operationtimeout" => {
+                host.handed_on.push(part.handed_on()?);
+            }
+            _ => return Err(part.refuse("of the connection string is unknown or not supported")),
+        }
+    }
+    if host.user.is_empty() && host.password.is_some() {
+        return Err("SharedAccessKey needs SharedAccessKeyName".into());
+    }
+    (host.name, host.port) =
+        place(endpoint.ok_or("the connection string has no Endpoint")?, &host)?;
+    Ok(host)
+}
+
+fn place(endpoint: &str, host: &Host) -> Result<(String, u16), Reason> {
+    let mut schemes = ["sb://", "amqps://"].into_iter();
+    let place = schemes.find_map(|scheme| strip_prefix_in_any_case(endpoint, scheme));
+    let place = place.ok_or("the scheme of Endpoint is not sb://")?.trim_end_matches('/');
+    if place.contains(['/', '?', '@']) {
+        return Err("Endpoint has more than a host and a port: an entity goes in EntityPath".into());
+    }
+    authority::host_and_port(place, host.default_port())
+}

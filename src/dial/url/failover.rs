@@ -1,0 +1,84 @@
+//! Lists of URIs: `a,b`, and `failover:(a,b)?options` as Qpid JMS and ActiveMQ write it.
+
+use std::time::Duration;
+
+use super::{
+    MAX_HOSTS, Reason, Search, Url,
+    query::{self, Parameter},
+    strip_prefix_in_any_case, uri,
+};
+
+pub(super) fn parse(text: &str) -> Result<Url, Reason> {
+    let (list, options) = split_options(text)?;
+    let mut options = query::parse(options)?;
+    // Of two options for one thing, the more particular is applied last.
+    options.sort_by_key(|option| option.key.contains("startup") || option.key.contains("use"));
+    let (mut search, mut shared) = (Search::default(), Vec::new());
+    for option in options {
+        if let Some(name) = strip_prefix_in_any_case(&option.name, "failover.nested.") {
+            query::push(&mut shared, Parameter::new(name, option.value.clone())?)?;
+        } else if !apply(&mut search, &option)? {
+            query::push(&mut shared, option)?;
+        }
+    }
+
+    let mut hosts = Vec::new();
+    for member in members(list) {
+        hosts.extend(uri::parse(member.trim(), &shared)?);
+        if hosts.len() > MAX_HOSTS {
+            return Err("it has more than 64 hosts".into());
+        }
+    }
+    Ok(Url { hosts, search })
+}
+
+fn split_options(text: &str) -> Result<(&str, &str), Reason> {
+    let Some(rest) = strip_prefix_in_any_case(text, "failover:") else { return Ok((text, "")) };
+    let rest = rest.trim_start_matches('/').trim_start();
+    let Some(inside) = rest.strip_prefix('(') else {
+        return Ok(rest.split_once('?').unwrap_or((rest, "")));
+    };
+    let parts = inside.split_once(")?").or_else(|| Some((inside.strip_suffix(')')?, "")));
+    parts.ok_or_else(|| "the list after failover: has no closing `)` before its options".into())
+}
+
+/// Cuts only before a scheme, since passwords and parameters have commas too.
+fn members(list: &str) -> Vec<&str> {
+    let (mut members, mut start) = (Vec::new(), 0);
+    for (at, _) in list.match_indices([',', ';']) {
+        let next = list[at + 1..].trim_start();
+        let after_scheme = next.trim_start_matches(|c: char| c.is_ascii_alphabetic() || c == '+');
+        if after_scheme.starts_with("://") {
+            members.push(&list[start..at]);
+            start = at + 1;
+        }
+    }
+    members.push(&list[start..]);
+    members
+}
+
+/// Says whether the option is about the search. ActiveMQ writes these with no prefix.
+fn apply(search: &mut Search, option: &Parameter) -> Result<bool, Reason> {
+    let back_off = &mut search.back_off;
+    match option.key.strip_prefix("failover.").unwrap_or(&option.key) {
+        "randomize" => search.shuffle = option.flag()?,
+        "maxreconnectattempts" | "startupmaxreconnectattempts" => {
+            search.retries = if option.value == "-1" { u32::MAX } else { option.number()? };
+        }
+        "reconnectdelay" => back_off.first = Duration::from_millis(option.number()?),
+        "maxreconnectdelay" => back_off.longest = Duration::from_millis(option.number()?),
+        "reconnectbackoffmultiplier" | "backoffmultiplier" => {
+            back_off.factor = option.number()?;
+            if !(1.0..=100.0).contains(&back_off.factor) {
+                return Err(option.refuse("is not from 1 to 100"));
+            }
+        }
+        "usereconnectbackoff" | "useexponentialbackoff" => {
+            if !option.flag()? {
+                back_off.factor = 1.0;
+            }
+        }
+        _ => return Ok(false),
+    }
+    Ok(true)
+}

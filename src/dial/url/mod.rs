@@ -1,0 +1,245 @@
+//! Reading an address. Nothing here connects or opens a file.
+
+use std::{fmt, net::IpAddr, path::PathBuf, str::FromStr, time::Duration};
+
+use super::back_off::BackOff;
+use crate::{Error, Secret};
+
+pub(super) mod authority;
+mod azure;
+mod failover;
+mod parameters;
+mod query;
+pub(super) mod uri;
+
+const MAX_LENGTH: usize = 256 * 1024;
+const MAX_HOSTS: usize = 64;
+
+/// The address of a broker, as its console shows it.
+///
+/// | form | example |
+/// |---|---|
+/// | AMQP | `amqps://alice:secret@broker:5671/vhost?heartbeat=30`; also `amqp`, `amqp+ssl` |
+/// | WebSocket | `wss://broker/path`; also `ws`, `amqpws`, `amqpwss` |
+/// | several hosts | `failover:(amqps://a,amqps://b)?jms.username=alice&jms.password=secret` |
+/// | Azure | `Endpoint=sb://NAME.servicebus.windows.net/;SharedAccessKeyName=..;SharedAccessKey=..` |
+///
+/// Each parameter is honoured, or [handed on](Self::parameters), or refused by name;
+/// `docs/dialer.md` lists them. **An address can name local files** (`cacertfile`, `certfile`,
+/// `keyfile`), which the dialer reads: take none from a source that you do not trust.
+///
+/// User, password and virtual host are percent-decoded once. Neither `Debug` nor a parse error
+/// shows a secret. An address has at most 256 KiB and 64 hosts, and the getters describe the first.
+///
+/// ```
+/// let url: amqp_sasl::dial::Url = "amqps://alice:p%40ss@[::1]".parse()?;
+/// assert_eq!((url.user(), url.host(), url.port()), ("alice", "::1", 5671));
+/// # Ok::<(), amqp_sasl::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Url {
+    /// Never empty.
+    pub(super) hosts: Vec<Host>,
+    pub(super) search: Search,
+}
+
+/// How to go through the hosts.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Search {
+    pub(super) shuffle: bool,
+    pub(super) retries: u32,
+    pub(super) back_off: BackOff,
+}
+
+/// All that an address says of one host.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Host {
+    pub(super) name: String,
+    pub(super) port: u16,
+    pub(super) tls: bool,
+    pub(super) websocket_path: Option<String>,
+    pub(super) user: String,
+    pub(super) password: Option<Secret>,
+    /// It is Azure's key, which goes by PLAIN alone.
+    pub(super) password_is_a_key: bool,
+    pub(super) mechanisms: Vec<String>,
+    /// The first of the mechanisms that is offered is used, and not the strongest.
+    pub(super) mechanisms_are_ranked: bool,
+    pub(super) skip_sasl: bool,
+    pub(super) virtual_host: Option<String>,
+    /// For `sasl-init` and `open`, as it is.
+    pub(super) hostname: Option<String>,
+    pub(super) tls_name: Option<String>,
+    pub(super) files: Files,
+    pub(super) timeout: Option<Duration>,
+    /// Zero switches heartbeats off.
+    pub(super) idle_timeout: Option<Duration>,
+    pub(super) channel_max: Option<u16>,
+    pub(super) max_frame_size: Option<u32>,
+    handed_on: Vec<(String, Secret)>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Files {
+    pub(super) ca: Option<PathBuf>,
+    pub(super) certificate: Option<PathBuf>,
+    pub(super) key: Option<PathBuf>,
+    pub(super) password: Option<Secret>,
+}
+
+impl Url {
+    /// Sets the password of every host, for one that is kept apart from the address.
+    #[must_use]
+    pub fn with_password(mut self, password: impl Into<Secret>) -> Self {
+        let password = password.into();
+        for host in &mut self.hosts {
+            host.password = Some(password.clone());
+        }
+        self
+    }
+
+    /// Whether TLS is used.
+    pub fn is_tls(&self) -> bool {
+        self.first().tls
+    }
+
+    /// The user or the name of Azure's key, or else the empty string.
+    pub fn user(&self) -> &str {
+        &self.first().user
+    }
+
+    /// The password, or Azure's key.
+    pub fn password(&self) -> Option<&Secret> {
+        self.first().password.as_ref()
+    }
+
+    /// The host name, or an address without brackets.
+    pub fn host(&self) -> &str {
+        &self.first().name
+    }
+
+    /// The port: by default 5672, or 5671 with TLS; for WebSocket 80 or 443.
+    pub fn port(&self) -> u16 {
+        self.first().port
+    }
+
+    /// The path of an AMQP URL, less its first slash, unless that is empty; or `amqp.vhost`.
+    pub fn virtual_host(&self) -> Option<&str> {
+        self.first().virtual_host.as_deref()
+    }
+
+    /// The hostname for AMQP 1.0's `open`: `amqp.vhost` as it is; or the path's virtual host after
+    /// RabbitMQ's prefix `vhost:`; or else the host.
+    pub fn open_hostname(&self) -> String {
+        self.first().open_hostname()
+    }
+
+    /// What to answer to a server's tune in AMQP 0-9-1: the lower of its limits and the address's,
+    /// and the address's heartbeat.
+    #[cfg(feature = "amqp091")]
+    pub fn tune(&self, server: crate::amqp091::Tune) -> crate::amqp091::Tune {
+        /// Zero means no limit.
+        fn lower<T: Ord + Default>(theirs: T, ours: Option<T>) -> T {
+            ours.into_iter()
+                .chain([theirs])
+                .filter(|n| *n != T::default())
+                .min()
+                .unwrap_or_default()
+        }
+
+        let host = self.first();
+        crate::amqp091::Tune::new(
+            lower(server.channel_max, host.channel_max),
+            lower(server.frame_max, host.frame_max_091()),
+            host.heartbeat_091().unwrap_or(server.heartbeat),
+        )
+    }
+
+    /// The parameters that belong to the layer above, such as `heartbeat`,
+    /// `jms.prefetchPolicy.all` or Azure's `EntityPath`. A value may be a secret.
+    pub fn parameters(&self) -> impl Iterator<Item = (&str, &str)> {
+        let handed_on = self.first().handed_on.iter();
+        handed_on.map(|(name, value)| (name.as_str(), value.to_str().unwrap_or_default()))
+    }
+
+    /// The value of one of the [`parameters`](Self::parameters). Letter case does not matter.
+    pub fn parameter(&self, name: &str) -> Option<&str> {
+        self.parameters().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    }
+
+    fn first(&self) -> &Host {
+        &self.hosts[0]
+    }
+
+    pub(super) fn of(host: Host) -> Self {
+        Self { hosts: vec![host], search: Search::default() }
+    }
+}
+
+impl Host {
+    pub(super) fn default_port(&self) -> u16 {
+        match (self.tls, &self.websocket_path) {
+            (false, None) => 5672,
+            (true, None) => 5671,
+            (false, Some(_)) => 80,
+            (true, Some(_)) => 443,
+        }
+    }
+
+    pub(super) fn open_hostname(&self) -> String {
+        match (&self.hostname, &self.virtual_host) {
+            (Some(hostname), _) => hostname.clone(),
+            (None, Some(name)) => format!("vhost:{name}"),
+            (None, None) => self.name.clone(),
+        }
+    }
+
+    /// The name, unless it is an address.
+    pub(super) fn dns_name(&self) -> Option<&str> {
+        self.name.parse::<IpAddr>().is_err().then_some(&self.name)
+    }
+
+    #[cfg(feature = "amqp091")]
+    pub(super) fn frame_max_091(&self) -> Option<u32> {
+        // That protocol's minimum.
+        self.max_frame_size.map(|size| size.max(4096))
+    }
+
+    #[cfg(feature = "amqp091")]
+    pub(super) fn heartbeat_091(&self) -> Option<u16> {
+        let seconds = self.idle_timeout?.as_millis().div_ceil(1000);
+        Some(seconds.try_into().unwrap_or(u16::MAX))
+    }
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&authority::join(&self.name, self.port))
+    }
+}
+
+impl FromStr for Url {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        parse(text.trim()).map_err(|reason| Error::invalid("URL", reason))
+    }
+}
+
+/// Why an address is refused. It quotes no value, and no name that could be a piece of one.
+type Reason = String;
+
+fn parse(text: &str) -> Result<Url, Reason> {
+    if text.len() > MAX_LENGTH {
+        return Err("it is longer than 256 KiB".into());
+    }
+    if azure::is_connection_string(text) {
+        return Ok(Url::of(azure::parse(text)?));
+    }
+    failover::parse(text)
+}
+
+fn strip_prefix_in_any_case<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
+    let (head, rest) = text.split_at_checked(prefix.len())?;
+    head.eq_ignore_ascii_case(prefix).then_some(rest)
+}

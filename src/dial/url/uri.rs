@@ -1,0 +1,59 @@
+//! One URI: <https://www.rabbitmq.com/docs/uri-spec>, with the schemes of Qpid JMS and ActiveMQ.
+
+use super::{
+    Host, MAX_HOSTS, Reason,
+    authority::{self, STRAY_AT},
+    parameters,
+    query::{self, Parameter},
+};
+
+/// The hosts of `text`. `shared` are the parameters of a list that it is part of; its own win.
+pub(super) fn parse(text: &str, shared: &[Parameter]) -> Result<Vec<Host>, Reason> {
+    let (name, rest) = text.split_once("://").unwrap_or_default();
+    let (tls, websocket) = scheme(name).ok_or(
+        "the scheme is missing or unknown: begin with amqp://, amqps://, ws://, wss://, failover: or \
+         Endpoint=sb://",
+    )?;
+    let (authority, rest) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+    let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
+    if path.contains('@') || (rest.contains('#') && rest.contains('@')) {
+        return Err(STRAY_AT.into());
+    }
+    if path.contains('#') {
+        return Err(query::FRAGMENT.into());
+    }
+    if path.contains(char::is_control) {
+        return Err("the path has a line break or another control character".into());
+    }
+
+    let (user, password, places) = authority::split_login(authority)?;
+    let mut host = Host { tls, user, password, ..Host::default() };
+    if websocket {
+        host.websocket_path = Some(if path.is_empty() { "/" } else { path }.into());
+    } else if let Some(name) = path.strip_prefix('/').filter(|name| !name.is_empty()) {
+        // A name, and no file path: `a/../b` stays as it is.
+        host.virtual_host = Some(authority::decode(name, "the virtual host")?);
+    }
+
+    let own = query::parse(query)?;
+    let inherited = shared.iter().filter(|shared| own.iter().all(|own| own.key != shared.key));
+    parameters::apply(&mut host, own.iter().chain(inherited))?;
+
+    let at = |place: &str| {
+        let (name, port) = authority::host_and_port(place.trim(), host.default_port())?;
+        Ok(Host { name, port, ..host.clone() })
+    };
+    // One more than the limit, which the caller checks.
+    places.split(',').take(MAX_HOSTS + 1).map(at).collect()
+}
+
+/// Whether a scheme means TLS, and whether WebSocket.
+pub(in crate::dial) fn scheme(name: &str) -> Option<(bool, bool)> {
+    match &*name.to_ascii_lowercase() {
+        "amqp" | "amqp+nio" => Some((false, false)),
+        "amqps" | "amqp+ssl" | "amqp+nio+ssl" => Some((true, false)),
+        "ws" | "amqpws" => Some((false, true)),
+        "wss" | "amqpwss" => Some((true, true)),
+        _ => None,
+    }
+}
