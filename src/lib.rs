@@ -81,6 +81,8 @@ pub mod amqp091;
 pub mod connection;
 #[cfg(feature = "dial-no-provider")]
 pub mod dial;
+#[cfg(feature = "listen")]
+pub mod listen;
 #[cfg(any(feature = "dial-no-provider", feature = "listen"))]
 mod socket;
 #[cfg(feature = "rustls")]

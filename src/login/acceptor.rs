@@ -43,6 +43,7 @@ pub struct SaslAcceptor {
     pub(super) mechanisms: Arc<Vec<Entry>>,
     pub(super) policy: Option<Callback<(Identity, Context), bool>>,
     pub(crate) settings: Settings,
+    allow_cleartext: bool,
 }
 
 #[derive(Clone)]
@@ -64,7 +65,12 @@ impl SaslAcceptor {
     }
 
     pub(crate) fn empty() -> Self {
-        Self { mechanisms: Arc::default(), policy: None, settings: Settings::default() }
+        Self {
+            mechanisms: Arc::default(),
+            policy: None,
+            settings: Settings::default(),
+            allow_cleartext: true,
+        }
     }
 
     /// Adds a mechanism to the end of the offer, in place of any with the same name. Put the one
@@ -132,8 +138,19 @@ impl SaslAcceptor {
     }
 
     pub(crate) fn offer(&self, context: &Context) -> Vec<&str> {
-        let available =
-            self.mechanisms.iter().filter(|entry| entry.mechanism.is_available(context));
+        let available = self.mechanisms.iter().filter(|Entry { mechanism, .. }| {
+            (self.allow_cleartext || !mechanism.is_cleartext()) && mechanism.is_available(context)
+        });
         available.map(|entry| &*entry.name).collect()
+    }
+
+    /// For one client of a listener, whose deadline the login shares.
+    #[cfg(feature = "listen")]
+    pub(crate) fn for_transport(
+        self,
+        deadline: crate::deadline::Deadline,
+        allow_cleartext: bool,
+    ) -> Self {
+        Self { settings: self.settings.within(deadline), allow_cleartext, ..self }
     }
 }

@@ -21,3 +21,5 @@ pub(crate) use client::ClientLogin;
 pub use connector::SaslConnector;
 pub(crate) use flight::Flight;
 pub(crate) use server::ServerLogin;
+#[cfg(feature = "listen")]
+pub(crate) use server::Witness;

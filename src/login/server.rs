@@ -1,6 +1,6 @@
 //! The course of a server's login, in either protocol (AMQP 1.0, section 5.3.2).
 
-use std::pin::pin;
+use std::{pin::pin, sync::Arc};
 
 use tokio::io::{AsyncRead, AsyncWrite};
 use tracing::Instrument;
@@ -18,12 +18,19 @@ use crate::{
 const NOT_EMPTY: MechanismError =
     MechanismError::malformed("the response to the last message is not empty");
 
+/// If a context holds one, it hears of a failure before the client does, and so before the client
+/// can do anything to hide it.
+pub(crate) trait Witness: Send + Sync {
+    fn failed(&self, mechanism: Option<&str>, error: &Error);
+}
+
 /// One login on a server.
 pub(crate) struct ServerLogin<'a, T, H> {
     acceptor: &'a SaslAcceptor,
     driver: &'a mut Driver<T, H>,
     offer: &'a [&'a str],
     context: Context,
+    chosen: Option<&'a Entry>,
 }
 
 impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, T, H> {
@@ -33,7 +40,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
         offer: &'a [&'a str],
         context: Context,
     ) -> Self {
-        Self { acceptor, driver, offer, context }
+        Self { acceptor, driver, offer, context, chosen: None }
     }
 
     /// The whole login. A failure closes the transport.
@@ -68,8 +75,9 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
             return Err(Error::UnexpectedFrame { step: Step::Choice, frame: "response" });
         };
         self.context.hostname = hostname;
-        let entry = self.acceptor.mechanisms.iter().find(|entry| *entry.name == *self.offer[index]);
-        Ok((entry.ok_or(Error::NoMechanism)?, response))
+        self.chosen =
+            self.acceptor.mechanisms.iter().find(|entry| *entry.name == *self.offer[index]);
+        Ok((self.chosen.ok_or(Error::NoMechanism)?, response))
     }
 
     /// Challenges and responses, until the mechanism has a verdict.
@@ -121,6 +129,9 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
     }
 
     async fn fail(&mut self, error: Error) -> Error {
+        if let Some(witness) = self.context.data::<Arc<dyn Witness>>() {
+            witness.failed(self.chosen.map(|entry| &*entry.name), &error);
+        }
         if let Error::Mechanism { cause, .. } = &error
             && let Some(last) = cause.last_challenge()
         {
@@ -152,5 +163,9 @@ fn failed(entry: &Entry, cause: MechanismError) -> Error {
 fn forbidden(identity: &Identity) -> MechanismError {
     let user = identity.user().unwrap_or("nobody");
     let reason = format!("{user} may not act as {}", identity.authzid().unwrap_or_default());
-    MechanismError::new(MechanismErrorKind::Refused, reason)
+    let error = MechanismError::new(MechanismErrorKind::Refused, reason);
+    match identity.user() {
+        Some(user) => error.with_user(user),
+        None => error,
+    }
 }

@@ -17,6 +17,12 @@ pub trait ServerMechanism: Send + Sync + 'static {
         true
     }
 
+    /// Whether an eavesdropper learns the password or token, or can cheaply guess it. A listener
+    /// can keep such mechanisms to TLS. The default is the cautious one: yes.
+    fn is_cleartext(&self) -> bool {
+        true
+    }
+
     /// Runs one login. The future may be dropped at any await.
     ///
     /// It is not polled while a challenge awaits its response, so a time-out of its own cannot cut
@@ -36,6 +42,10 @@ macro_rules! forward {
 
             fn is_available(&self, context: &Context) -> bool {
                 (**self).is_available(context)
+            }
+
+            fn is_cleartext(&self) -> bool {
+                (**self).is_cleartext()
             }
 
             fn authenticate<'a>(

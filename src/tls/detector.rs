@@ -95,9 +95,18 @@ impl Detector {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        let (step, deadline) = (Step::ClientHeader, Deadline::after(self.timeout));
+        self.detect(io, Deadline::after(self.timeout), |first| self.admit(first)).await
+    }
+
+    /// Strips TLS, if any, and gives what `admit` makes of the first bytes after it.
+    pub(crate) async fn detect<T: AsyncRead + AsyncWrite + Unpin, R>(
+        &self,
+        io: T,
+        deadline: Deadline,
+        admit: impl Fn(&Preamble) -> Result<R, ProtocolHeader>,
+    ) -> Result<(R, Transport<T>), Error> {
         let ours = if self.require_tls { ProtocolHeader::TLS } else { ProtocolHeader::SASL };
-        let outer = |first: &Preamble| match (first, &self.tls) {
+        let judge = |first: &Preamble| match (first, &self.tls) {
             (Preamble::TlsRecord, Some(tls)) => Ok((Action::Keep, Layer::Tls(tls))),
             (&Preamble::Header(ProtocolHeader::TLS), Some(tls)) => {
                 Ok((tls.on_header(), Layer::Tls(tls)))
@@ -106,18 +115,29 @@ impl Detector {
                 Err(ProtocolHeader::TLS)
             }
             _ if self.require_tls => Err(ours),
-            _ => Ok((Action::Keep, Layer::Plain(self.admit(first)?))),
+            _ => Ok((Action::Keep, Layer::Plain(admit(first)?))),
         };
-        let transport = match open(io, step, ours, deadline, outer).await? {
-            (io, Layer::Plain(protocol)) => return Ok((protocol, Transport::replaying(io))),
-            (io, Layer::Tls(tls)) => tls.handshake(io, deadline).await?,
+        let transport = match open(io, Step::ClientHeader, ours, deadline, judge).await? {
+            (io, Layer::Plain(found)) => return Ok((found, Transport::replaying(io))),
+            (io, Layer::Tls(tls)) => Box::pin(tls.handshake(io, deadline)).await?,
         };
-        let inner = |first: &Preamble| Ok((Action::Keep, self.admit(first)?));
-        let (io, protocol) = open(transport, step, ProtocolHeader::SASL, deadline, inner).await?;
-        Ok((protocol, Transport::flatten(io)))
+        Self::look_into(transport, deadline, admit).await
     }
 
-    fn admit(&self, first: &Preamble) -> Result<Protocol, ProtocolHeader> {
+    /// What `admit` makes of the next bytes on `transport`, which are left there.
+    pub(crate) async fn look_into<T: AsyncRead + AsyncWrite + Unpin, R>(
+        transport: Transport<T>,
+        deadline: Deadline,
+        admit: impl Fn(&Preamble) -> Result<R, ProtocolHeader>,
+    ) -> Result<(R, Transport<T>), Error> {
+        let judge = |first: &Preamble| Ok((Action::Keep, admit(first)?));
+        let (io, found) =
+            open(transport, Step::ClientHeader, ProtocolHeader::SASL, deadline, judge).await?;
+        Ok((found, Transport::flatten(io)))
+    }
+
+    /// The protocol of a client that is welcome, or else the header that we want.
+    pub(crate) fn admit(&self, first: &Preamble) -> Result<Protocol, ProtocolHeader> {
         let &Preamble::Header(header) = first else { return Err(ProtocolHeader::SASL) };
         match header {
             ProtocolHeader::SASL => Ok(Protocol::Sasl),
@@ -129,7 +149,7 @@ impl Detector {
     }
 }
 
-enum Layer<'a> {
+enum Layer<'a, R> {
     Tls(&'a TlsAcceptor),
-    Plain(Protocol),
+    Plain(R),
 }

@@ -67,6 +67,10 @@ impl ServerMechanism for AnonymousServer {
         NAME
     }
 
+    fn is_cleartext(&self) -> bool {
+        false
+    }
+
     fn authenticate<'a>(
         &'a self,
         _: ServerExchange<'a>,

@@ -86,6 +86,10 @@ impl ServerMechanism for ExternalServer {
             || (self.check.is_some() && context.peer_certificate().is_some())
     }
 
+    fn is_cleartext(&self) -> bool {
+        false
+    }
+
     fn authenticate<'a>(
         &'a self,
         mut client: ServerExchange<'a>,

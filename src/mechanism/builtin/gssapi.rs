@@ -218,6 +218,10 @@ impl ServerMechanism for GssapiServer {
         NAME
     }
 
+    fn is_cleartext(&self) -> bool {
+        false
+    }
+
     fn authenticate<'a>(
         &'a self,
         mut client: ServerExchange<'a>,

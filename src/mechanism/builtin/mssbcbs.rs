@@ -54,6 +54,10 @@ impl ServerMechanism for MssbcbsServer {
         NAME
     }
 
+    fn is_cleartext(&self) -> bool {
+        false
+    }
+
     fn authenticate<'a>(
         &'a self,
         client: ServerExchange<'a>,

@@ -216,6 +216,10 @@ impl ServerMechanism for ScramServer {
         !self.plus || !context.channel_bindings().is_empty()
     }
 
+    fn is_cleartext(&self) -> bool {
+        false
+    }
+
     fn authenticate<'a>(
         &'a self,
         client: ServerExchange<'a>,

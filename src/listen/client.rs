@@ -1,0 +1,70 @@
+use std::{fmt, net::SocketAddr};
+
+use tokio::net::TcpStream;
+
+#[cfg(feature = "amqp091")]
+use crate::amqp091::StartOk;
+use crate::{
+    Negotiated, SaslStream,
+    mechanism::Identity,
+    tls::{Protocol, Transport},
+};
+
+/// A client that has logged in.
+pub struct Client {
+    pub(super) stream: SaslStream<Transport<TcpStream>>,
+    pub(super) protocol: Protocol,
+    pub(super) address: SocketAddr,
+    pub(super) server_name: Option<String>,
+    #[cfg(feature = "amqp091")]
+    pub(super) start_ok: Option<StartOk>,
+}
+
+impl Client {
+    /// What the client speaks. After AMQP 1.0's login it sends its header and `open`. After that of
+    /// 0-9-1, **you send `connection.tune`**.
+    pub fn protocol(&self) -> Protocol {
+        self.protocol
+    }
+
+    /// Who the client is.
+    pub fn identity(&self) -> &Identity {
+        self.negotiated().identity().expect("a server's login settles an identity")
+    }
+
+    /// The mechanism and the hostname of the login.
+    pub fn negotiated(&self) -> &Negotiated {
+        self.stream.negotiated()
+    }
+
+    /// The client's real address: the one in a balancer's PROXY header, if there is one.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The name that the client asked for in TLS (SNI), of us or of a balancer.
+    pub fn server_name(&self) -> Option<&str> {
+        self.server_name.as_deref()
+    }
+
+    /// What a client of AMQP 0-9-1 says of itself.
+    #[cfg(feature = "amqp091")]
+    pub fn start_ok(&self) -> Option<&StartOk> {
+        self.start_ok.as_ref()
+    }
+
+    /// The stream, for a connection crate to use.
+    pub fn into_stream(self) -> SaslStream<Transport<TcpStream>> {
+        self.stream
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client")
+            .field("protocol", &self.protocol)
+            .field("address", &self.address)
+            .field("negotiated", self.negotiated())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,242 @@
+//! The listener's settings.
+
+use std::{
+    fmt,
+    net::IpAddr,
+    sync::{Arc, PoisonError, RwLock},
+    time::Duration,
+};
+
+use tokio::net::TcpListener;
+
+use super::{Clients, Failure};
+#[cfg(feature = "amqp091")]
+use crate::amqp091::FieldTable;
+use crate::{
+    SaslAcceptor,
+    login::settings::DEFAULT_TIMEOUT,
+    tls::{Detector, TlsAcceptor},
+};
+
+/// Takes a server from a TCP listener to the clients that have logged in.
+///
+/// By default it serves AMQP 1.0 with SASL on plain TCP; all else is off until asked for. Sockets
+/// have `TCP_NODELAY`, and keep-alive after 60 s. A credential check finds the client's real
+/// address in its context, as `context.data::<SocketAddr>()`.
+#[derive(Clone)]
+pub struct Listener {
+    pub(super) sasl: SaslAcceptor,
+    pub(super) timeout: Duration,
+    pub(super) on_failure: Arc<dyn Fn(Failure<'_>) + Send + Sync>,
+    // What is served.
+    detector: Detector,
+    tls: Arc<RwLock<Option<TlsAcceptor>>>,
+    pub(super) allow_cleartext: bool,
+    #[cfg(feature = "amqp091")]
+    pub(super) properties_091: FieldTable,
+    #[cfg(feature = "websocket")]
+    pub(super) websocket: bool,
+    #[cfg(feature = "websocket")]
+    pub(super) max_message_size: usize,
+    // Balancers.
+    pub(super) is_balancer: Arc<dyn Fn(IpAddr) -> bool + Send + Sync>,
+    pub(super) trust_proxy_certificates: bool,
+    // Strangers.
+    pub(super) max_pending: usize,
+    pub(super) max_pending_per_source: usize,
+    pub(super) max_refusal_delay: Duration,
+}
+
+impl Listener {
+    /// A listener that lets in whom `acceptor` does. Its time-out gives way to the listener's.
+    pub fn new(acceptor: SaslAcceptor) -> Self {
+        Self {
+            sasl: acceptor,
+            timeout: DEFAULT_TIMEOUT,
+            on_failure: Arc::new(|_| ()),
+            detector: Detector::new(),
+            tls: Arc::default(),
+            allow_cleartext: true,
+            #[cfg(feature = "amqp091")]
+            properties_091: FieldTable::new(),
+            #[cfg(feature = "websocket")]
+            websocket: false,
+            #[cfg(feature = "websocket")]
+            max_message_size: 256 * 1024,
+            is_balancer: Arc::new(|_| false),
+            trust_proxy_certificates: false,
+            max_pending: 4096,
+            max_pending_per_source: 1024,
+            max_refusal_delay: Duration::from_secs(2),
+        }
+    }
+
+    /// Serves TLS too, as [`Detector::tls`] does.
+    #[must_use]
+    pub fn tls(mut self, acceptor: TlsAcceptor) -> Self {
+        self.tls = Arc::new(RwLock::new(Some(acceptor)));
+        self
+    }
+
+    /// Serves TLS by `acceptor` from now on, wherever this listener or a clone of it listens: that
+    /// is how to renew a certificate. Each client keeps the certificate and channel binding that it
+    /// began with.
+    pub fn replace_tls(&self, acceptor: TlsAcceptor) {
+        *self.tls.write().unwrap_or_else(PoisonError::into_inner) = Some(acceptor);
+    }
+
+    /// Refuses clients without TLS. Off by default. TLS counts also if a balancer has ended it and
+    /// says so in its [PROXY header](Self::proxy_protocol).
+    #[must_use]
+    pub fn require_tls(mut self, require: bool) -> Self {
+        self.detector = self.detector.require_tls(require);
+        self
+    }
+
+    /// Refuses AMQP 1.0 clients that skip SASL. On by default; when off, they get in as anonymous.
+    #[must_use]
+    pub fn require_sasl(mut self, require: bool) -> Self {
+        self.detector = self.detector.require_sasl(require);
+        self
+    }
+
+    /// Sets whether PLAIN and [the like](crate::mechanism::ServerMechanism::is_cleartext) are
+    /// offered without TLS. On by default. SCRAM is offered either way.
+    #[must_use]
+    pub fn allow_cleartext(mut self, allow: bool) -> Self {
+        self.allow_cleartext = allow;
+        self
+    }
+
+    /// Serves AMQP 0-9-1 too. Off by default.
+    #[cfg(feature = "amqp091")]
+    #[must_use]
+    pub fn amqp091(mut self, serve: bool) -> Self {
+        self.detector = self.detector.amqp091(serve);
+        self
+    }
+
+    /// Adds to the server properties of AMQP 0-9-1, as
+    /// [`Acceptor::properties`](crate::amqp091::Acceptor::properties) does.
+    #[cfg(feature = "amqp091")]
+    #[must_use]
+    pub fn properties_091(mut self, properties: FieldTable) -> Self {
+        self.properties_091 = properties;
+        self
+    }
+
+    /// Serves WebSocket too, on any path, with the subprotocol `amqp` or Azure's `AMQPWSB10`. Off
+    /// by default.
+    #[cfg(feature = "websocket")]
+    #[must_use]
+    pub fn websocket(mut self, serve: bool) -> Self {
+        self.websocket = serve;
+        self
+    }
+
+    /// Sets the largest WebSocket message to receive. The default is 256 KiB. Keep it above your
+    /// `max-frame-size`; a client that has not logged in can make us buffer this much.
+    #[cfg(feature = "websocket")]
+    #[must_use]
+    pub fn max_message_size(mut self, bytes: usize) -> Self {
+        self.max_message_size = bytes;
+        self
+    }
+
+    /// Takes the client's address from a header of the PROXY protocol, version 1 or 2, where
+    /// `is_balancer` trusts the peer. By default it trusts none.
+    ///
+    /// A balancer must send the header, and any other peer is refused if it does.
+    #[must_use]
+    pub fn proxy_protocol(
+        mut self,
+        is_balancer: impl Fn(IpAddr) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.is_balancer = Arc::new(is_balancer);
+        self
+    }
+
+    /// Takes the common name of a client certificate that a balancer has verified, as in
+    /// `CN=alice`, for the identity of EXTERNAL. Off by default, since it lets a balancer log in as
+    /// anyone.
+    #[must_use]
+    pub fn trust_proxy_certificates(mut self, trust: bool) -> Self {
+        self.trust_proxy_certificates = trust;
+        self
+    }
+
+    /// Sets the deadline for each client, from its connecting to its login. The default is 30 s.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Sets how many clients the listener holds at once. The default is 4096; 0 counts as 1.
+    ///
+    /// When that many are logging in, a new one takes the place of the one that has waited longest.
+    /// Those that have logged in are never dropped: they count until [`Clients::accept`] takes
+    /// them, and while they fill the room, new ones wait in the kernel's queue.
+    #[must_use]
+    pub fn max_pending(mut self, clients: usize) -> Self {
+        self.max_pending = clients.clamp(1, tokio::sync::Semaphore::MAX_PERMITS);
+        self
+    }
+
+    /// Sets how many clients of one source may be logging in. A source is an IPv4 address or an
+    /// IPv6 /64. The default is 1024; 0 counts as 1. A new one takes the place of that source's
+    /// oldest.
+    #[must_use]
+    pub fn max_pending_per_source(mut self, clients: usize) -> Self {
+        self.max_pending_per_source = clients.max(1);
+        self
+    }
+
+    /// Sets the longest that a login waits because its source has been refused. The default is 2 s,
+    /// and zero switches the waiting off. It is never more than half the time-out.
+    ///
+    /// Five refusals are free. Then every login from that source waits, right or wrong: 100 ms, and
+    /// twice as long for each further refusal. One refusal is forgotten every 10 s.
+    #[must_use]
+    pub fn max_refusal_delay(mut self, delay: Duration) -> Self {
+        self.max_refusal_delay = delay;
+        self
+    }
+
+    /// Calls `observer` once for each attempt that fails. It must not block.
+    ///
+    /// A peer that hangs up before it has sent anything of AMQP, as a health check does, has made
+    /// no attempt.
+    #[must_use]
+    pub fn on_failure(mut self, observer: impl Fn(Failure<'_>) + Send + Sync + 'static) -> Self {
+        self.on_failure = Arc::new(observer);
+        self
+    }
+
+    /// Begins to accept on `tcp`, in a task of its own and one for each handshake. Each call has
+    /// its own count of clients and refusals.
+    ///
+    /// # Panics
+    ///
+    /// Outside a Tokio runtime.
+    pub fn listen(&self, tcp: TcpListener) -> Clients {
+        Clients::spawn(self.clone(), tcp)
+    }
+
+    /// With the certificate of the moment.
+    pub(super) fn detector(&self) -> Detector {
+        match self.tls.read().unwrap_or_else(PoisonError::into_inner).clone() {
+            Some(tls) => self.detector.clone().tls(tls),
+            None => self.detector.clone(),
+        }
+    }
+}
+
+impl fmt::Debug for Listener {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Listener")
+            .field("acceptor", &self.sasl)
+            .field("timeout", &self.timeout)
+            .finish_non_exhaustive()
+    }
+}

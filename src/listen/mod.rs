@@ -1,0 +1,35 @@
+//! From a TCP listener to the clients that have logged in.
+//!
+//! ```no_run
+//! use amqp_sasl::{SaslAcceptor, listen::Listener};
+//! use tokio::net::TcpListener;
+//!
+//! # async fn f(acceptor: SaslAcceptor) -> std::io::Result<()> {
+//! let mut clients = Listener::new(acceptor).listen(TcpListener::bind("0.0.0.0:5672").await?);
+//! loop {
+//!     let client = clients.accept().await?;
+//!     println!("{:?} from {}", client.identity(), client.address());
+//!     let stream = client.into_stream();
+//!     // Serve `stream` in a task of its own.
+//! }
+//! # }
+//! ```
+
+// What the user gives and gets.
+mod client;
+mod failure;
+mod listener;
+
+// The steps, each of which calls those after it.
+mod clients;
+
+mod visit;
+
+mod gate;
+mod proxy_header;
+mod throttle;
+
+pub use client::Client;
+pub use clients::Clients;
+pub use failure::Failure;
+pub use listener::Listener;

@@ -1,0 +1,123 @@
+//! The PROXY protocol, versions 1 and 2:
+//! <https://www.haproxy.org/download/3.0/doc/proxy-protocol.txt>
+
+use std::net::SocketAddr;
+
+use ppp::{v1, v2};
+
+const V1_START: &[u8] = b"PROXY ";
+const V1_SHORTEST: usize = 15;
+const V1_LONGEST: usize = 107;
+const V2_FIXED: usize = 16;
+const V2_LONGEST: usize = 4096;
+
+const ABSENT: &str = "a trusted balancer must begin with a PROXY header, and this one did not";
+const TOO_LONG: &str = "the PROXY header is too long: the limit is 107 bytes, or 4096 in version 2";
+const MALFORMED: &str = "the PROXY header is malformed";
+
+/// What a balancer says of a client.
+#[derive(Debug, Default)]
+pub(super) struct ProxyHeader {
+    /// `None` where it speaks for itself, as in a health check.
+    pub(super) client: Option<SocketAddr>,
+    pub(super) server_name: Option<String>,
+    /// It has ended the client's TLS.
+    pub(super) tls: bool,
+    /// Of a client certificate that it has verified.
+    pub(super) subject: Option<String>,
+}
+
+/// How many more bytes can be read without going past the header that begins with `bytes`.
+pub(super) fn missing(bytes: &[u8]) -> Result<usize, &'static str> {
+    let begins = |start: &[u8]| bytes.starts_with(start) || start.starts_with(bytes);
+    if begins(V1_START) {
+        return match bytes.len() {
+            _ if bytes.ends_with(b"\n") => Ok(0),
+            V1_LONGEST.. => Err(TOO_LONG),
+            len => Ok(V1_SHORTEST.saturating_sub(len).max(1)),
+        };
+    }
+    if !begins(v2::PROTOCOL_PREFIX) {
+        return Err(ABSENT);
+    }
+    let Some(&[.., high, low]) = bytes.first_chunk::<V2_FIXED>() else {
+        return Ok(V2_FIXED - bytes.len());
+    };
+    match V2_FIXED + usize::from(u16::from_be_bytes([high, low])) {
+        len @ ..=V2_LONGEST => Ok(len.saturating_sub(bytes.len())),
+        _ => Err(TOO_LONG),
+    }
+}
+
+impl ProxyHeader {
+    pub(super) fn parse(bytes: &[u8]) -> Result<Self, &'static str> {
+        if bytes.starts_with(V1_START) { Self::v1(bytes) } else { Self::v2(bytes) }.ok_or(MALFORMED)
+    }
+
+    fn v1(bytes: &[u8]) -> Option<Self> {
+        let header = v1::Header::try_from(bytes).ok().filter(|h| h.header.len() == bytes.len())?;
+        let client = match header.addresses {
+            v1::Addresses::Tcp4(ends) => Some((ends.source_address, ends.source_port).into()),
+            v1::Addresses::Tcp6(ends) => Some((ends.source_address, ends.source_port).into()),
+            v1::Addresses::Unknown => None,
+        };
+        Some(Self { client, ..Self::default() })
+    }
+
+    fn v2(bytes: &[u8]) -> Option<Self> {
+        let header = v2::Header::try_from(bytes).ok()?;
+        let mut this = Self::default();
+        if header.command == v2::Command::Local {
+            return Some(this);
+        }
+        this.client = match header.addresses {
+            v2::Addresses::IPv4(ends) => Some((ends.source_address, ends.source_port).into()),
+            v2::Addresses::IPv6(ends) => Some((ends.source_address, ends.source_port).into()),
+            v2::Addresses::Unix(_) | v2::Addresses::Unspecified => None,
+        };
+        for field in header.tlvs() {
+            let field = field.ok()?;
+            if field.kind == v2::Type::Authority as u8 {
+                this.server_name = name(&field.value).map(Into::into);
+            } else if field.kind == v2::Type::SSL as u8 {
+                this.read_tls(&field.value)?;
+            }
+        }
+        Some(this)
+    }
+
+    /// Section 2.2.6.
+    fn read_tls(&mut self, value: &[u8]) -> Option<()> {
+        const USED_TLS: u8 = 0b001;
+        /// On this connection, or in the session that it resumes.
+        const SHOWED_CERTIFICATE: u8 = 0b110;
+
+        let (&[flags, verify @ ..], fields) = value.split_first_chunk::<5>()?;
+        self.tls = flags & USED_TLS != 0;
+        let verified = self.tls && flags & SHOWED_CERTIFICATE != 0 && verify == [0; 4];
+        for field in v2::TypeLengthValues::from(fields) {
+            let field = field.ok()?;
+            if verified && field.kind == v2::Type::SSLCommonName as u8 {
+                self.subject = name(&field.value).map(subject);
+            }
+        }
+        Some(())
+    }
+}
+
+fn name(bytes: &[u8]) -> Option<&str> {
+    let text = str::from_utf8(bytes).ok()?;
+    ((1..=255).contains(&text.len()) && !text.contains(char::is_control)).then_some(text)
+}
+
+/// Escaped as in RFC 4514, section 2.4, lest `alice,O=Admins` pass for a subject of two parts.
+fn subject(common_name: &str) -> String {
+    let mut subject = String::from("CN=");
+    for c in common_name.chars() {
+        if matches!(c, '"' | '+' | ',' | ';' | '<' | '>' | '\\') {
+            subject.push('\\');
+        }
+        subject.push(c);
+    }
+    subject
+}
