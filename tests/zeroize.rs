@@ -85,4 +85,11 @@ async fn no_freed_memory_holds_the_secret() {
         }
     }
     assert_eq!(FOUND.load(SeqCst), 0, "the servers' own copies");
+
+    use tokio_util::codec::{Decoder, Encoder};
+    let (mut codec, mut wire) = (amqp091::Codec::new(), bytes::BytesMut::new());
+    codec.encode(amqp091::Frame::UpdateSecret(long.into(), "x".repeat(255)), &mut wire).unwrap();
+    assert!(codec.decode(&mut wire).unwrap().is_some());
+    drop(wire);
+    assert_eq!(FOUND.load(SeqCst), 0, "a renewal");
 }

@@ -1,4 +1,4 @@
-//! Holds 5,000 silent or trickling clients on loopback while good ones log in. Linux only.
+//! Holds 5,000 silent or trickling clients on loopback while good ones log in.
 
 use std::{fs, time::Duration};
 
@@ -9,12 +9,9 @@ use tokio::{
     task::JoinSet,
 };
 
-#[path = "../benches/support/heap.rs"]
-mod heap;
+use crate::{ALONE, TRICKLE, heap};
 
 const IDLE: usize = 5000;
-/// A header, and the start of a frame of 256 bytes.
-const TRICKLE: &[u8] = b"AMQP\x03\x01\0\0\0\0\x01\0\x02\x01\0\0\0\x53\x41\xc0";
 
 fn descriptors() -> usize {
     fs::read_dir("/proc/self/fd").unwrap().count()
@@ -61,6 +58,7 @@ async fn siege(
 
 #[tokio::test]
 async fn idle_clients_hold_up_nobody_and_leave_nothing_behind() {
+    let _alone = ALONE.lock().await;
     let users = UserStore::new();
     users.insert("alice", "secret").unwrap();
     let acceptor = SaslAcceptor::with_users(&users).timeout(Duration::from_secs(600));

@@ -1,0 +1,22 @@
+#![no_main]
+
+use proxy_header::{ProxyHeader, missing};
+
+// The listener reaches it only through a socket.
+#[expect(dead_code)]
+#[path = "../../../src/listen/proxy_header.rs"]
+mod proxy_header;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let mut read = 0;
+    while let Some(Ok(more)) = bytes.get(..read).map(missing) {
+        if more == 0 {
+            if let Ok(ProxyHeader { subject: Some(subject), tls, .. }) = ProxyHeader::parse(&bytes[..read]) {
+                assert!(tls && !subject.contains(char::is_control));
+            }
+            return;
+        }
+        read += more;
+        assert!(read <= 4096);
+    }
+});

@@ -1,0 +1,171 @@
+//! Ten times the listener's cap of silent, trickling and guessing clients, from twenty addresses.
+//! The listener runs in a process of its own, so that heap and descriptors are its alone.
+
+use std::{env, fs, net::SocketAddr, process::Stdio, time::Duration};
+
+use amqp_sasl::{
+    SaslAcceptor, SaslConnector,
+    listen::Listener,
+    mechanism::{Plain, UserStore},
+};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Lines},
+    net::{TcpSocket, TcpStream},
+    process::{Child, ChildStdout, Command},
+    task::{JoinSet, spawn_blocking},
+    time::{Instant, sleep},
+};
+
+use crate::{ALONE, TRICKLE, heap};
+
+const CAP: usize = 256;
+const CAP_PER_SOURCE: usize = 32;
+const MAX_FRAME_SIZE: usize = 8192;
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The server's process. It measures its heap from one line of input to the next.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "the other tests run it"]
+async fn server() {
+    let users = UserStore::new();
+    users.insert("alice", "secret").unwrap();
+    let listener = Listener::new(SaslAcceptor::with_users(&users).max_frame_size(MAX_FRAME_SIZE))
+        .max_pending(CAP)
+        .max_pending_per_source(CAP_PER_SOURCE)
+        .timeout(TIMEOUT);
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    println!("\nsays {}", socket.local_addr().unwrap());
+    let mut clients = listener.listen(socket.listen(4096).unwrap());
+    tokio::spawn(async move { while clients.accept().await.is_ok() {} });
+
+    let line = || spawn_blocking(|| std::io::stdin().read_line(&mut String::new()).unwrap());
+    line().await.unwrap();
+    let measuring = async {
+        println!("says ready");
+        line().await
+    };
+    let (_, [_, left, peak]) = heap::measure(measuring).await;
+    println!("says {left} {peak}");
+}
+
+struct Server {
+    child: Child,
+    output: Lines<BufReader<ChildStdout>>,
+}
+
+impl Server {
+    fn start(descriptor_limit: usize) -> Self {
+        let script =
+            format!("ulimit -n {descriptor_limit} && exec \"$0\" --ignored --nocapture server");
+        let mut command = Command::new("sh");
+        command.args(["-c", &script]).arg(env::current_exe().unwrap()).kill_on_drop(true);
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        Self { output: BufReader::new(child.stdout.take().unwrap()).lines(), child }
+    }
+
+    async fn hear(&mut self) -> String {
+        loop {
+            if let Some(text) =
+                self.output.next_line().await.unwrap().unwrap().strip_prefix("says ")
+            {
+                return text.into();
+            }
+        }
+    }
+
+    async fn ask(&mut self) -> String {
+        self.child.stdin.as_mut().unwrap().write_u8(b'\n').await.unwrap();
+        self.hear().await
+    }
+
+    fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.child.id().unwrap())).unwrap().count()
+    }
+}
+
+async fn connect(host: u8, to: SocketAddr) -> TcpStream {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, host], 0).into()).unwrap();
+    socket.connect(to).await.unwrap()
+}
+
+/// It stays until the server drops it.
+async fn misbehave(mut tcp: TcpStream, kind: usize) {
+    match kind % 3 {
+        0 => {}
+        1 => {
+            for &byte in TRICKLE {
+                let _ = tcp.write_u8(byte).await;
+                sleep(Duration::from_millis(50)).await;
+            }
+        }
+        _ => {
+            let guess = SaslConnector::new(Plain::new("alice", "guess")).pipeline(true);
+            return assert!(guess.timeout(TIMEOUT * 9).connect(tcp).await.is_err());
+        }
+    }
+    let _ = tcp.read_to_end(&mut Vec::new()).await;
+}
+
+/// Gives the most descriptors that the server held, and how many good clients got in.
+async fn siege(server: &Server, at: SocketAddr) -> (usize, usize) {
+    let alice = SaslConnector::with_password("alice", "secret").timeout(TIMEOUT * 9);
+    let (mut bad, mut good, mut most) = (JoinSet::new(), JoinSet::new(), 0);
+    for n in 0..10 * CAP {
+        bad.spawn(misbehave(connect(2 + (n % 20) as u8, at).await, n));
+        if n % 32 == 0 {
+            let name = if n % 64 == 0 { "SCRAM-SHA-256" } else { "PLAIN" };
+            let (alice, tcp) = (alice.clone().order([name]), connect(1, at).await);
+            good.spawn(async move { alice.connect(tcp).await.map(drop) });
+            most = most.max(server.descriptors());
+            // Some 160 a second. A good client must be done before it is the longest waiting.
+            sleep(Duration::from_millis(200)).await;
+        }
+    }
+    let logins = good.join_all().await;
+    assert!(logins.iter().all(Result::is_ok), "{logins:?}");
+    bad.join_all().await;
+    (most, logins.len())
+}
+
+async fn soak(descriptor_limit: usize) -> (usize, usize) {
+    let _alone = ALONE.lock().await;
+    let mut server = Server::start(descriptor_limit);
+    let at = server.hear().await.parse().unwrap();
+    SaslConnector::with_password("alice", "secret").connect(connect(1, at).await).await.unwrap();
+    sleep(Duration::from_millis(100)).await;
+    let before = server.descriptors();
+
+    server.ask().await;
+    let (most, logins) = siege(&server, at).await;
+    let waiting = Instant::now();
+    while server.descriptors() > before && waiting.elapsed() < TIMEOUT {
+        sleep(Duration::from_millis(100)).await;
+    }
+    let (after, heap) = (server.descriptors(), server.ask().await);
+    let (left, peak) = heap.split_once(' ').unwrap();
+    println!(
+        "limit {descriptor_limit}: {logins} good logins; descriptors: {before}, then {most}, then \
+         {after}; heap: {peak} bytes more at most, {left} at the end"
+    );
+    assert_eq!(after, before);
+    // For each client the frame limit, and as much again for its task.
+    assert!(peak.parse::<usize>().unwrap() < CAP * 2 * MAX_FRAME_SIZE);
+    assert!(left.parse::<isize>().unwrap() < 64 * 1024);
+    (before, most)
+}
+
+#[tokio::test]
+async fn at_ten_times_the_cap_every_good_client_gets_in() {
+    let (before, most) = soak(1024).await;
+    // One more waits for the place that is being freed.
+    assert!((CAP * 9 / 10..=CAP + 1).contains(&(most - before)), "{most}");
+}
+
+#[tokio::test]
+async fn out_of_descriptors_every_good_client_gets_in() {
+    const LIMIT: usize = 160;
+    let (_, most) = soak(LIMIT).await;
+    assert!((LIMIT - 2..=LIMIT).contains(&most), "{most}");
+}
