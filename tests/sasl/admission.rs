@@ -73,6 +73,7 @@ async fn the_preset_counts_cram_md5_as_revealing_the_password_unless_it_is_asked
         preset(),
         SaslConnector::new(CramMd5::new("alice", "secret")).allow_cleartext(false),
         preset().mechanism(CramMd5::new("alice", "secret")).allow_cleartext(false),
+        preset().order(["CRAM-MD5"]).allow_cleartext(false),
     ];
     for connector in asked_for {
         connector.connect(impostor().0).await.unwrap();
