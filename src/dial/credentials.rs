@@ -62,7 +62,7 @@ fn by_name(visit: &Visit<'_>, has_certificate: bool) -> Result<SaslConnector, Er
         "EXTERNAL" => external,
         _ => host.password.is_some() || !has_secret(name),
     });
-    named(visit, usable, "each needs a password or token, and there is none")
+    named(visit, usable, "what is named needs a password or token, and there is none")
 }
 
 /// Every mechanism that takes a password or token, even if there is none.

@@ -139,7 +139,8 @@ impl Dialer {
         chain: Vec<CertificateDer<'static>>,
         key: PrivateKeyDer<'static>,
     ) -> Self {
-        (self.trust.identity, self.trust.built) = (Some(Arc::new((chain, key))), Arc::default());
+        (self.trust.identity, self.trust.built) =
+            (Some(Arc::new((chain, key.into()))), Arc::default());
         self
     }
 

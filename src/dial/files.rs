@@ -18,25 +18,27 @@ pub(super) async fn with_files(trust: &Trust, files: &Files) -> Result<Trust, Er
 }
 
 fn load(mut trust: Trust, files: Files) -> Result<Trust, Error> {
+    let mut loader = CertificateLoader::new();
+    if let Some(password) = files.password {
+        loader = loader.password(password);
+    }
     if let Some(ca) = files.ca {
         if trust.roots.is_some() {
             return Err(Error::invalid("URL", "it has `cacertfile`, and CAs are given apart too"));
         }
-        trust.roots = Some(CertificateLoader::new().file(ca).roots()?);
+        trust.roots = Some(loader.clone().file(ca).roots()?);
     }
     if let Some(certificate) = files.certificate {
         if trust.identity.is_some() {
             let reason = "it has `certfile`, and a certificate is given apart too";
             return Err(Error::invalid("URL", reason));
         }
-        let mut loader = CertificateLoader::new().file(certificate);
+        loader = loader.file(certificate);
         if let Some(key) = files.key {
             loader = loader.file(key);
         }
-        if let Some(password) = files.password {
-            loader = loader.password(password);
-        }
-        trust.identity = Some(Arc::new(loader.chain_and_key()?));
+        let (chain, key) = loader.chain_and_key()?;
+        trust.identity = Some(Arc::new((chain, key.into())));
     }
     Ok(trust)
 }

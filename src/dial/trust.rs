@@ -7,13 +7,14 @@ use tokio_rustls::rustls::{
     ClientConfig,
     pki_types::{CertificateDer, PrivateKeyDer},
 };
+use zeroize::Zeroizing;
 
 use crate::{
     Error,
     tls::certificates::{Roots, certified_key, provider, seed},
 };
 
-pub(super) type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
+pub(super) type Identity = (Vec<CertificateDer<'static>>, Zeroizing<PrivateKeyDer<'static>>);
 
 #[derive(Clone, Default)]
 pub(super) struct Trust {

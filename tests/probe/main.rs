@@ -3,6 +3,7 @@
 mod certificates;
 #[path = "../tls/openssl.rs"]
 mod openssl;
+mod routes;
 
 use std::fs;
 

@@ -19,11 +19,24 @@ use crate::failure::Kind;
                   Exit status: 0 success, 2 usage, 3 network or TLS, 4 refusal, 5 protocol error."
 )]
 pub struct Args {
-    #[arg(help = "amqp[s]://[USER[:PASSWORD]@]HOST[:PORT][/VHOST]")]
+    #[arg(help = "amqp[s]://[USER[:PASSWORD]@]HOST[:PORT][/VHOST][?PARAMETERS], ws[s]://..., \
+ failover:(...), or Azure's Endpoint=sb://...")]
     pub url: String,
     /// Use this mechanism in place of the strongest; for token mechanisms the password is the token
     #[arg(long, value_name = "NAME")]
     pub mechanism: Option<String>,
+    /// Do without SASL, for a broker that has it switched off
+    #[arg(long, conflicts_with_all = ["mechanism", "list", "password_file"])]
+    pub no_sasl: bool,
+    /// The hostname for sasl-init and open, in place of the URL's
+    #[arg(long, value_name = "NAME")]
+    pub hostname: Option<String>,
+    /// Go through this proxy: http://[USER:PASSWORD@]HOST:PORT or socks5://...
+    #[arg(long, value_name = "URL")]
+    pub proxy: Option<String>,
+    /// Follow up to five redirects, and send the credentials there
+    #[arg(long)]
+    pub follow_redirects: bool,
     /// The version of AMQP to speak
     #[arg(long, value_enum, default_value = "1.0")]
     pub protocol: Protocol,
@@ -94,14 +107,17 @@ impl Args {
             }
             // clap quotes the argument that it cannot place, which may be a URL with its password.
             let words = env::args_os().map(|word| word.to_string_lossy().into_owned());
-            let urls = words.filter(|word| word.contains('@') || word.contains("://"));
-            let text = urls.fold(error.to_string(), |text, word| {
-                let value = word
-                    .split_once('=')
-                    .filter(|_| word.starts_with("--"))
-                    .map_or(&*word, |(_, value)| value);
-                text.replace(value, "<URL>")
-            });
+            let mut text = error.to_string();
+            for word in words {
+                let (flag, value) = match word.split_once('=') {
+                    Some((flag, value)) if flag.starts_with("--") => (true, value),
+                    _ => (word.starts_with('-'), &*word),
+                };
+                // A connection string that the shell has cut at a space has an `=` at least.
+                if value.contains('@') || value.contains("://") || (!flag && value.contains('=')) {
+                    text = text.replace(value, "<URL>");
+                }
+            }
             let _ = io::stderr().write_all(text.as_bytes());
             Kind::Usage.into()
         })

@@ -3,13 +3,13 @@
 use std::process::ExitCode;
 
 use amqp_sasl::{
-    Error,
+    Error, HostFailure,
     codec::{Preamble, ProtocolHeader},
     connection::ConnectionError,
     mechanism::MechanismErrorKind,
 };
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
     Usage = 2,
     Network = 3,
@@ -41,6 +41,13 @@ impl Failure {
 impl From<&Error> for Failure {
     fn from(error: &Error) -> Self {
         let (kind, advice) = match error {
+            Error::Invalid { reason, .. } if reason.contains("needs a password or token") => {
+                (Kind::Usage, ": put it in the URL, AMQP_PASSWORD or --password-file")
+            }
+            // The host that got furthest has the most to say.
+            Error::EveryHostFailed { failures, .. } => {
+                (failures.iter().filter_map(kind_of).max().unwrap_or(Kind::Network), "")
+            }
             Error::Invalid { .. } | Error::NoMechanism => (Kind::Usage, ""),
             Error::CleartextForbidden { .. } => (Kind::Usage, "; the flag is --allow-cleartext"),
             Error::Io { .. } | Error::Tls { .. } | Error::HungUp { .. } | Error::Timeout { .. } => {
@@ -65,6 +72,9 @@ impl From<&Error> for Failure {
                     ProtocolHeader::AMQP_091,
                     Preamble::Header(ProtocolHeader::AMQP | ProtocolHeader::SASL),
                 ) => (Kind::Protocol, "; try --protocol 1.0"),
+                (ProtocolHeader::SASL, &Preamble::Header(ProtocolHeader::AMQP)) => {
+                    (Kind::Protocol, "; try --no-sasl")
+                }
                 _ => (Kind::Protocol, ""),
             },
             _ => (Kind::Protocol, ""),
@@ -79,12 +89,25 @@ impl From<Error> for Failure {
     }
 }
 
-impl From<ConnectionError> for Failure {
-    fn from(error: ConnectionError) -> Self {
+impl From<&ConnectionError> for Failure {
+    fn from(error: &ConnectionError) -> Self {
         match error {
-            ConnectionError::Transport(error) => Self::from(&*error),
+            ConnectionError::Transport(error) => Self::from(&**error),
             ConnectionError::Peer(_) => Self::new(Kind::Refusal, error),
+            ConnectionError::IdleTimeout(_) => Self::new(Kind::Network, error),
             _ => Self::new(Kind::Protocol, error),
         }
     }
+}
+
+impl From<ConnectionError> for Failure {
+    fn from(error: ConnectionError) -> Self {
+        Self::from(&error)
+    }
+}
+
+fn kind_of(host: &HostFailure) -> Option<Kind> {
+    let of_login = host.error().downcast_ref::<Error>().map(Failure::from);
+    let of_open = host.error().downcast_ref::<ConnectionError>().map(Failure::from);
+    Some(of_login.or(of_open)?.kind)
 }

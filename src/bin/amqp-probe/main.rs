@@ -5,6 +5,8 @@ use std::process::ExitCode;
 use args::Args;
 use report::Report;
 
+mod amqp091;
+mod amqp10;
 mod args;
 mod failure;
 mod password;

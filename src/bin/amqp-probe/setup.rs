@@ -3,19 +3,20 @@
 use std::env;
 
 use amqp_sasl::{
-    Error, SaslConnector,
-    dial::{Dialer, Url},
-    mechanism::{Anonymous, External, Mssbcbs, OAuthBearer, XOAuth2},
+    Error,
+    dial::{Dialer, Proxy, Url},
     tls::{CertificateLoader, Mode},
 };
 
 use crate::{
-    args::{Args, TlsMode},
+    args::{Args, Protocol, TlsMode},
     failure::Failure,
     password,
     report::Report,
     tls,
 };
+
+const MAX_REDIRECTS: u32 = 5;
 
 pub fn url(args: &Args, report: &Report) -> Result<Url, Failure> {
     let url: Url = args.url.parse()?;
@@ -33,51 +34,80 @@ pub fn url(args: &Args, report: &Report) -> Result<Url, Failure> {
     })
 }
 
-pub fn dialer(args: &Args, url: &Url, report: &Report) -> Result<Dialer, Failure> {
-    let has_files = args.ca.is_some() || args.cert.is_some();
-    if args.key_password_file.is_some() && !has_files {
-        return Err(Failure::usage("--key-password-file needs --cert or --ca"));
-    }
+pub fn dialer(args: &Args, mut url: Url, report: &Report) -> Result<Dialer, Failure> {
+    check(args, &url)?;
     if url.is_tls() {
         tls::prepare();
-    } else if has_files || args.tls_name.is_some() || args.tls_mode != TlsMode::Direct {
-        return Err(Failure::usage(
-            "--ca, --cert, --tls-name and --tls-mode need TLS: use an amqps:// URL",
-        ));
+    }
+    let mut loader = CertificateLoader::new();
+    if let Some(path) = &args.key_password_file {
+        let password = password::read(path, report)?;
+        (loader, url) = (loader.password(&password), url.with_key_password(password));
     }
     let mode = match args.tls_mode {
         TlsMode::Direct => Mode::Direct,
         TlsMode::InBand => Mode::InBand,
         TlsMode::InBandNoEcho => Mode::InBandNoEcho,
     };
-    let mut dialer = Dialer::new(url.clone())
+    let mut dialer = Dialer::new(url)
         .timeout(args.timeout)
+        .retries(0)
+        .proxy(args.proxy.as_deref().map(str::parse::<Proxy>).transpose()?)
         .tls_mode(mode)
         .allow_cleartext(args.allow_cleartext);
     if let Some(name) = &args.tls_name {
         dialer = dialer.tls_name(name);
     }
-    let mut loader = CertificateLoader::new();
-    if let Some(path) = &args.key_password_file {
-        loader = loader.password(password::read(path, report)?);
+    if let Some(name) = &args.hostname {
+        dialer = dialer.hostname(name);
     }
+    if let Some(name) = &args.mechanism {
+        dialer = dialer.order([name]);
+    }
+    if args.no_sasl {
+        dialer = dialer.skip_sasl(true);
+    }
+    if args.follow_redirects {
+        dialer = dialer.max_redirects(MAX_REDIRECTS);
+    }
+    with_certificates(dialer, loader, args).map_err(with_flag)
+}
+
+/// Refuses a flag that would have no effect.
+fn check(args: &Args, url: &Url) -> Result<(), Failure> {
+    let has_files = args.ca.is_some() || args.cert.is_some();
+    let names_files = args.url.to_ascii_lowercase().contains("certfile=");
+    if args.key_password_file.is_some() && !has_files && !names_files {
+        return Err(Failure::usage("--key-password-file needs --cert or --ca"));
+    }
+    if !url.is_tls() && (has_files || args.tls_name.is_some() || args.tls_mode != TlsMode::Direct) {
+        return Err(Failure::usage(
+            "--ca, --cert, --tls-name and --tls-mode need TLS: use an amqps:// URL",
+        ));
+    }
+    if args.protocol == Protocol::Amqp091 && (args.hostname.is_some() || args.follow_redirects) {
+        return Err(Failure::usage("--hostname and --follow-redirects are for AMQP 1.0"));
+    }
+    Ok(())
+}
+
+fn with_certificates(
+    mut dialer: Dialer,
+    mut loader: CertificateLoader,
+    args: &Args,
+) -> Result<Dialer, Error> {
     if let Some(ca) = &args.ca {
-        dialer = dialer.roots(loader.clone().file(ca).roots().map_err(with_flag)?);
+        dialer = dialer.roots(loader.clone().file(ca).roots()?);
     }
     if let Some(cert) = &args.cert {
         loader = loader.file(cert);
         if let Some(key) = &args.key {
             loader = loader.file(key);
         }
-        let (chain, key) = loader.chain_and_key().map_err(with_flag)?;
+        let (chain, key) = loader.chain_and_key()?;
         dialer = dialer.certificate(chain, key);
     }
-    Ok(match &args.mechanism {
-        // Asking for the offer needs no credentials.
-        _ if args.list => dialer.connector(SaslConnector::new(Anonymous::new())),
-        Some(name) => dialer.connector(connector(&name.to_ascii_uppercase(), url)?),
-        None => dialer,
-    })
+    Ok(dialer)
 }
 
 /// Names the flag for what the loader asks for.
@@ -89,29 +119,4 @@ fn with_flag(error: Error) -> Failure {
         failure.message += "; the flag is --key";
     }
     failure
-}
-
-fn connector(name: &str, url: &Url) -> Result<SaslConnector, Failure> {
-    let (user, password) = (url.user(), url.password().cloned().unwrap_or_default());
-    let with_secret = SaslConnector::with_password(user, &password)
-        .mechanism(XOAuth2::new(user, &password))
-        .mechanism(OAuthBearer::new(password).authzid(user));
-    let without =
-        SaslConnector::new(External::new()).mechanism(Anonymous::new()).mechanism(Mssbcbs::new());
-    #[cfg(feature = "gssapi")]
-    let without = without.mechanism(amqp_sasl::mechanism::Gssapi::new("amqp", url.host()));
-
-    let has = |connector: &SaslConnector| connector.get_mechanisms().any(|known| known == name);
-    match (has(&without), has(&with_secret), url.password()) {
-        (true, ..) => Ok(without.order([name])),
-        (_, true, Some(_)) => Ok(with_secret.order([name])),
-        (_, true, None) => Err(Failure::usage(format!(
-            "{name} needs a password or token: put it in the URL, AMQP_PASSWORD or --password-file"
-        ))),
-        _ => {
-            let known: Vec<_> =
-                with_secret.get_mechanisms().chain(without.get_mechanisms()).collect();
-            Err(Failure::usage(format!("unknown mechanism; this build has {}", known.join(", "))))
-        }
-    }
 }

@@ -2,7 +2,10 @@
 
 use std::{
     net::IpAddr,
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use amqp_sasl::tls::rustls::{
@@ -20,10 +23,18 @@ use x509_cert::{
 
 use crate::report::{Report, escape};
 
-/// There once we have a client certificate.
-static HAS_KEY: OnceLock<()> = OnceLock::new();
-/// There once the server has asked for it: whether our key could sign as the server wished.
-static SENT: OnceLock<bool> = OnceLock::new();
+/// Whether we have a client certificate.
+static HAS_KEY: AtomicBool = AtomicBool::new(false);
+/// Once this host has asked for it: whether our key could sign as the host wished.
+static SENT: Mutex<Option<bool>> = Mutex::new(None);
+
+fn sent() -> MutexGuard<'static, Option<bool>> {
+    SENT.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn forget_host() {
+    *sent() = None;
+}
 
 /// Installs the provider, and seeds it now so that no step is charged with that.
 pub fn prepare() {
@@ -46,15 +57,15 @@ pub fn show(report: &Report, tls: &CommonState) {
     ];
     report.step("tls", &facts);
 
-    match (HAS_KEY.get(), SENT.get()) {
-        (Some(()), None) => unused(report, "the server never asked for it"),
-        (Some(()), Some(false)) => unused(report, "the server takes no key of its kind"),
+    match (HAS_KEY.load(Relaxed), *sent()) {
+        (true, None) => unused(report, "the server never asked for it"),
+        (true, Some(false)) => unused(report, "the server takes no key of its kind"),
         _ => {}
     }
 }
 
 pub fn show_choice(report: &Report, mechanism: &str) {
-    if SENT.get() == Some(&true) && mechanism != "EXTERNAL" {
+    if *sent() == Some(true) && mechanism != "EXTERNAL" {
         report.note(format!(
             "the client certificate was sent, but went unused in the login, which is by \
              {mechanism} and not EXTERNAL"
@@ -90,7 +101,7 @@ impl KeyProvider for WatchedKeys {
         der: PrivateKeyDer<'static>,
     ) -> Result<Arc<dyn SigningKey>, rustls::Error> {
         let key = aws_lc_rs::default_provider().key_provider.load_private_key(der)?;
-        let _ = HAS_KEY.set(());
+        HAS_KEY.store(true, Relaxed);
         Ok(Arc::new(WatchedKey(key)))
     }
 }
@@ -101,7 +112,7 @@ struct WatchedKey(Arc<dyn SigningKey>);
 impl SigningKey for WatchedKey {
     fn choose_scheme(&self, offered: &[SignatureScheme]) -> Option<Box<dyn Signer>> {
         let signer = self.0.choose_scheme(offered);
-        let _ = SENT.set(signer.is_some());
+        *sent() = Some(signer.is_some());
         signer
     }
 

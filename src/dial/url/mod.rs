@@ -98,6 +98,17 @@ impl Url {
         self
     }
 
+    /// Sets the password of the files in `certfile`, `keyfile` and `cacertfile`, for one that is kept apart from the
+    /// address.
+    #[must_use]
+    pub fn with_key_password(mut self, password: impl Into<Secret>) -> Self {
+        let password = password.into();
+        for host in &mut self.hosts {
+            host.files.password = Some(password.clone());
+        }
+        self
+    }
+
     /// Whether TLS is used.
     pub fn is_tls(&self) -> bool {
         self.first().tls
