@@ -1,12 +1,9 @@
 //! TLS, the dialer and amqp-probe with real brokers, and real clients on one port of ours.
 
-use std::{fs, process::Stdio};
+use std::fs;
 
 use amqp_sasl::{Error, dial::Dialer};
-use tokio::{
-    io::{AsyncBufReadExt, BufReader},
-    process::Command,
-};
+use tokio::process::Command;
 
 use crate::peers::{self, PASSWORD, USER, var};
 
@@ -97,17 +94,18 @@ async fn the_probe_speaks_both_protocols_to_rabbitmq() {
     }
     probe(&format!("{rabbit}/nowhere"), &["--protocol", "0-9-1"], 4, "vhost nowhere not found")
         .await;
+    probe(&format!("{rabbit}/nowhere"), &[], 4, "amqp:unauthorized-access").await;
+    let rabbit_4 = url("amqp", "RABBITMQ4");
+    probe(&format!("{rabbit_4}/nowhere"), &[], 3, "virtual host").await;
+    probe(&format!("{rabbit_4}/{}", var("VHOST")), &[], 0, "session").await;
     probe(&url("amqp", "PROTON"), &["--protocol", "0-9-1"], 5, "--protocol 1.0").await;
 }
 
 #[tokio::test]
 async fn one_port_serves_clients_of_both_protocols_with_and_without_tls() {
-    let mut command = peers::example_command("one_port");
-    command.args(["127.0.0.1:0", USER, PASSWORD, &var("SERVER_CERT"), &var("SERVER_KEY")]);
-    let mut server = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-    let line =
-        BufReader::new(server.stdout.take().unwrap()).lines().next_line().await.unwrap().unwrap();
-    let port = line.rsplit(':').next().unwrap().parse().unwrap();
+    let arguments = [USER, PASSWORD, &var("SERVER_CERT"), &var("SERVER_KEY")];
+    let server = peers::Server::start("one_port", &arguments).await;
+    let port = server.port;
     for flags in [&[][..], &["--tls"]] {
         for (client, mechanism) in [("proton", "PLAIN"), ("pika", "PLAIN"), ("pyamqp", "AMQPLAIN")]
         {

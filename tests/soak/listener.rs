@@ -35,8 +35,9 @@ async fn server() {
         .timeout(TIMEOUT);
     let socket = TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    println!("\nsays {}", socket.local_addr().unwrap());
-    let mut clients = listener.listen(socket.listen(4096).unwrap());
+    let tcp = socket.listen(4096).unwrap();
+    println!("\nsays {}", tcp.local_addr().unwrap());
+    let mut clients = listener.listen(tcp);
     tokio::spawn(async move { while clients.accept().await.is_ok() {} });
 
     let line = || spawn_blocking(|| std::io::stdin().read_line(&mut String::new()).unwrap());

@@ -7,8 +7,9 @@ use std::{
 };
 
 use tokio::{
+    io::{AsyncBufReadExt, BufReader},
     net::{TcpListener, TcpStream},
-    process::Command,
+    process::{Child, Command},
 };
 use tokio_rustls::rustls::{
     ClientConfig, RootCertStore, ServerConfig,
@@ -139,6 +140,27 @@ pub fn example_command(name: &str) -> Command {
         Command::new(env::current_exe().unwrap().with_file_name("../examples").join(name));
     command.kill_on_drop(true);
     command
+}
+
+/// An example that listens, until this is dropped. Its standard error is a pipe.
+pub struct Server {
+    pub process: Child,
+    pub port: u16,
+}
+
+impl Server {
+    pub async fn start(name: &str, arguments: &[&str]) -> Self {
+        Self::start_at("127.0.0.1:0", name, arguments).await
+    }
+
+    pub async fn start_at(address: &str, name: &str, arguments: &[&str]) -> Self {
+        let mut command = example_command(name);
+        command.arg(address).args(arguments).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut process = command.spawn().unwrap();
+        let mut lines = BufReader::new(process.stdout.take().unwrap()).lines();
+        let line = lines.next_line().await.unwrap().expect("it did not begin to listen");
+        Self { process, port: line.rsplit(':').next().unwrap().parse().unwrap() }
+    }
 }
 
 /// Runs an example, which must succeed, and returns what it printed.

@@ -1,0 +1,71 @@
+//! Lets clients log in, and relays their sessions to a broker, as the user in its address.
+//!
+//! Usage: `gateway HOST:PORT UPSTREAM_URL [USER:PASSWORD...]`. With no user, anyone may come.
+
+use std::{env, error::Error, io, sync::Arc};
+
+use amqp_sasl::{
+    SaslAcceptor,
+    connection::{ConnectionError, ConnectionOptions, ErrorCondition, relay},
+    dial::Dialer,
+    listen::{Client, Listener},
+    mechanism::{AnonymousServer, UserStore},
+};
+use tokio::net::TcpListener;
+
+const USAGE: &str = "usage: gateway HOST:PORT UPSTREAM_URL [USER:PASSWORD...]";
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn Error>> {
+    tracing_subscriber::fmt().with_writer(io::stderr).init();
+    let [address, upstream, logins @ ..] = &env::args().skip(1).collect::<Vec<_>>()[..] else {
+        return Err(USAGE.into());
+    };
+    let users = UserStore::new();
+    for login in logins {
+        let (user, password) = login.split_once(':').ok_or(USAGE)?;
+        users.insert(user, password)?;
+    }
+    let acceptor = match logins {
+        [] => SaslAcceptor::new(AnonymousServer::new()),
+        _ => SaslAcceptor::with_users(&users),
+    };
+    let listener =
+        Listener::new(acceptor).websocket(true).on_failure(|failure| tracing::warn!(%failure));
+    let dialer = Arc::new(Dialer::new(upstream.parse()?));
+
+    let tcp = TcpListener::bind(address).await?;
+    println!("listening on {}", tcp.local_addr()?);
+    let mut clients = listener.listen(tcp);
+    loop {
+        let (client, dialer) = (clients.accept().await?, dialer.clone());
+        tokio::spawn(async move {
+            let peer = client.address();
+            if let Err(error) = serve(client, &dialer).await {
+                tracing::warn!(%peer, %error);
+            }
+        });
+    }
+}
+
+async fn serve(client: Client, dialer: &Dialer) -> Result<(), ConnectionError> {
+    let options = ConnectionOptions::new("gateway");
+    let client = options.read_open(client.into_stream()).await?;
+    let upstream = match dialer.open(&options.clone().mirror(client.peer_open())).await {
+        Ok(upstream) => upstream,
+        Err(error) => {
+            client.refuse(condition(&error)).await?;
+            return Err(error);
+        }
+    };
+    let client = client.answer(&options.mirror(&*upstream.opened().await?))?;
+    relay(client, upstream).await
+}
+
+/// The broker's own refusal is passed on. Why we could not log in there is for our log alone.
+fn condition(error: &ConnectionError) -> ErrorCondition {
+    match error {
+        ConnectionError::Peer(refusal) => ErrorCondition::clone(refusal),
+        _ => ErrorCondition::new("amqp:internal-error").with_description("no upstream broker"),
+    }
+}
