@@ -3,13 +3,17 @@
 
 use std::time::{Duration, Instant};
 
-use tokio::runtime::{Builder, Runtime};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    runtime::{Builder, Runtime},
+};
 
 #[path = "../support/heap.rs"]
 mod heap;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod connection;
 mod cpu;
 mod memory;
 mod round_trips;
@@ -20,20 +24,23 @@ const HEADER_AND_OPEN: &[u8] = b"AMQP\0\x01\0\0\0\0\0\x11\x02\0\0\0\0\x53\x10\xc
 type Figures = Vec<(&'static str, f64)>;
 
 fn main() {
-    let parts: [(_, fn() -> Figures); 8] = [
+    let parts: &[(_, fn() -> Figures)] = &[
         ("plain", cpu::plain),
         ("accept", cpu::accept),
         ("scram", cpu::scram),
         ("scaling", cpu::scaling),
         ("passthrough", throughput::passthrough),
-        ("tcp", throughput::over_tcp),
+        ("tcp", throughput::logins_over_tcp),
+        ("frames", connection::frames),
+        ("senders", connection::senders),
+        ("idle", connection::idle),
         ("memory", memory::all),
         // Last, because pausing Tokio's clock once makes reading it slower for good.
         ("round_trips", round_trips::all),
     ];
     let wanted: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
     let figures: Figures = parts
-        .into_iter()
+        .iter()
         .filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|wanted| wanted == name))
         .flat_map(|(_, part)| part())
         .collect();
@@ -45,6 +52,18 @@ fn main() {
 
 fn runtime() -> Runtime {
     Builder::new_current_thread().enable_all().build().unwrap()
+}
+
+async fn sockets(listener: &TcpListener) -> (TcpStream, TcpStream) {
+    let (near, (far, _)) =
+        tokio::try_join!(TcpStream::connect(listener.local_addr().unwrap()), listener.accept())
+            .unwrap();
+    near.set_nodelay(true).and(far.set_nodelay(true)).unwrap();
+    (near, far)
+}
+
+async fn listener() -> TcpListener {
+    TcpListener::bind("127.0.0.1:0").await.unwrap()
 }
 
 /// Runs the contestants in turn, many times over, and gives each one's median in nanoseconds.

@@ -13,7 +13,7 @@ use amqp_sasl::{
 use fe2o3_amqp_types::{
     definitions::{ReceiverSettleMode, Role, SenderSettleMode},
     messaging::{AmqpValue, Source, Target},
-    performatives::{Attach, Begin, End, Flow, Performative, Transfer},
+    performatives::{Attach, Begin, Detach, End, Flow, Performative, Transfer},
 };
 use serde_amqp::{from_slice, to_vec};
 
@@ -34,26 +34,52 @@ async fn main() -> Result<()> {
 
     session.send(Frame::new(to_vec(&begin())?)).await?;
     session.send(Frame::new(to_vec(&attach(0, Role::Sender))?)).await?;
-    wait_for(&session, |p| matches!(p, Performative::Flow(_))).await?;
+    // The broker chooses where its transfer ids and its delivery count start.
+    let next_incoming_id = wait_for(&session, |performative, _| match performative {
+        Performative::Begin(begin) => Some(begin.next_outgoing_id),
+        _ => None,
+    })
+    .await?;
+    wait_for(&session, |performative, _| match performative {
+        Performative::Flow(flow) => flow.link_credit.filter(|&credit| credit > 0),
+        _ => None,
+    })
+    .await?;
     session
         .send(Frame::new(to_vec(&transfer())?).with_payload(to_vec(&AmqpValue("hello"))?))
         .await?;
 
     session.send(Frame::new(to_vec(&attach(1, Role::Receiver))?)).await?;
-    session.send(Frame::new(to_vec(&credit_for_one())?)).await?;
-    let delivery = wait_for(&session, |p| matches!(p, Performative::Transfer(_))).await?;
-    println!("received {}", delivery.payload().escape_ascii());
+    let delivery_count = wait_for(&session, |performative, _| match performative {
+        Performative::Attach(attach) => attach.initial_delivery_count,
+        _ => None,
+    })
+    .await?;
+    session.send(Frame::new(to_vec(&credit_for_one(next_incoming_id, delivery_count))?)).await?;
+    let message = wait_for(&session, |performative, payload| match performative {
+        Performative::Transfer(_) => Some(payload.escape_ascii().to_string()),
+        _ => None,
+    })
+    .await?;
+    println!("received {message}");
 
     // We do not wait for the answering end, which RabbitMQ 3.10 now and then fails to send.
     session.send(Frame::new(to_vec(&End { error: None })?)).await?;
     Ok(connection.close().await?)
 }
 
-async fn wait_for(session: &Endpoint, wanted: fn(&Performative) -> bool) -> Result<Frame> {
+/// Reads frames until `pick` finds something in one, or the broker gives up.
+async fn wait_for<T>(session: &Endpoint, pick: fn(Performative, &[u8]) -> Option<T>) -> Result<T> {
     loop {
         let frame = session.recv().await?.ok_or("the broker ended the session")?;
-        if wanted(&from_slice(frame.performative())?) {
-            return Ok(frame);
+        let performative = from_slice(frame.performative())?;
+        if let Performative::Detach(Detach { error, .. }) | Performative::End(End { error }) =
+            performative
+        {
+            return Err(format!("the broker refused: {error:?}").into());
+        }
+        if let Some(found) = pick(performative, frame.payload()) {
+            return Ok(found);
         }
     }
 }
@@ -106,14 +132,14 @@ fn transfer() -> Transfer {
     }
 }
 
-fn credit_for_one() -> Flow {
+fn credit_for_one(next_incoming_id: u32, delivery_count: u32) -> Flow {
     Flow {
-        next_incoming_id: Some(0),
+        next_incoming_id: Some(next_incoming_id),
         incoming_window: WINDOW,
         next_outgoing_id: 1,
         outgoing_window: WINDOW,
         handle: Some(1.into()),
-        delivery_count: Some(0),
+        delivery_count: Some(delivery_count),
         link_credit: Some(1),
         available: None,
         drain: false,

@@ -7,10 +7,10 @@ use std::{
 
 use tokio::sync::Notify;
 
-use super::Frame;
+use super::inbox::Inbox;
 
-/// Names an endpoint for good, while its channels may pass to others.
-pub(super) type Id = u64;
+/// Names an endpoint for as long as it lasts, while its channels may pass to others.
+pub(super) type Id = u32;
 
 /// How far one direction of a session has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,7 +34,7 @@ pub(super) struct Slot {
     pub(super) sent: Progress,
     pub(super) received: Progress,
     pub(super) holder: Holder,
-    pub(super) inbox: VecDeque<Frame>,
+    pub(super) inbox: Inbox,
     pub(super) readable: Arc<Notify>,
     /// Frames for it are dropped. That is for good, so that its reader sees no gap.
     pub(super) cut_off: bool,
@@ -63,7 +63,9 @@ impl Channels {
         let lowest = self.freed.first().copied().or(self.by_outgoing.len().try_into().ok());
         let outgoing = lowest.filter(|&channel| channel <= max)?;
         self.freed.remove(&outgoing);
-        self.next_id += 1;
+        while self.slots.contains_key(&self.next_id) {
+            self.next_id = self.next_id.wrapping_add(1);
+        }
         self.by_outgoing.insert(outgoing, self.next_id);
         let slot = Slot {
             outgoing,
@@ -71,7 +73,7 @@ impl Channels {
             sent: Progress::Unused,
             received: Progress::Unused,
             holder,
-            inbox: VecDeque::new(),
+            inbox: Inbox::default(),
             readable: Arc::default(),
             cut_off: false,
             attended: false,

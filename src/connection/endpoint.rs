@@ -8,8 +8,8 @@ use super::{ConnectionError, ErrorCondition, Monitor, channels::Id, line::Line, 
 /// A frame of a session: an encoded performative, and the payload after it.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Frame {
-    performative: Bytes,
-    payload: Bytes,
+    pub(super) performative: Bytes,
+    pub(super) payload: Bytes,
 }
 
 impl Frame {
@@ -26,13 +26,21 @@ impl Frame {
     }
 
     /// The performative, with its descriptor.
+    #[inline]
     pub fn performative(&self) -> &Bytes {
         &self.performative
     }
 
     /// The payload. That of a received frame shares the read buffer, and keeps it alive.
+    #[inline]
     pub fn payload(&self) -> &Bytes {
         &self.payload
+    }
+
+    /// Roughly the memory that it takes in a queue.
+    #[inline]
+    pub(super) fn weight(&self) -> usize {
+        size_of::<Self>() + self.performative.len() + self.payload.len()
     }
 }
 
@@ -53,8 +61,15 @@ pub struct Endpoint {
     shared: Arc<Shared>,
     id: Id,
     readable: Arc<Notify>,
-    /// What to tell the peer if dropping this ends the session.
-    error: Option<Box<ErrorCondition>>,
+    parting: Parting,
+}
+
+/// What dropping an endpoint tells the peer, if its session has not ended.
+pub(super) enum Parting {
+    End,
+    Error(Box<ErrorCondition>),
+    /// For a connection that is about to close, whose reason an `end` would hide.
+    Nothing,
 }
 
 impl Endpoint {
@@ -63,13 +78,13 @@ impl Endpoint {
             shared: shared.clone(),
             id,
             readable: shared.update(|machine| machine.slot(id).readable.clone()),
-            error: None,
+            parting: Parting::End,
         }
     }
 
-    /// Ends the session with an error.
-    pub(super) fn turn_away(mut self, error: ErrorCondition) {
-        self.error = Some(Box::new(error));
+    pub(super) fn parting_with(mut self, parting: Parting) -> Self {
+        self.parting = parting;
+        self
     }
 
     /// The channel that this endpoint sends on.
@@ -95,7 +110,10 @@ impl Endpoint {
     /// `max-frame-size`, which is 512 bytes until its open arrives.
     pub async fn send(&self, frame: Frame) -> Result<(), ConnectionError> {
         let (shared, cost) = (&*self.shared, Line::cost(&frame));
-        let room = shared.line.enter(cost).await;
+        let room = match shared.line.try_enter(cost) {
+            None => shared.line.enter(cost).await,
+            room => room,
+        };
         shared.wait(&shared.changed, |machine| machine.send(self.id, &frame, cost)).await?;
         if let Some(room) = room {
             // The task gives it back, when it takes the frame.
@@ -128,7 +146,7 @@ impl Endpoint {
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
-        self.shared.update(|machine| machine.drop_endpoint(self.id, self.error.as_deref()));
+        self.shared.update(|machine| machine.drop_endpoint(self.id, &self.parting));
     }
 }
 

@@ -1,10 +1,11 @@
-//! Reading from the transport, into a buffer that is only there while bytes are.
+//! Reading from the transport, into a buffer whose size follows the traffic.
 
 use std::{
     io,
     mem::MaybeUninit,
     pin::Pin,
     task::{Context, Poll, ready},
+    time::{Duration, Instant},
 };
 
 use bytes::BytesMut;
@@ -13,14 +14,18 @@ use tokio_util::io::poll_read_buf;
 
 /// What a quiet connection reads at a time, by way of the stack.
 const SMALL: usize = 4 * 1024;
-/// What a busy one reads at a time.
-const LARGE: usize = 64 * 1024;
+/// The most that a busy one reads at a time, unless a frame is larger.
+const LARGE: usize = 128 * 1024;
+/// How long a busy connection keeps a buffer that nothing comes into.
+const KEEP: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
 pub(super) struct Input {
     pub(super) buffer: BytesMut,
-    /// Whether the transport has more for us than small reads can take.
-    busy: bool,
+    /// The size of the next buffer: zero while the connection is quiet, and more after each read
+    /// that fills one. Frames keep their buffer alive, so it must not be much more than comes.
+    size: usize,
+    unused_since: Option<Instant>,
 }
 
 impl Input {
@@ -30,55 +35,65 @@ impl Input {
         io: &mut (impl AsyncRead + Unpin),
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
-        let read = if self.busy {
-            self.make_room();
-            poll_read_buf(Pin::new(io), cx, &mut self.buffer)?
+        let (count, filled) = if self.size == 0 {
+            let mut stack = [MaybeUninit::uninit(); SMALL];
+            let mut read = ReadBuf::uninit(&mut stack);
+            ready!(Pin::new(io).poll_read(cx, &mut read))?;
+            self.buffer.extend_from_slice(read.filled());
+            (read.filled().len(), self.buffer.len() >= SMALL)
         } else {
-            self.poll_read_small(io, cx)?
+            self.make_room();
+            let count = ready!(poll_read_buf(Pin::new(io), cx, &mut self.buffer))?;
+            (count, self.buffer.len() == self.buffer.capacity())
         };
-        match read {
-            Poll::Ready(0) => Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into())),
-            Poll::Ready(_) => Poll::Ready(Ok(())),
-            Poll::Pending => {
-                if self.buffer.len() < SMALL {
-                    *self = Self { buffer: self.buffer[..].into(), busy: false };
-                }
-                Poll::Pending
+        if count == 0 {
+            return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+        }
+        if filled {
+            self.size = (2 * self.size).clamp(4 * SMALL, LARGE);
+        }
+        self.unused_since = None;
+        Poll::Ready(Ok(()))
+    }
+
+    fn make_room(&mut self) {
+        let len = self.buffer.len();
+        let frame = self.buffer.first_chunk().map_or(0, |size| u32::from_be_bytes(*size) as usize);
+        let (least, room) = if frame > len.max(SMALL) {
+            // Large frames tend to be of one size, and a buffer that ends where one does leaves
+            // nothing to move. The size is trusted no further than twice what has come.
+            let missing = frame - len;
+            let more_frames = self.size.saturating_sub(frame) / frame * frame;
+            (missing.min(LARGE), missing.min(len.max(LARGE)) + more_frames)
+        } else {
+            (SMALL, self.size)
+        };
+        // This succeeds if the buffer's frames have all been dropped.
+        let reclaimed = len < SMALL && self.buffer.try_reclaim(least.max(room / 2));
+        if !reclaimed && self.buffer.capacity() - len < least {
+            self.move_to(len + room);
+        }
+    }
+
+    fn move_to(&mut self, capacity: usize) {
+        let mut buffer = BytesMut::with_capacity(capacity);
+        buffer.extend_from_slice(&self.buffer);
+        self.buffer = buffer;
+    }
+
+    /// Gives back the memory that is not in use, or returns when to call again for that.
+    pub(super) fn trim(&mut self, now: Instant) -> Option<Instant> {
+        if self.buffer.len() >= SMALL {
+            return None;
+        }
+        if self.size > 0 {
+            let until = *self.unused_since.get_or_insert(now) + KEEP;
+            if now < until {
+                return Some(until);
             }
         }
-    }
-
-    /// Frames keep their buffer alive, so this allocates no more than has come.
-    fn poll_read_small(
-        &mut self,
-        io: &mut (impl AsyncRead + Unpin),
-        cx: &mut Context<'_>,
-    ) -> Poll<io::Result<usize>> {
-        let mut stack = [MaybeUninit::uninit(); SMALL];
-        let mut read = ReadBuf::uninit(&mut stack);
-        ready!(Pin::new(io).poll_read(cx, &mut read))?;
-        self.buffer.extend_from_slice(read.filled());
-        self.busy = self.buffer.len() >= SMALL;
-        Poll::Ready(Ok(read.filled().len()))
-    }
-
-    /// A large frame gets a buffer that ends just after it, so that little of the next one has to
-    /// be moved. The size that a frame claims is trusted no further than twice what has come.
-    fn make_room(&mut self) {
-        const NEXT_HEADER: usize = 64;
-
-        let len = self.buffer.len();
-        let size = self.buffer.first_chunk().map_or(0, |size| u32::from_be_bytes(*size) as usize);
-        let (least, room) = if size > len && size > LARGE / 4 {
-            let missing = size - len;
-            (missing.min(SMALL), missing.min(len.max(LARGE)) + NEXT_HEADER)
-        } else {
-            (SMALL, LARGE)
-        };
-        if self.buffer.capacity() - len < least {
-            let mut larger = BytesMut::with_capacity(len + room);
-            larger.extend_from_slice(&self.buffer);
-            self.buffer = larger;
-        }
+        self.size = 0;
+        self.move_to(self.buffer.len());
+        None
     }
 }

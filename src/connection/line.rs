@@ -28,17 +28,22 @@ impl Line {
     }
 
     /// The room that a frame takes. However large, it leaves some for another.
+    #[inline]
     pub(super) fn cost(frame: &Frame) -> u32 {
         (HEADER_LEN + frame.performative().len() + frame.payload().len()).min(CAPACITY / 2) as u32
     }
 
+    /// Takes room, if there is some and nobody is ahead.
+    #[inline]
+    pub(super) fn try_enter(&self, cost: u32) -> Option<SemaphorePermit<'_>> {
+        if self.waiting.load(Relaxed) > 0 {
+            return None;
+        }
+        self.room.try_acquire_many(cost).ok()
+    }
+
     /// Waits for room. `None` once the line is closed.
     pub(super) async fn enter(&self, cost: u32) -> Option<SemaphorePermit<'_>> {
-        if self.waiting.load(Relaxed) == 0
-            && let Ok(room) = self.room.try_acquire_many(cost)
-        {
-            return Some(room);
-        }
         let _place = Place::take(&self.waiting);
         let mut acquire = pin!(self.room.acquire_many(cost));
         match futures::future::poll_immediate(&mut acquire).await {

@@ -24,6 +24,7 @@ mod value;
 
 // Protocol logic, with no I/O.
 mod channels;
+mod inbox;
 mod machine;
 mod outbox;
 mod state;

@@ -192,7 +192,8 @@ impl ConnectionOptions {
     }
 
     /// Sets how many frames may wait for one endpoint, and how many endpoints for
-    /// [`accept`](Connection::accept), before we stop reading. The default is 32.
+    /// [`accept`](Connection::accept), before we stop reading. The default is 32. Small frames
+    /// may exceed it, until they take 32 KiB.
     #[must_use]
     pub fn queue_size(mut self, size: usize) -> Self {
         self.queue_size = size;

@@ -28,6 +28,7 @@ impl Outbox {
         self.position += bytes.len() as u64;
     }
 
+    #[inline]
     pub(super) fn push(
         &mut self,
         channel: u16,

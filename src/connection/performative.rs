@@ -30,6 +30,7 @@ const DESCRIPTORS: &[(u8, &str)] = &[
 ];
 
 /// Finds the performative at the front of a frame body: its descriptor, fields and length.
+#[inline(always)]
 pub(super) fn peek(body: &[u8]) -> Result<(u8, Fields<'_>, usize), FrameError> {
     let mut reader = Reader(body);
     let (descriptor, items) = reader.composite(DESCRIPTORS)?;

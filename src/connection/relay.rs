@@ -5,8 +5,9 @@ use std::sync::Arc;
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 
 use super::{
-    Connection, ConnectionError, Endpoint, ErrorCondition, Frame,
+    Connection, ConnectionError, Endpoint, ErrorCondition,
     condition::{FORCED, INTERNAL_ERROR, RESOURCE_LIMIT_EXCEEDED},
+    endpoint::Parting,
     performative,
 };
 
@@ -111,17 +112,20 @@ impl<'a> Relay<'a> {
 
     /// Gives a session that `side` has begun its other half.
     fn join(&mut self, side: usize, near: Endpoint) {
+        // A session ends when its peers end it, or with their connections.
+        let near = near.parting_with(Parting::Nothing);
         match self.sides[1 - side].endpoint() {
             Ok(far) => {
-                let (near, far) = (Arc::new(near), Arc::new(far));
+                let (near, far) = (Arc::new(near), Arc::new(far.parting_with(Parting::Nothing)));
                 let answers = near.incoming_channel();
                 self.start(side, carry(near.clone(), far.clone(), None).map(Event::Carried));
                 self.start(1 - side, carry(far, near, answers).map(Event::Carried));
             }
-            Err(ConnectionError::NoFreeChannel) => near.turn_away(
-                ErrorCondition::new(RESOURCE_LIMIT_EXCEEDED)
-                    .with_description("no channel is free behind the proxy"),
-            ),
+            Err(ConnectionError::NoFreeChannel) => {
+                let error = ErrorCondition::new(RESOURCE_LIMIT_EXCEEDED)
+                    .with_description("no channel is free behind the proxy");
+                drop(near.parting_with(Parting::Error(error.into())));
+            }
             Err(_) => self.dropped = true,
         }
     }
@@ -153,9 +157,8 @@ async fn carry(
             Ok(None) | Err(_) => return Ok(()),
         };
         if let Some(channel) = remote_channel.take() {
-            let begin = performative::with_remote_channel(frame.performative(), channel)
+            frame.performative = performative::with_remote_channel(&frame.performative, channel)
                 .map_err(ConnectionError::Unsendable)?;
-            frame = Frame::new(begin).with_payload(frame.payload().clone());
         }
         match to.send(frame).await {
             Ok(()) => {}

@@ -2,13 +2,17 @@
 
 use std::{
     mem,
-    sync::{Mutex, PoisonError},
+    sync::{Mutex, MutexGuard, PoisonError},
     time::Instant,
 };
 
 use tokio::sync::Notify;
 
-use super::{ConnectionError, line::Line, machine::Machine};
+use super::{
+    ConnectionError,
+    line::Line,
+    machine::{Machine, Wake},
+};
 
 pub(super) fn now() -> Instant {
     tokio::time::Instant::now().into_std()
@@ -33,9 +37,18 @@ impl Shared {
     }
 
     /// Runs `change`, and then wakes those whom it concerns.
+    #[inline]
     pub(super) fn update<R>(&self, change: impl FnOnce(&mut Machine) -> R) -> R {
         let mut machine = self.machine.lock().unwrap_or_else(PoisonError::into_inner);
         let result = change(&mut machine);
+        let Wake { task, handles, flushed } = machine.wake;
+        if handles || flushed || (task && machine.task.is_some()) {
+            self.wake(machine);
+        }
+        result
+    }
+
+    fn wake(&self, mut machine: MutexGuard<'_, Machine>) {
         let wake = mem::take(&mut machine.wake);
         let task = machine.task.take_if(|_| wake.task);
         let closes_line = wake.handles && machine.has_stopped_sending();
@@ -52,7 +65,6 @@ impl Shared {
         if wake.handles || wake.flushed {
             self.flushed.notify_waiters();
         }
-        result
     }
 
     /// Tries `attempt` now, and again after each `signal`, until it gives a result.
@@ -61,6 +73,9 @@ impl Shared {
         signal: &Notify,
         mut attempt: impl FnMut(&mut Machine) -> Option<R>,
     ) -> R {
+        if let Some(result) = self.update(&mut attempt) {
+            return result;
+        }
         loop {
             let signalled = signal.notified();
             match self.update(&mut attempt) {

@@ -50,6 +50,7 @@ pub(super) enum Action {
 
 impl State {
     /// The state diagram. `None` if the action is illegal here.
+    #[inline]
     pub(super) fn after(self, action: Action) -> Option<Self> {
         use {Action::*, State::*};
 
@@ -73,6 +74,7 @@ impl State {
         })
     }
 
+    #[inline]
     pub(super) fn allows(self, action: Action) -> bool {
         self.after(action).is_some()
     }

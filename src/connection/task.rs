@@ -123,7 +123,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
             (!machine.try_finish()).then(|| Plan { read, tick: machine.next_tick() })
         });
         self.shared.line.give_back(room);
-        plan
+        let Plan { read, tick } = plan?;
+        Some(Plan { read, tick: tick.into_iter().chain(self.input.trim(now)).min() })
     }
 
     /// Returns whether anything came, if only the end.
@@ -144,7 +145,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
 }
 
 fn is_due(mut timer: Pin<&mut Sleep>, at: time::Instant, cx: &mut Context<'_>) -> bool {
-    if timer.deadline() != at {
+    // Most deadlines move on before they come, and waking early once costs less than following them.
+    if at < timer.deadline() || (at > timer.deadline() && timer.is_elapsed()) {
         timer.as_mut().reset(at);
     }
     timer.poll(cx).is_ready()

@@ -5,18 +5,15 @@ use tokio::time::{sleep, timeout};
 
 use crate::peer::*;
 
-const MINUTE: Duration = Duration::from_secs(60);
-
 #[tokio::test(start_paused = true)]
 async fn endpoints_take_the_lowest_free_channel_up_to_the_peers_maximum() {
     let (connection, _peer) = Peer::opened(options(), &[NULL, b"\x60\0\x02"]).await;
-    let [a, b, _c] = [(); 3].map(|()| connection.endpoint().unwrap());
+    let endpoint = || connection.endpoint().unwrap();
+    let (a, b, _c) = (endpoint(), endpoint(), endpoint());
     assert!(matches!(connection.endpoint(), Err(ConnectionError::NoFreeChannel)));
     drop((b, a));
-    assert_eq!(
-        [(); 2].map(|()| connection.endpoint().unwrap()).map(|e| e.outgoing_channel()),
-        [0, 1]
-    );
+    let (first, second) = (endpoint(), endpoint());
+    assert_eq!((first.outgoing_channel(), second.outgoing_channel()), (0, 1));
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,9 +1,18 @@
 //! The connection layer, against a scripted peer on the paused clock.
 
+mod chaos;
+mod delivery;
+mod dice;
 mod endpoints;
+mod fields;
 mod life;
+mod memory;
+mod opening;
 mod peer;
+mod pipe;
+mod relay;
 #[path = "../sasl/support/trace.rs"]
 mod trace;
 mod values;
 mod violations;
+mod waiting;

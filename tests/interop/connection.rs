@@ -91,6 +91,22 @@ async fn level_two_pipelining_works_with_rabbitmq_and_proton() {
 
 #[tokio::test]
 async fn the_example_sends_a_message_through_rabbitmq_and_receives_it() {
-    let said = peers::example("send_receive", &[&peers::address("RABBITMQ"), USER, PASSWORD]).await;
-    assert!(said.contains("hello"), "{said}");
+    for broker in ["RABBITMQ", "RABBITMQ4"] {
+        let said = peers::example("send_receive", &[&peers::address(broker), USER, PASSWORD]).await;
+        assert!(said.contains("hello"), "{broker}: {said}");
+    }
+}
+
+#[tokio::test]
+async fn rabbitmq_4s_hang_up_for_a_virtual_host_is_explained() {
+    let open = async |name: &str| {
+        let stream = connector(PASSWORD).connect(peers::tcp("RABBITMQ4").await).await.unwrap();
+        ConnectionOptions::new("interop").hostname(format!("vhost:{name}")).open(stream).await
+    };
+    let (known, forbidden) = (peers::var("VHOST"), peers::var("FORBIDDEN_VHOST"));
+    let (known, forbidden, missing) = tokio::join!(open(&known), open(&forbidden), open("missing"));
+    known.unwrap().close().await.unwrap();
+    for error in [forbidden.unwrap_err(), missing.unwrap_err()] {
+        assert!(error.to_string().contains("virtual host"), "{error}");
+    }
 }

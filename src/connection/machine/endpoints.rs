@@ -1,14 +1,14 @@
 //! Frames to and from endpoints.
 
-use std::collections::VecDeque;
-
 use super::Machine;
 use crate::{
     codec::FrameError,
     connection::{
-        ConnectionError, ErrorCondition, Frame, State,
+        ConnectionError, Frame, State, Value,
         channels::{Holder, Id, Progress, Slot},
         condition::{INVALID_FIELD, NOT_ALLOWED, RESOURCE_LIMIT_EXCEEDED},
+        endpoint::Parting,
+        inbox::Inbox,
         performative::{self, BEGIN, CLOSE, END, Fields, Name, OPEN},
     },
 };
@@ -36,7 +36,7 @@ impl Machine {
             (self.wake.task, self.pressure.relieved) = (true, true);
         }
         self.pressure.neglected_since = None;
-        let Some(id) = pop(&mut self.channels.backlog) else {
+        let Some(id) = self.channels.backlog.pop_front() else {
             return Some(Err(match self.ending()? {
                 ConnectionError::Closed if self.pressure.sessions_lost => {
                     ConnectionError::FramesDropped
@@ -44,11 +44,15 @@ impl Machine {
                 ending => ending,
             }));
         };
+        if self.channels.backlog.is_empty() {
+            self.channels.backlog.shrink_to_fit();
+        }
         self.channels.get_mut(id).holder = Holder::User;
         Some(Ok(id))
     }
 
     /// Finds the endpoint for an incoming frame; a begin binds one to the channel.
+    #[inline]
     pub(super) fn route(&mut self, channel: u16, descriptor: u8, fields: Fields<'_>) -> Option<Id> {
         let routed = match (descriptor, self.channels.by_incoming.get(&channel)) {
             (BEGIN, Some(_)) => Err((NOT_ALLOWED, "begin on a channel that is in use")),
@@ -87,11 +91,12 @@ impl Machine {
         Ok(id)
     }
 
+    #[inline]
     pub(super) fn deliver(&mut self, id: Id, channel: u16, descriptor: u8, frame: Frame) {
         self.settings.tracer.received(&(channel, Name(descriptor), &frame));
         let slot = self.channels.get_mut(id);
         if !slot.cut_off {
-            slot.inbox.push_back(frame);
+            slot.inbox.push(frame);
             if slot.inbox.len() == 1 {
                 slot.readable.notify_waiters();
             }
@@ -125,13 +130,14 @@ impl Machine {
     }
 
     /// `None` while there is no frame, and there may yet be one.
+    #[inline]
     pub(in crate::connection) fn recv(
         &mut self,
         id: Id,
     ) -> Option<Result<Option<Frame>, ConnectionError>> {
         let closing = self.state() == State::CloseSent;
         let slot = self.channels.get_mut(id);
-        let Some(frame) = pop(&mut slot.inbox) else {
+        if slot.inbox.len() == 0 {
             if slot.cut_off {
                 return Some(Err(ConnectionError::FramesDropped));
             }
@@ -139,17 +145,18 @@ impl Machine {
                 return Some(Ok(None));
             }
             return self.ending().map(Err);
-        };
+        }
         slot.attended = closing;
         if self.pressure.full == Some(id) {
             (self.wake.task, self.pressure.relieved) = (true, true);
-            self.pressure.full.take_if(|_| slot.inbox.len() <= self.settings.queue_size);
+            self.pressure.full.take_if(|_| slot.inbox.len() - 1 <= self.settings.queue_size);
         }
-        Some(Ok(Some(frame)))
+        Some(Ok(slot.inbox.pop()))
     }
 
     /// Queues a frame for which its sender has taken `room`. `None` while it cannot be sent and the
     /// reason is not yet known.
+    #[inline]
     pub(in crate::connection) fn send(
         &mut self,
         id: Id,
@@ -195,33 +202,32 @@ impl Machine {
 
     /// Ends the session on a dropped endpoint's behalf, or the peer would hold it for ever and take
     /// the channel's next user for it.
-    pub(in crate::connection) fn drop_endpoint(&mut self, id: Id, error: Option<&ErrorCondition>) {
+    pub(in crate::connection) fn drop_endpoint(&mut self, id: Id, parting: &Parting) {
         if self.pressure.full.take_if(|full| *full == id).is_some() {
             (self.wake.task, self.pressure.relieved) = (true, true);
         }
-        if self.can_send() {
-            // These are well formed, in turn, and far below 512 bytes.
-            if let &Slot { sent: Progress::Unused, incoming: Some(theirs), .. } = self.slot(id) {
-                let _ = self.queue_for(id, &Frame::new(performative::answering_begin(theirs)));
-                // Only these can a peer draw from us at will.
-                self.outbox.replies += 1;
-            }
-            if self.slot(id).sent == Progress::Begun {
-                let end = performative::encode(END, [error.map(ErrorCondition::to_value)]);
-                let _ = self.queue_for(id, &Frame::new(end));
-            }
+        match parting {
+            Parting::End => self.end_session(id, None),
+            Parting::Error(error) => self.end_session(id, Some(error.to_value())),
+            Parting::Nothing => {}
         }
         let slot = self.channels.get_mut(id);
-        (slot.holder, slot.cut_off, slot.inbox) = (Holder::Nobody, true, VecDeque::new());
+        (slot.holder, slot.cut_off, slot.inbox) = (Holder::Nobody, true, Inbox::default());
         self.channels.release_if_done(id);
     }
-}
 
-/// Takes from a queue, and frees its memory with the last item.
-fn pop<T>(queue: &mut VecDeque<T>) -> Option<T> {
-    let item = queue.pop_front();
-    if queue.is_empty() {
-        *queue = VecDeque::new();
+    fn end_session(&mut self, id: Id, error: Option<Value>) {
+        if !self.can_send() {
+            return;
+        }
+        // These are well formed, in turn, and far below 512 bytes.
+        if let &Slot { sent: Progress::Unused, incoming: Some(theirs), .. } = self.slot(id) {
+            let _ = self.queue_for(id, &Frame::new(performative::answering_begin(theirs)));
+            // Only these can a peer draw from us at will.
+            self.outbox.replies += 1;
+        }
+        if self.slot(id).sent == Progress::Begun {
+            let _ = self.queue_for(id, &Frame::new(performative::encode(END, [error])));
+        }
     }
-    item
 }

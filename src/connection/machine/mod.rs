@@ -45,6 +45,7 @@ pub(super) enum Role {
 pub(super) struct Machine {
     role: Role,
     pub(super) settings: Settings,
+    state: State,
     /// Every state so far, so that a slow observer misses none. No state comes twice.
     pub(super) history: Vec<State>,
     /// Our open and its encoding, until it is sent.
@@ -98,6 +99,7 @@ impl Machine {
         let mut machine = Self {
             role,
             settings: options.settings(),
+            state: State::Start,
             history: vec![State::Start],
             // Encoded now, since a server sends its open when nobody is there to take the error.
             open: Some(encoded(options.open.clone())?),
@@ -129,7 +131,7 @@ impl Machine {
     }
 
     pub(super) fn state(&self) -> State {
-        self.history.last().copied().unwrap_or(State::Start)
+        self.state
     }
 
     /// The peer's open, or why there will be no usable one. `None` until that is known.
@@ -197,6 +199,7 @@ impl Machine {
     fn enter(&mut self, state: State) {
         if state != self.state() {
             tracing::debug!(?state, "connection state");
+            self.state = state;
             self.history.push(state);
             (self.wake.task, self.wake.handles) = (true, true);
             self.channels.wake_all();

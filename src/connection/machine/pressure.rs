@@ -7,10 +7,14 @@ use crate::connection::{
     ErrorCondition, State,
     channels::{Holder, Id},
     condition::RESOURCE_LIMIT_EXCEEDED,
+    endpoint::Parting,
 };
 
 /// How far we read past a full queue, to hear heartbeats and a hang-up.
 const READ_AHEAD: usize = 16 * 1024;
+/// What a queue may weigh however many frames it has. Stopping after a few small frames would cost
+/// a switch of tasks, and save next to no memory.
+const SLACK: usize = 32 * 1024;
 /// What an ending connection takes beyond the bounds of its queues, to reach the peer's close.
 const OVERDRAFT: usize = 1024 * 1024;
 
@@ -29,6 +33,9 @@ pub(super) struct Pressure {
     pub(super) neglected_since: Option<Instant>,
     /// Whether sessions of the peer were dropped when we could no longer tell it so.
     pub(super) sessions_lost: bool,
+    /// Whether we timed out with neither side reading. To read on then would show the peer life,
+    /// and keep it from timing out with the same reason.
+    pub(super) deadlocked: bool,
 }
 
 impl Pressure {
@@ -41,11 +48,12 @@ impl Pressure {
             last_moved: now,
             neglected_since: None,
             sessions_lost: false,
+            deadlocked: false,
         }
     }
 
     pub(super) fn allow_overdraft(&mut self) {
-        self.overdraft = self.overdraft.max(OVERDRAFT);
+        self.overdraft = OVERDRAFT;
     }
 }
 
@@ -59,7 +67,8 @@ impl Machine {
 
     /// The endpoint that has too many frames, or is one too many for the backlog.
     fn blocker(&self) -> Option<Id> {
-        self.pressure.full.or_else(|| self.channels.backlog.get(self.settings.queue_size).copied())
+        let full = self.pressure.full.filter(|&id| self.slot(id).inbox.weight() > SLACK);
+        full.or_else(|| self.channels.backlog.get(self.settings.queue_size).copied())
     }
 
     /// Whether we have stopped reading, though the peer may have more to say.
@@ -68,7 +77,7 @@ impl Machine {
     }
 
     pub(in crate::connection) fn wants_input(&self) -> bool {
-        !self.has_heard_all() && !self.is_deaf()
+        !(self.has_heard_all() || self.is_deaf() || self.pressure.deadlocked)
     }
 
     /// When to stop waiting for whoever holds up the connection. A reader may do so for as long as
@@ -77,7 +86,7 @@ impl Machine {
         if !self.is_congested() || self.has_heard_all() {
             return None;
         }
-        let slot = self.channels.get(self.blocker()?);
+        let slot = self.slot(self.blocker()?);
         match self.state() {
             State::CloseSent if slot.attended => Some(self.pressure.last_moved + GRACE),
             State::CloseSent => Some(self.deadline?.since + GRACE),
@@ -92,12 +101,12 @@ impl Machine {
     pub(super) fn make_way(&mut self) -> bool {
         let overdue = self.patience_ends().is_some_and(|at| self.now >= at);
         let Some(id) = self.blocker().filter(|_| overdue) else { return false };
-        if self.channels.get(id).holder == Holder::Backlog {
+        if self.slot(id).holder == Holder::Backlog {
             self.channels.backlog.retain(|&other| other != id);
             self.pressure.sessions_lost |= !self.can_send();
             let error = ErrorCondition::new(RESOURCE_LIMIT_EXCEEDED)
                 .with_description("the session was not accepted in time");
-            self.drop_endpoint(id, Some(&error));
+            self.drop_endpoint(id, &Parting::Error(error.into()));
         } else {
             self.cut_off(id);
             self.pressure.full = None;

@@ -50,9 +50,11 @@ impl Machine {
         if self.state().allows(Action::ReceiveHeader) {
             return self.receive_header(input);
         }
-        let skipped = self.skip.min(input.len());
-        input.advance(skipped);
-        self.skip -= skipped;
+        if self.skip > 0 {
+            let skipped = self.skip.min(input.len());
+            input.advance(skipped);
+            self.skip -= skipped;
+        }
         // The peer may go beyond 512 bytes as soon as it can have seen our open.
         let strict = self.settings.strict && self.open.is_some();
         let limit = if strict { MIN_MAX_FRAME_SIZE } else { self.settings.max_frame_size as usize };
@@ -126,7 +128,7 @@ impl Machine {
             }
             Ok(Some((descriptor, fields, len))) => {
                 if let Some(id) = self.route(channel, descriptor, fields) {
-                    let frame = Frame::new(body.split_to(len)).with_payload(body);
+                    let frame = Frame { performative: body.split_to(len), payload: body };
                     self.deliver(id, channel, descriptor, frame);
                 }
             }

@@ -94,6 +94,7 @@ impl Machine {
             self.settings.tracer.sent(&format_args!("Empty"));
             self.queue(&[]);
         } else if is_due(self.idle_at()) {
+            self.pressure.deadlocked = self.is_deaf();
             self.receive_rest(input);
             if let Some(limit) = self.idle_limit() {
                 self.give_up(ConnectionError::IdleTimeout(limit));

@@ -41,7 +41,7 @@ impl Machine {
             Written::Flushed(position) => (self.flushed, self.wake.flushed) = (position, true),
         }
         // While we hold the peer back, all that it can do to show life is to take our bytes.
-        if self.is_congested() {
+        if self.pressure.full.is_some() || self.is_congested() {
             self.last_life = self.now;
         }
     }
