@@ -135,6 +135,7 @@ fn encrypted_keys_open_with_their_password_alone() {
         lock() { name=$1; shift; openssl "$@" -passout pass:Qz7ö -out $name; }
         lock aes.key pkey -in leaf.key -aes256
         lock des.key pkcs8 -topk8 -in leaf.key -v2 des3 -v2prf hmacWithSHA1
+        lock v1.key pkcs8 -topk8 -in leaf.key -v1 PBE-SHA1-3DES
         lock scrypt.key pkcs8 -topk8 -in leaf.key -scrypt -scrypt_N 64
         for cipher in aes128 aes192 aes256 des3; do lock old-$cipher.key ec -in leaf.key -$cipher; done
         tr '\n' ' ' < old-aes128.key > flat.key
@@ -144,7 +145,7 @@ fn encrypted_keys_open_with_their_password_alone() {
         openssl base64 -in rc2.p12 -out vault.txt
         "#,
     );
-    let files = "aes.key des.key scrypt.key old-aes128.key old-aes192.key old-aes256.key \
+    let files = "aes.key des.key v1.key scrypt.key old-aes128.key old-aes192.key old-aes256.key \
                  old-des3.key flat.key new.p12 rc2.p12 des.p12 vault.txt";
     for name in files.split(' ') {
         let loader = folder.loader(&format!("leaf.pem {name}"));
@@ -211,7 +212,7 @@ fn the_wrong_file_is_named_for_what_it_is() {
         cat leaf.pem leaf.key > both.pem
         cat both.pem ca.pem ca.key > two.pem
         new="-newkey rsa:1024 -nodes"; own weak
-        openssl pkcs8 -topk8 -in leaf.key -v1 PBE-SHA1-3DES -passout pass:Qz7 -out v1.key
+        openssl pkcs8 -topk8 -in leaf.key -v1 PBE-SHA1-2DES -passout pass:Qz7 -out v1.key
         openssl ec -in leaf.key -camellia128 -passout pass:Qz7 -out camellia.key
         openssl pkcs12 -export -in both.pem -legacy -certpbe PBE-SHA1-RC4-128 -passout pass:Qz7 -out rc4.p12
         "#,

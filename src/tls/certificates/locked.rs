@@ -5,7 +5,9 @@ use cbc::cipher::{BlockCipherDecrypt, BlockModeDecrypt, KeyInit, KeyIvInit, bloc
 use des::TdesEde3;
 use md5::{Digest, Md5};
 use p12_keystore::{Pkcs12Archive, error::Error as Pkcs12Error};
-use pkcs8::{EncryptedPrivateKeyInfoRef, pkcs5::pbes2::Kdf};
+use pkcs8::{EncryptedPrivateKeyInfoRef, der::Decode, pkcs5::pbes2::Kdf};
+use pkcs12::kdf::{Pkcs12KeyType, derive_key_utf8};
+use sha1::Sha1;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use zeroize::Zeroizing;
 
@@ -66,12 +68,14 @@ fn bad_password(what: &str, password: Option<&Secret>) -> String {
 
 /// Gives `None` for a wrong password.
 fn decrypt_pkcs8(der: &[u8], password: &[u8]) -> Result<Option<Bytes>, String> {
+    if let Some((salt, iterations, data)) = triple_des_fields(der) {
+        check_iterations(iterations)?;
+        return Ok(decrypt_triple_des(salt, iterations, data, password));
+    }
     let info = EncryptedPrivateKeyInfoRef::try_from(der).map_err(|_| ODD_CIPHER)?;
     let scheme = info.encryption_algorithm.pbes2().ok_or(ODD_CIPHER)?;
     match &scheme.kdf {
-        Kdf::Pbkdf2(kdf) if kdf.iteration_count > MAX_ITERATIONS => {
-            return Err(format!("its password takes more than {MAX_ITERATIONS} iterations"));
-        }
+        Kdf::Pbkdf2(kdf) => check_iterations(kdf.iteration_count)?,
         Kdf::Scrypt(kdf) => {
             let blocks = u128::from(kdf.block_size) * u128::from(kdf.parallelization);
             if 128 * u128::from(kdf.cost_parameter) * blocks > MAX_SCRYPT_BYTES {
@@ -88,6 +92,32 @@ fn decrypt_pkcs8(der: &[u8], password: &[u8]) -> Result<Option<Bytes>, String> {
     Ok(scheme.decrypt_in_place(password, &mut buffer).ok().map(|der| der.to_vec().into()))
 }
 
+fn check_iterations(iterations: u32) -> Result<(), String> {
+    if iterations > MAX_ITERATIONS {
+        return Err(format!("its password takes more than {MAX_ITERATIONS} iterations"));
+    }
+    Ok(())
+}
+
+/// The salt, the iterations and the data, if the scheme is OpenSSL's `PBE-SHA1-3DES`, which Java's
+/// guides ask for (RFC 7292, appendix C).
+fn triple_des_fields(der: &[u8]) -> Option<(&[u8], u32, &[u8])> {
+    const SCHEME: &[u8] = b"\x2a\x86\x48\x86\xf7\x0d\x01\x0c\x01\x03";
+
+    let [algorithm, data] = Element::only(der)?.children()?[..] else { return None };
+    let [scheme, parameters] = algorithm.children()?[..] else { return None };
+    let [salt, iterations] = parameters.children()?[..] else { return None };
+    let iterations = u32::from_der(iterations.whole).ok()?;
+    (scheme.value == SCHEME).then_some((salt.value, iterations, data.value))
+}
+
+fn decrypt_triple_des(salt: &[u8], iterations: u32, data: &[u8], password: &[u8]) -> Option<Bytes> {
+    let (password, rounds) = (str::from_utf8(password).ok()?, iterations.try_into().ok()?);
+    let derive = |what, len| derive_key_utf8::<Sha1>(password, salt, what, rounds, len).ok();
+    let key = Zeroizing::new(derive(Pkcs12KeyType::EncryptionKey, 24)?);
+    decrypt_cbc::<TdesEde3>(&key, &derive(Pkcs12KeyType::Iv, 8)?, data)
+}
+
 /// Gives `None` for a wrong password.
 fn decrypt_traditional(
     dek_info: &str,
@@ -97,16 +127,16 @@ fn decrypt_traditional(
     let (cipher, hex) = dek_info.split_once(',').ok_or(ODD_CIPHER)?;
     let iv = u128::from_str_radix(hex, 16).map_err(|_| ODD_CIPHER)?.to_be_bytes();
     Ok(match (cipher, hex.len()) {
-        ("AES-128-CBC", 32) => decrypt_cbc::<Aes128>(&iv, data, password),
-        ("AES-192-CBC", 32) => decrypt_cbc::<Aes192>(&iv, data, password),
-        ("AES-256-CBC", 32) => decrypt_cbc::<Aes256>(&iv, data, password),
-        ("DES-EDE3-CBC", 16) => decrypt_cbc::<TdesEde3>(&iv[8..], data, password),
+        ("AES-128-CBC", 32) => decrypt_by_md5::<Aes128>(&iv, data, password),
+        ("AES-192-CBC", 32) => decrypt_by_md5::<Aes192>(&iv, data, password),
+        ("AES-256-CBC", 32) => decrypt_by_md5::<Aes256>(&iv, data, password),
+        ("DES-EDE3-CBC", 16) => decrypt_by_md5::<TdesEde3>(&iv[8..], data, password),
         _ => return Err(ODD_CIPHER.into()),
     })
 }
 
 /// The key is that of OpenSSL's `EVP_BytesToKey`: one round of MD5, salted with half of AES's IV.
-fn decrypt_cbc<C: BlockCipherDecrypt + KeyInit>(
+fn decrypt_by_md5<C: BlockCipherDecrypt + KeyInit>(
     iv: &[u8],
     data: &[u8],
     password: &[u8],
@@ -116,7 +146,15 @@ fn decrypt_cbc<C: BlockCipherDecrypt + KeyInit>(
         let hash = Md5::new().chain_update(&key).chain_update(password).chain_update(&iv[..8]);
         key.extend_from_slice(&hash.finalize());
     }
-    let cipher = cbc::Decryptor::<C>::new_from_slices(&key[..C::key_size()], iv).ok()?;
+    decrypt_cbc::<C>(&key[..C::key_size()], iv, data)
+}
+
+fn decrypt_cbc<C: BlockCipherDecrypt + KeyInit>(
+    key: &[u8],
+    iv: &[u8],
+    data: &[u8],
+) -> Option<Bytes> {
+    let cipher = cbc::Decryptor::<C>::new_from_slices(key, iv).ok()?;
     let mut buffer = Zeroizing::new(data.to_vec());
     Some(cipher.decrypt_padded::<Pkcs7>(&mut buffer).ok()?.to_vec().into())
 }
