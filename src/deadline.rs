@@ -24,16 +24,22 @@ impl Deadline {
         self.limit
     }
 
-    /// An equal share of the time that is left, for one of `parts` steps, and at most `cap`.
+    /// A fraction of the time that is left, and at most `cap`.
     #[cfg(feature = "dial-no-provider")]
-    pub(crate) fn share(self, parts: usize, cap: Option<Duration>) -> Self {
+    pub(crate) fn share(self, fraction: f64, cap: Option<Duration>) -> Self {
         let left = self.at.saturating_duration_since(Instant::now());
-        let share = Duration::from_millis((left.as_millis() / parts as u128) as u64);
+        // Whole milliseconds read better in an error.
+        let share = Duration::from_millis(left.mul_f64(fraction).as_millis() as u64);
         match cap {
             Some(cap) if cap < share => Self::after(cap),
-            _ if parts > 1 => Self::after(share),
+            _ if fraction < 1.0 => Self::after(share),
             _ => self,
         }
+    }
+
+    /// The one that ends later.
+    pub(crate) fn max(self, other: Self) -> Self {
+        if other.at > self.at { other } else { self }
     }
 
     /// Gives up on `work` when time is up.

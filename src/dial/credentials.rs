@@ -4,6 +4,7 @@ use super::visit::Visit;
 use crate::{
     Error, SaslConnector,
     mechanism::{Anonymous, External, Mssbcbs, OAuthBearer, XOAuth2},
+    text::Escaped,
 };
 
 pub(super) fn connector(visit: &Visit<'_>, has_certificate: bool) -> Result<SaslConnector, Error> {
@@ -51,8 +52,9 @@ fn by_name(visit: &Visit<'_>, has_certificate: bool) -> Result<SaslConnector, Er
     #[cfg(feature = "gssapi")]
     let all = all.mechanism(crate::mechanism::Gssapi::new("amqp", &host.name));
     let known: Vec<_> = all.get_mechanisms().collect();
-    if !host.mechanisms.iter().all(|name| known.contains(&name.as_str())) {
-        let reason = format!("unknown mechanism; this build has {}", known.join(", "));
+    if let Some(name) = host.mechanisms.iter().find(|name| !known.contains(&name.as_str())) {
+        let (name, known) = (Escaped(name), known.join(", "));
+        let reason = format!("unknown mechanism {name}; this build has {known}");
         return Err(Error::invalid("mechanisms", reason));
     }
 

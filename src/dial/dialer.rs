@@ -244,6 +244,8 @@ impl Dialer {
 
     /// Sets how many redirects [`open`](Self::open) follows from one host. The default is none,
     /// since the credentials go wherever the broker says. None is followed from TLS to plaintext.
+    ///
+    /// With any, `open` takes half a second longer, in case a redirect follows the peer's open.
     #[cfg(feature = "connection")]
     #[must_use]
     pub fn max_redirects(mut self, redirects: u32) -> Self {

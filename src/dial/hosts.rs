@@ -49,12 +49,11 @@ impl Failure for Error {
         use MechanismErrorKind::{Permanent, Refused, Unusable};
 
         match self {
-            Self::Refused(refusal) => refusal.judges_credentials(),
+            Self::Refused(refusal) => refusal.credential_refused,
             Self::Mechanism { cause, .. } => matches!(cause.kind(), Refused | Unusable | Permanent),
             Self::Io { step: Step::Proxy, cause } => {
                 cause.kind() == io::ErrorKind::PermissionDenied
             }
-            Self::Invalid { .. } => true,
             _ => false,
         }
     }
@@ -88,9 +87,8 @@ async fn pass<'a, R, E: Failure, F: Future<Output = Result<R, E>>>(
     let (deadline, mut failures) = (Deadline::after(dialer.timeout), Vec::new());
     for &broker in &brokers {
         let untried = brokers.len() - failures.len();
-        let share = deadline.share(untried, broker.host.timeout);
         // Boxed, so that a caller's future does not hold a TLS handshake's room for ever.
-        let mut error = match Box::pin(visit(Visit::new(dialer, broker, share))).await {
+        let mut error = match Box::pin(visit(Visit::new(dialer, broker, deadline, untried))).await {
             Ok(reached) => return Ok(reached),
             Err(error) => error,
         };

@@ -1,6 +1,6 @@
 //! On from the login to an open connection, and after redirects.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use super::{
     Dialer, Progress,
@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     Error, Step,
-    connection::{Connection, ConnectionError, ConnectionOptions, Redirect},
+    connection::{Connection, ConnectionError, ConnectionOptions, ErrorCondition, Redirect},
 };
 
 impl Dialer {
@@ -44,16 +44,51 @@ async fn open_or_follow(
     options: &ConnectionOptions,
 ) -> Result<Connection, ConnectionError> {
     let mut result = redial::attempt(visit.clone(), |visit| open(visit, options)).await;
-    for _ in 0..visit.dialer.max_redirects {
-        let Some(redirect) = result.as_ref().err().and_then(ConnectionError::redirect) else {
-            break;
+    let limit = visit.dialer.max_redirects;
+    if limit == 0 {
+        return result;
+    }
+    let mut followed = 0;
+    loop {
+        let refusal = match unless_redirected(result, &visit).await {
+            Err(ConnectionError::Peer(refusal)) => refusal,
+            other => return other,
         };
-        let Some(host) = follow(&visit.host, redirect) else { break };
-        (visit.host, visit.address) = (host, None);
+        let next = match refusal.redirect() {
+            None => return Err(ConnectionError::Peer(refusal)),
+            Some(_) if followed == limit => Err("there are too many redirects"),
+            Some(redirect) => follow(&visit.host, redirect),
+        };
+        visit.host = next.map_err(|why| not_followed(&refusal, why))?;
+        visit.address = None;
         visit.report(Progress::Redirected(&visit.host.to_string()));
         result = open(visit.clone(), options).await;
+        followed += 1;
     }
-    result
+}
+
+/// By the standard, a broker redirects with an ordinary open and then a close, and only some say
+/// in the open that the close is coming.
+async fn unless_redirected(
+    opened: Result<Connection, ConnectionError>,
+    visit: &Visit<'_>,
+) -> Result<Connection, ConnectionError> {
+    const GRACE: Duration = Duration::from_millis(500);
+
+    let connection = opened?;
+    if let Ok(closed) =
+        visit.deadline.share(0.5, Some(GRACE)).bound(connection.monitor().closed()).await
+    {
+        closed?;
+    }
+    Ok(connection)
+}
+
+fn not_followed(redirect: &ErrorCondition, why: &str) -> ConnectionError {
+    let theirs = redirect.description().map(|text| format!("; {text}")).unwrap_or_default();
+    ConnectionError::Peer(
+        redirect.clone().with_description(format!("not followed: {why}{theirs}")).into(),
+    )
 }
 
 async fn open(
@@ -108,14 +143,14 @@ fn with_hint(error: ConnectionError, host: &Host) -> ConnectionError {
     }
 }
 
-/// Where a redirect from `from` leads, unless that is to plaintext from TLS, or makes no sense.
-fn follow(from: &Host, redirect: Redirect<'_>) -> Option<Host> {
+/// Where a redirect from `from` leads, or why we do not go there.
+fn follow(from: &Host, redirect: Redirect<'_>) -> Result<Host, &'static str> {
     let mut host = from.clone();
-    host.name = authority::host(redirect.network_host()).ok()?;
+    host.name = authority::host(redirect.network_host()).map_err(|_| "its host is invalid")?;
     if let Some(scheme) = redirect.scheme() {
-        let (tls, websocket) = uri::scheme(scheme)?;
+        let (tls, websocket) = uri::scheme(scheme).ok_or("its scheme is unknown")?;
         if from.tls && !tls {
-            return None;
+            return Err("it leads from TLS to plaintext");
         }
         host.tls = tls;
         host.websocket_path = websocket.then(|| host.websocket_path.take().unwrap_or("/".into()));
@@ -125,11 +160,13 @@ fn follow(from: &Host, redirect: Redirect<'_>) -> Option<Host> {
     }
     host.port = redirect.port().unwrap_or(host.default_port());
     // AMQP 1.0, section 2.8.16. A virtual host of the user's own choosing stays.
-    host.tls_name = redirect.hostname().and_then(|name| authority::host(name).ok());
-    if host.virtual_host.is_none() {
-        host.hostname = redirect.hostname().map(Into::into);
+    if let Some(hostname) = redirect.hostname() {
+        host.tls_name = authority::host(hostname).ok();
+        if host.virtual_host.is_none() {
+            host.hostname = Some(hostname.into());
+        }
     }
-    Some(host)
+    Ok(host)
 }
 
 impl Failure for ConnectionError {

@@ -1,15 +1,9 @@
 //! Pipelining a login on the strength of the last visit, and falling back.
 
-use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::{hosts::Failure, visit::Visit};
 use crate::{Error, Step, codec::SaslMechanisms};
-
-/// How long a pipelined login may take. RabbitMQ waits 3 s before it refuses a password.
-pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 
 /// What we know of a host.
 #[derive(Clone, Default)]

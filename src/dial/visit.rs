@@ -1,6 +1,6 @@
 //! One attempt on one host: socket, proxy, TLS, WebSocket, and a connector that fits the result.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::ClientConfig;
@@ -9,7 +9,6 @@ use super::{
     Dialer, Progress, Proxy, Url, credentials,
     dialer::Broker,
     files::with_files,
-    redial::PATIENCE,
     tcp,
     url::{Host, authority},
 };
@@ -21,6 +20,9 @@ use crate::{
     tls::{Mode, TlsConnector, Transport},
 };
 
+/// How long a verdict may take. RabbitMQ waits 3 s before it refuses a password.
+const PATIENCE: Duration = Duration::from_secs(5);
+
 #[derive(Clone)]
 pub(super) struct Visit<'a> {
     pub(super) dialer: &'a Dialer,
@@ -29,7 +31,9 @@ pub(super) struct Visit<'a> {
     pub(super) host: Host,
     /// Where to connect, if not to the host.
     pub(super) address: Option<(String, u16)>,
+    /// This host's share of the pass.
     pub(super) deadline: Deadline,
+    pub(super) pass: Deadline,
     /// Whether to remember the offer.
     pub(super) remembers: bool,
     /// The offer of the last visit, if this one is to pipeline.
@@ -37,7 +41,14 @@ pub(super) struct Visit<'a> {
 }
 
 impl<'a> Visit<'a> {
-    pub(super) fn new(dialer: &'a Dialer, broker: &'a Broker, deadline: Deadline) -> Self {
+    /// One of `untried` visits, this one included, that the deadline of `pass` must do for.
+    pub(super) fn new(
+        dialer: &'a Dialer,
+        broker: &'a Broker,
+        pass: Deadline,
+        untried: usize,
+    ) -> Self {
+        let deadline = pass.share(1.0 / untried as f64, broker.host.timeout);
         let mut host = broker.host.clone();
         host.tls_name = dialer.tls_name.clone().or(host.tls_name);
         host.hostname = dialer.hostname.clone().or(host.hostname);
@@ -46,7 +57,16 @@ impl<'a> Visit<'a> {
             (host.mechanisms, host.mechanisms_are_ranked) = (order.clone(), true);
         }
         let address = dialer.address.clone();
-        Self { dialer, broker, host, address, deadline, remembers: false, expected_offer: None }
+        Self {
+            dialer,
+            broker,
+            host,
+            address,
+            deadline,
+            pass,
+            remembers: false,
+            expected_offer: None,
+        }
     }
 
     pub(super) fn report(&self, progress: Progress<'_>) {
@@ -84,7 +104,7 @@ impl<'a> Visit<'a> {
         #[cfg(feature = "websocket")]
         let transport = self.upgrade(transport).await?;
         if self.expected_offer.is_some() {
-            self.deadline = self.deadline.share(2, Some(PATIENCE));
+            self.deadline = self.deadline.share(0.5, Some(PATIENCE));
         }
         Ok((transport.with_data(Url::of(self.host.clone())), self.fit(connector, local)))
     }
@@ -176,9 +196,11 @@ impl<'a> Visit<'a> {
         {
             connector = connector.hostname(hostname);
         }
-        if let Some(offer) = &self.expected_offer {
-            connector = connector.expecting(offer.clone());
-        }
+        connector = match &self.expected_offer {
+            Some(offer) => connector.expecting(offer.clone()),
+            // If a slow refusal passed for a time-out, the next host would get the password too.
+            None => connector.patient_until(self.pass.share(0.8, Some(PATIENCE))),
+        };
         let observer = self.dialer.observer.clone();
         let memory = self.remembers.then(|| self.broker.memory.clone());
         connector.for_transport(self.deadline, self.host.tls, move |offer, chosen| {
@@ -220,7 +242,7 @@ mod tests {
         let allowed = |scheme, peer: &str, permitted| {
             let dialer = Dialer::new(format!("{scheme}://a:b@localhost").parse().unwrap())
                 .allow_cleartext(permitted);
-            let visit = Visit::new(&dialer, &dialer.brokers[0], Deadline::after(dialer.timeout));
+            let visit = Visit::new(&dialer, &dialer.brokers[0], Deadline::after(dialer.timeout), 1);
             let connector = credentials::connector(&visit, false).unwrap();
             visit.fit(connector, is_loopback(peer.parse().unwrap())).get_allow_cleartext()
         };

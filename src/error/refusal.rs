@@ -14,7 +14,7 @@ pub struct Refusal {
     pub(crate) reason: Option<String>,
     data: Option<Secret>,
     /// The mechanism saw its credential refused, whatever verdict followed.
-    credential_refused: bool,
+    pub(crate) credential_refused: bool,
     /// How the hosts failed that a dialer tried before this one.
     pub(crate) earlier_hosts: Option<String>,
 }
@@ -44,9 +44,11 @@ impl Refusal {
 
     /// What the mechanism is told.
     pub(crate) fn for_mechanism(&self) -> MechanismError {
-        use MechanismErrorKind::{Refused, System};
-
-        let kind = if self.blames_server() { System } else { Refused };
+        let kind = match self.verdict {
+            _ if self.blames_server() => MechanismErrorKind::System,
+            Verdict::Outcome(SaslCode::SYS_PERM) => MechanismErrorKind::Permanent,
+            _ => MechanismErrorKind::Refused,
+        };
         MechanismError::quoting(kind, self.data.as_ref().map_or(b"", Secret::as_bytes))
     }
 
@@ -100,12 +102,6 @@ impl Refusal {
 
     pub(super) fn is_retryable(&self) -> bool {
         self.blames_server() && !self.credential_refused
-    }
-
-    /// False if the fault may pass, or the server spoke before it had seen a credential.
-    #[cfg(feature = "dial-no-provider")]
-    pub(crate) fn judges_credentials(&self) -> bool {
-        self.mechanism.is_some() && !self.is_retryable()
     }
 
     /// Whether the code says that the fault is the server's own, and may pass.

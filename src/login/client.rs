@@ -99,6 +99,9 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
             would_bind,
         };
         let mut mechanism = Running::new(&mailbox, chosen.mechanism.authenticate(server));
+        if let Some(patience) = self.connector.patience {
+            self.driver.extend_to(patience);
+        }
         let deadline = self.driver.deadline();
         let result = deadline.bound(pin!(self.exchange(chosen, &mut mechanism))).await;
         match self.driver.in_time(result) {

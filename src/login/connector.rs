@@ -10,6 +10,7 @@ use super::{
 use crate::{
     Error, SaslStream,
     codec::SaslMechanisms,
+    deadline::Deadline,
     handshake::{Candidate, Client, Selection},
     mechanism::{ClientMechanism, Context},
 };
@@ -36,6 +37,8 @@ pub struct SaslConnector {
     pipeline: bool,
     pub(crate) settings: Settings,
     pub(super) under_tls: bool,
+    /// Once the offer has come, the login may take until then, if that is after its deadline.
+    pub(super) patience: Option<Deadline>,
     /// What to choose from when pipelining, if the offer is known from an earlier visit.
     expected_offer: Option<SaslMechanisms>,
     on_offer: Option<OfferHook>,
@@ -62,6 +65,7 @@ impl SaslConnector {
             pipeline: false,
             settings: Settings::default(),
             under_tls: false,
+            patience: None,
             expected_offer: None,
             on_offer: None,
         };
@@ -245,6 +249,10 @@ impl SaslConnector {
         self
     }
 
+    pub(crate) fn patient_until(self, deadline: Deadline) -> Self {
+        Self { patience: Some(deadline), ..self }
+    }
+
     /// Pipelines the mechanism that it would choose from `offer`.
     pub(crate) fn expecting(self, offer: SaslMechanisms) -> Self {
         Self { pipeline: true, expected_offer: Some(offer), ..self }
@@ -254,7 +262,7 @@ impl SaslConnector {
     /// to use TLS if that is in use, and tells `on_offer` the offer and our choice.
     pub(crate) fn for_transport(
         self,
-        deadline: crate::deadline::Deadline,
+        deadline: Deadline,
         under_tls: bool,
         on_offer: impl Fn(&SaslMechanisms, Option<&str>) + Send + Sync + 'static,
     ) -> Self {

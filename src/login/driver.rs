@@ -74,6 +74,10 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         self.deadline
     }
 
+    pub(super) fn extend_to(&mut self, deadline: Deadline) {
+        self.deadline = self.deadline.max(deadline);
+    }
+
     /// Lets the handshake queue bytes, which go out before the next wait.
     pub(crate) fn queue<R>(&mut self, write: impl FnOnce(&mut H, &mut BytesMut) -> R) -> R {
         write(&mut self.handshake, &mut self.buffers.output)

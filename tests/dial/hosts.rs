@@ -43,11 +43,11 @@ fn watched(dialer: Dialer) -> (Dialer, Arc<Mutex<Vec<String>>>) {
 #[tokio::test]
 async fn hosts_that_are_down_or_unwell_are_passed_over() {
     let ((_socket, down), unwell) = (closed_port(), failing(MechanismErrorKind::Transient).await);
-    let good = Broker::start().await;
-    let (dialer, failed) = watched(failover(&[down, unwell.at, good.at], ""));
+    let (broken, good) = (failing(MechanismErrorKind::Permanent).await, Broker::start().await);
+    let (dialer, failed) = watched(failover(&[down, unwell.at, broken.at, good.at], ""));
     let stream = dialer.connect().await.unwrap();
     assert_eq!(dialer.reached(&stream).port(), good.at.port());
-    assert_eq!(*failed.lock().unwrap(), [down.to_string(), unwell.at.to_string()]);
+    assert_eq!(*failed.lock().unwrap(), [down, unwell.at, broken.at].map(|at| at.to_string()));
 }
 
 #[tokio::test]
@@ -77,6 +77,18 @@ async fn a_refused_credential_stops_the_search_and_the_retries() {
     let error = failover(&[refusing_late.at, good.at], "").open(&options()).await.unwrap_err();
     assert_says(error, "amqp:unauthorized-access");
     assert!(good.logins.try_recv().is_err());
+}
+
+#[tokio::test]
+async fn a_slow_refusal_is_waited_for_beyond_the_hosts_share() {
+    let slow = PlainServer::new(|_| async {
+        skip(Duration::from_secs(3)).await;
+        Err(MechanismError::wrong_credentials())
+    });
+    let slow = Broker::with(Listener::new(SaslAcceptor::new(slow)), |_| None).await;
+    let dialer = failover(&[slow.at, Broker::start().await.at], "connection_timeout=2000");
+    let result = dialer.connect().await;
+    assert!(matches!(result, Err(Error::Refused(_))), "{result:?}");
 }
 
 #[tokio::test]

@@ -1,7 +1,7 @@
 use std::{net::SocketAddr, time::Duration};
 
 use amqp_sasl::{
-    connection::{ConnectionError, ErrorCondition, Value},
+    connection::{ErrorCondition, Value},
     listen::Listener,
 };
 use tokio::io::AsyncReadExt;
@@ -87,10 +87,27 @@ async fn a_redirect_is_followed_on_request_only() {
 }
 
 #[tokio::test]
+async fn a_redirect_behind_an_ordinary_open_is_followed_and_our_hostname_kept() {
+    let ((tcp, at), mut target, options) = (bind().await, Broker::start().await, options());
+    let mut clients = Listener::new(acceptor()).listen(tcp);
+    let dialer = dialer(format!("amqp://alice:secret@{at}")).hostname("heron").max_redirects(1);
+    let redirect = ErrorCondition::new("amqp:connection:redirect")
+        .with_info("network-host", "127.0.0.1")
+        .with_info("port", Value::Int(target.at.port().into()));
+    let serve = async {
+        let connection = options.listen(clients.accept().await.unwrap().into_stream()).await?;
+        tokio::time::sleep(Duration::from_millis(20)).await;
+        connection.close_with(redirect).await
+    };
+    tokio::join!(dialer.open(&options), serve).0.unwrap();
+    assert_eq!(target.opens.try_recv().unwrap().hostname(), Some("heron"));
+}
+
+#[tokio::test]
 async fn a_loop_of_redirects_ends() {
     let broker = Broker::with(Listener::new(acceptor()), |own| Some(redirect(own))).await;
     let dialer = dialer(format!("amqp://alice:secret@{}", broker.at)).max_redirects(3);
-    assert!(matches!(dialer.open(&options()).await, Err(ConnectionError::Peer(_))));
+    assert_says(dialer.open(&options()).await.unwrap_err(), "too many redirects");
     assert_eq!(broker.opens.len(), 4);
 }
 

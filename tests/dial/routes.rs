@@ -23,7 +23,7 @@ use tokio_tungstenite::{
 
 use crate::{broker::*, loopback::*};
 
-const GRANTED: &str = "HTTP/1.1 200 OK\r\nVia: here\r\n\r\n";
+const GRANTED: &str = "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\nVia: here\r\n\r\n";
 
 fn plain() -> SaslAcceptor {
     SaslAcceptor::new(PlainServer::new(|_| async { Ok(Identity::new("alice")) }))

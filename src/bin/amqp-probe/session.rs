@@ -20,7 +20,7 @@ pub async fn run(args: &Args, report: &Report) -> Result<(), Failure> {
     let (url, observer) = (setup::url(args, report)?, report.clone());
     let dialer = setup::dialer(args, url.clone(), report)?;
     let dialer = dialer.on_progress(move |progress| show(&observer, progress));
-    report.set_up(url.is_tls());
+    report.set_up(setup::uses_tls(&url));
     if args.list {
         return list(&dialer, args.protocol, report).await;
     }
@@ -32,11 +32,9 @@ pub async fn run(args: &Args, report: &Report) -> Result<(), Failure> {
             let container = format!("amqp-probe-{}", std::process::id());
             let options = ConnectionOptions::new(container).timeout(args.timeout);
             let connection = dialer.open(&options).await?;
-            timeout(
-                left(),
-                amqp10::look_and_close(connection, url.virtual_host().is_some(), report),
-            )
-            .await
+            let virtual_host = url.hosts().any(|host| host.virtual_host().is_some())
+                || args.hostname.as_ref().is_some_and(|name| name.starts_with("vhost:"));
+            timeout(left(), amqp10::look_and_close(connection, virtual_host, report)).await
         }
         Protocol::Amqp091 => {
             let (stream, start) = dialer.connect_091().await?;

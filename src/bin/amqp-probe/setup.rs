@@ -20,8 +20,13 @@ const MAX_REDIRECTS: u32 = 5;
 
 pub fn url(args: &Args, report: &Report) -> Result<Url, Failure> {
     let url: Url = args.url.parse()?;
-    if url.virtual_host().is_some_and(|name| name.len() > 255) {
+    if url.hosts().any(|host| host.virtual_host().is_some_and(|name| name.len() > 255)) {
         return Err(Failure::usage("invalid URL: the virtual host is longer than 255 bytes"));
+    }
+    let names = url.parameters().map(|(name, _)| name);
+    let unused: Vec<_> = names.filter(|name| !is_limit(name)).collect();
+    if !unused.is_empty() {
+        report.note(format!("left to the layer above, and not tried here: {}", unused.join(", ")));
     }
     let wants_password =
         url.password().is_none() && (!url.user().is_empty() || args.mechanism.is_some());
@@ -36,7 +41,7 @@ pub fn url(args: &Args, report: &Report) -> Result<Url, Failure> {
 
 pub fn dialer(args: &Args, mut url: Url, report: &Report) -> Result<Dialer, Failure> {
     check(args, &url)?;
-    if url.is_tls() {
+    if uses_tls(&url) {
         tls::prepare();
     }
     let mut loader = CertificateLoader::new();
@@ -73,6 +78,15 @@ pub fn dialer(args: &Args, mut url: Url, report: &Report) -> Result<Dialer, Fail
     with_certificates(dialer, loader, args).map_err(with_flag)
 }
 
+fn is_limit(parameter: &str) -> bool {
+    let limits = ["heartbeat", "channel_max", "frame_max", "amqp.idleTimeout", "amqp.maxFrameSize"];
+    limits.iter().any(|limit| limit.eq_ignore_ascii_case(parameter))
+}
+
+pub fn uses_tls(url: &Url) -> bool {
+    url.hosts().any(|host| host.is_tls())
+}
+
 /// Refuses a flag that would have no effect.
 fn check(args: &Args, url: &Url) -> Result<(), Failure> {
     let has_files = args.ca.is_some() || args.cert.is_some();
@@ -80,7 +94,8 @@ fn check(args: &Args, url: &Url) -> Result<(), Failure> {
     if args.key_password_file.is_some() && !has_files && !names_files {
         return Err(Failure::usage("--key-password-file needs --cert or --ca"));
     }
-    if !url.is_tls() && (has_files || args.tls_name.is_some() || args.tls_mode != TlsMode::Direct) {
+    if !uses_tls(url) && (has_files || args.tls_name.is_some() || args.tls_mode != TlsMode::Direct)
+    {
         return Err(Failure::usage(
             "--ca, --cert, --tls-name and --tls-mode need TLS: use an amqps:// URL",
         ));

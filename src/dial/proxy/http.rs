@@ -40,7 +40,7 @@ fn request(target: &str, login: Option<&(String, Secret)>) -> Secret {
 async fn read_status(tcp: &mut TcpStream) -> io::Result<u16> {
     let invalid = |reason| io::Error::new(io::ErrorKind::InvalidData, reason);
     let mut answer = Vec::new();
-    while answer.len() < MAX_ANSWER {
+    for _ in 0..MAX_ANSWER {
         // One at a time, since what follows the answer is the broker's.
         answer.push(tcp.read_u8().await?);
         // The first bytes show at once if this is not HTTP. After them, only a line can end it.
@@ -50,7 +50,11 @@ async fn read_status(tcp: &mut TcpStream) -> io::Result<u16> {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut response = httparse::Response::new(&mut headers);
         match response.parse(&answer) {
-            Ok(httparse::Status::Complete(_)) => return Ok(response.code.unwrap_or_default()),
+            Ok(httparse::Status::Complete(_)) => match response.code.unwrap_or_default() {
+                // An interim answer (section 15.2).
+                100..200 => answer.clear(),
+                status => return Ok(status),
+            },
             Ok(httparse::Status::Partial) => {}
             Err(httparse::Error::TooManyHeaders) => break,
             Err(_) => {

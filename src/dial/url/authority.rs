@@ -19,9 +19,9 @@ pub(in crate::dial) fn split_login(
     authority: &str,
 ) -> Result<(String, Option<Secret>, &str), Reason> {
     let (login, place) = authority.rsplit_once('@').unwrap_or(("", authority));
-    if login.split_once('@').is_some_and(|(_, rest)| rest.contains([',', ';', ' '])) {
+    if seems_a_list(login) {
         return Err("it seems to hold two logins: write failover:(amqp://u:p@a,amqp://u:p@b), or \
-                    percent-encode an `@` in the password as %40"
+                    percent-encode `@` and `,` in the password as %40 and %2C"
             .into());
     }
     let (user, password) = match login.split_once(':') {
@@ -29,6 +29,20 @@ pub(in crate::dial) fn split_login(
         None => (login, None),
     };
     Ok((decode(user, "the user name")?, password, place))
+}
+
+/// Whether what stands before the last `@` reads as a host, a separator and another login.
+fn seems_a_list(login: &str) -> bool {
+    const SEPARATORS: [char; 3] = [',', ';', ' '];
+
+    let (user, password) = login.split_once(':').unwrap_or((login, ""));
+    let has_host =
+        |part: &str| part.split_once('@').is_some_and(|(_, rest)| rest.contains(SEPARATORS));
+    let after_port = password.trim_start_matches(|c: char| c.is_ascii_digit());
+    let has_port = after_port.len() < password.len()
+        && after_port.starts_with(SEPARATORS)
+        && (user.contains('@') || after_port.contains(':'));
+    has_host(user) || has_host(password) || has_port
 }
 
 pub(in crate::dial) fn host_and_port(place: &str, default: u16) -> Result<(String, u16), Reason> {

@@ -17,7 +17,9 @@ pub(super) fn parse(text: &str) -> Result<Host, Reason> {
     for part in text.split(';').filter(|part| !part.trim().is_empty()) {
         let split = part.split_once('=').filter(|(_, value)| !value.trim_matches('=').is_empty());
         let (name, value) = split.ok_or("a part of the connection string is not NAME=VALUE")?;
-        query::push(&mut parts, Parameter::new(name.trim(), value.trim().into())?)?;
+        let value = value.trim();
+        let unquoted = value.strip_prefix('"').and_then(|value| value.strip_suffix('"'));
+        query::push(&mut parts, Parameter::new(name.trim(), unquoted.unwrap_or(value).into())?)?;
     }
 
     let (mut host, mut endpoint) =

@@ -22,8 +22,17 @@ pub(super) fn parse(text: &str) -> Result<Url, Reason> {
         }
     }
 
-    let mut hosts = Vec::new();
-    for member in members(list) {
+    let (mut hosts, members) = (Vec::new(), members(list));
+    let bare = list.len() == text.len();
+    if bare && members.len() > 1 && list.contains('?') {
+        return Err("a query in a list needs the form failover:(a,b)?options".into());
+    }
+    for member in members {
+        if !bare && has_stray_comma(member) {
+            return Err(
+                "a host in the list lacks its scheme, or a comma is not written as %2C".into()
+            );
+        }
         hosts.extend(uri::parse(member.trim(), &shared)?);
         if hosts.len() > MAX_HOSTS {
             return Err("it has more than 64 hosts".into());
@@ -44,17 +53,25 @@ fn split_options(text: &str) -> Result<(&str, &str), Reason> {
 
 /// Cuts only before a scheme, since passwords and parameters have commas too.
 fn members(list: &str) -> Vec<&str> {
+    let list = list.trim();
     let (mut members, mut start) = (Vec::new(), 0);
-    for (at, _) in list.match_indices([',', ';']) {
+    for (at, _) in list.match_indices([',', ';', ' ']) {
         let next = list[at + 1..].trim_start();
         let after_scheme = next.trim_start_matches(|c: char| c.is_ascii_alphabetic() || c == '+');
-        if after_scheme.starts_with("://") {
+        if after_scheme.starts_with("://") && at > start {
             members.push(&list[start..at]);
-            start = at + 1;
+            start = list.len() - next.len();
         }
     }
     members.push(&list[start..]);
     members
+}
+
+/// In a list, a comma in a path or a value is more likely to begin the next host.
+fn has_stray_comma(member: &str) -> bool {
+    let rest = member.split_once("://").unwrap_or_default().1;
+    let mut parts = rest.split(['/', '?', '&']).skip(1);
+    parts.any(|part| part.contains(',') && !part.to_ascii_lowercase().starts_with("amqp.saslmech"))
 }
 
 /// Says whether the option is about the search. ActiveMQ writes these with no prefix.

@@ -109,6 +109,11 @@ impl Url {
         self
     }
 
+    /// The address of each host alone, as they are listed.
+    pub fn hosts(&self) -> impl Iterator<Item = Self> {
+        self.hosts.iter().cloned().map(Self::of)
+    }
+
     /// Whether TLS is used.
     pub fn is_tls(&self) -> bool {
         self.first().tls

@@ -80,10 +80,7 @@ fn tls(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
             let name = authority::host(parameter.text()?);
             host.tls_name = Some(name.map_err(|_| parameter.refuse("is not a host name"))?);
         }
-        "verify" => match parameter.text()? {
-            "verify_peer" | "verify_none" => insist(parameter.value == "verify_peer")?,
-            _ => return Err(parameter.refuse("can only be verify_peer")),
-        },
+        "verify" => insist(matches!(parameter.text()?, "verify_peer" | "peer" | "true"))?,
         "transport.verifyhost" => insist(parameter.flag()?)?,
         "transport.trustall" => insist(!parameter.flag()?)?,
         key if key.starts_with("transport.keystore") || key.starts_with("transport.truststore") => {
@@ -139,6 +136,8 @@ fn layer_above(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
         | "failover.initialreconnectdelay"
         | "failover.warnafterreconnectattempts"
         | "failover.amqpopenserverlistaction" => {}
+        // Handing these on would log in as nobody.
+        key if key.starts_with("jms.user") || key.starts_with("jms.pass") => return Ok(false),
         key if key.starts_with("jms.") => {}
         _ => return Ok(false),
     }

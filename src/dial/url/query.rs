@@ -88,6 +88,9 @@ pub(super) fn parse(query: &str) -> Result<Vec<Parameter>, Reason> {
         if !pair.contains('=') {
             return Err(parameter.refuse("has no value"));
         }
+        if !parameter.key.ends_with("password") && hides_a_parameter(value) {
+            return Err(parameter.refuse("runs into another: put `&` between parameters"));
+        }
         let is_login = parameter.key.ends_with("password") || parameter.key.ends_with("username");
         if is_login && value.contains('+') {
             // Java reads it as a space, and people mean a plus.
@@ -98,9 +101,17 @@ pub(super) fn parse(query: &str) -> Result<Vec<Parameter>, Reason> {
     Ok(parameters)
 }
 
+/// Whether a wrong separator has made a parameter, perhaps a password, part of `text`.
+pub(super) fn hides_a_parameter(text: &str) -> bool {
+    let mut after_separators = text.split([';', '?', '&']).skip(1);
+    after_separators.any(|rest| rest.contains('='))
+        || text.to_ascii_lowercase().contains("password=")
+}
+
 fn may_hold_an_at(pair: &str) -> bool {
     let name = pair.split_once('=').unwrap_or_default().0.to_ascii_lowercase();
-    name.contains("jms.") || name.ends_with("file") || name.ends_with("password")
+    let name = name.strip_prefix("failover.nested.").unwrap_or(&name);
+    name.starts_with("jms.") || matches!(name, "cacertfile" | "certfile" | "keyfile" | "password")
 }
 
 pub(super) fn push(parameters: &mut Vec<Parameter>, new: Parameter) -> Result<(), Reason> {

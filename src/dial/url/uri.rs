@@ -22,6 +22,9 @@ pub(super) fn parse(text: &str, shared: &[Parameter]) -> Result<Vec<Host>, Reaso
     if path.contains('#') {
         return Err(query::FRAGMENT.into());
     }
+    if path.contains("://") || query::hides_a_parameter(path) {
+        return Err("the path runs into an address or a parameter: a query begins with `?`".into());
+    }
     if path.contains(char::is_control) {
         return Err("the path has a line break or another control character".into());
     }
