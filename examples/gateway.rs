@@ -2,7 +2,7 @@
 //!
 //! Usage: `gateway HOST:PORT UPSTREAM_URL [USER:PASSWORD...]`. With no user, anyone may come.
 
-use std::{env, error::Error, io, sync::Arc};
+use std::{env, error::Error, io, sync::Arc, time::Duration};
 
 use amqp_sasl::{
     SaslAcceptor,
@@ -49,7 +49,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
 }
 
 async fn serve(client: Client, dialer: &Dialer) -> Result<(), ConnectionError> {
-    let options = ConnectionOptions::new("gateway");
+    let options = ConnectionOptions::new("gateway").idle_timeout(Duration::from_secs(120));
     let client = options.read_open(client.into_stream()).await?;
     let upstream = match dialer.open(&options.clone().mirror(client.peer_open())).await {
         Ok(upstream) => upstream,
@@ -62,10 +62,12 @@ async fn serve(client: Client, dialer: &Dialer) -> Result<(), ConnectionError> {
     relay(client, upstream).await
 }
 
-/// The broker's own refusal is passed on. Why we could not log in there is for our log alone.
+/// The broker's own refusal is passed on. Of any other failure, a client learns only whether to retry.
 fn condition(error: &ConnectionError) -> ErrorCondition {
-    match error {
-        ConnectionError::Peer(refusal) => ErrorCondition::clone(refusal),
-        _ => ErrorCondition::new("amqp:internal-error").with_description("no upstream broker"),
-    }
+    let condition = match error {
+        ConnectionError::Peer(refusal) => return ErrorCondition::clone(refusal),
+        _ if error.is_retryable() => "amqp:internal-error",
+        _ => "amqp:not-allowed",
+    };
+    ErrorCondition::new(condition).with_description("the gateway cannot connect to its broker")
 }

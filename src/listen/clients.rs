@@ -21,8 +21,6 @@ use super::{Client, Listener, gate::Gate, throttle::Throttle, visit};
 
 /// The pause after an accept error.
 const PAUSE: Duration = Duration::from_millis(50);
-/// How long a client may keep its descriptor when there are no more, before it gives way.
-const GRACE: Duration = Duration::from_millis(500);
 
 /// The clients that have logged in, as a [`Stream`] or by [`accept`](Self::accept).
 ///
@@ -68,7 +66,7 @@ async fn accept_all(port: TcpListener, shared: Arc<Shared>, queue: mpsc::Unbound
     let room = Arc::new(Semaphore::new(shared.settings.max_pending));
     loop {
         let (tcp, peer) = accept(&port, &shared.gate).await;
-        let ticket = shared.gate.enter();
+        let ticket = shared.gate.enter().await;
         // If that has turned a client away, this waits until its socket is closed.
         let Ok(permit) = room.clone().acquire_owned().await else { return };
         let (shared, queue) = (shared.clone(), queue.clone());
@@ -94,10 +92,7 @@ async fn accept(port: &TcpListener, gate: &Gate) -> (TcpStream, SocketAddr) {
             continue;
         }
         // Most likely there are no descriptors left, and strangers may be what holds them.
-        if gate.turn_away_oldest(GRACE) {
-            sleep(Duration::from_millis(1)).await;
-            continue;
-        }
+        gate.note_shortage();
         if !warned {
             tracing::warn!(%error, "cannot accept, pausing");
             warned = true;

@@ -7,7 +7,10 @@ use std::{
     time::Duration,
 };
 
-use tokio::{sync::oneshot, time::Instant};
+use tokio::{
+    sync::oneshot,
+    time::{Instant, sleep},
+};
 
 /// An IPv4 address, or the /64 of an IPv6 address, all of which one subscriber has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -22,18 +25,30 @@ impl From<IpAddr> for Source {
     }
 }
 
+/// How long a client is safe from the cap on all, so that a burst cannot push out a good one.
+const GRACE: Duration = Duration::from_millis(500);
+/// How long the cap stays lower after we have run out of descriptors.
+const SHORTAGE: Duration = Duration::from_secs(10);
+
+/// Clients are numbered as they come.
+pub(super) type Number = u64;
+
 pub(super) struct Gate {
     max: usize,
     max_per_source: usize,
     state: Mutex<State>,
 }
 
-/// Clients are numbered as they come. These are trees, which unlike hash tables shrink again.
+/// These are trees, which unlike hash tables shrink again.
 #[derive(Default)]
 struct State {
-    next: u64,
-    pending: BTreeMap<u64, Pending>,
-    by_source: BTreeMap<Source, BTreeSet<u64>>,
+    next: Number,
+    pending: BTreeMap<Number, Pending>,
+    by_source: BTreeMap<Source, BTreeSet<Number>>,
+    /// Those whose credentials have passed. Only closing the gate ends them.
+    kept: BTreeMap<Number, Pending>,
+    /// A lower cap, and until when.
+    shortage: Option<(usize, Instant)>,
     closed: bool,
 }
 
@@ -46,14 +61,10 @@ struct Pending {
 
 /// A client's place. Dropping it frees the place.
 pub(super) struct Ticket {
-    pub(super) place: Place,
+    gate: Arc<Gate>,
+    pub(super) number: Number,
     /// Gives the limit for which the client must go, or an error if the gate has closed.
     pub(super) turned_away: oneshot::Receiver<usize>,
-}
-
-pub(super) struct Place {
-    gate: Arc<Gate>,
-    number: u64,
 }
 
 impl Gate {
@@ -61,14 +72,13 @@ impl Gate {
         Arc::new(Self { max, max_per_source, state: Mutex::default() })
     }
 
-    pub(super) fn enter(self: &Arc<Self>) -> Ticket {
+    /// Waits for a place, which takes at most the grace.
+    pub(super) async fn enter(self: &Arc<Self>) -> Ticket {
+        while !self.make_room() {
+            sleep(Duration::from_millis(5)).await;
+        }
         let (turn_away, turned_away) = oneshot::channel();
         let mut state = self.lock();
-        if state.pending.len() >= self.max
-            && let Some((&oldest, _)) = state.pending.first_key_value()
-        {
-            state.turn_away(oldest, self.max);
-        }
         let number = state.next;
         state.next += 1;
         if !state.closed {
@@ -76,19 +86,48 @@ impl Gate {
                 .pending
                 .insert(number, Pending { since: Instant::now(), source: None, turn_away });
         }
-        Ticket { place: Place { gate: self.clone(), number }, turned_away }
+        Ticket { gate: self.clone(), number, turned_away }
     }
 
-    /// Says whether there was one that had waited for `at_least`.
-    pub(super) fn turn_away_oldest(&self, at_least: Duration) -> bool {
+    /// Says whether there is room for one more.
+    fn make_room(&self) -> bool {
         let mut state = self.lock();
-        let Some((&oldest, pending)) = state.pending.first_key_value() else { return false };
-        if pending.since.elapsed() < at_least {
-            return false;
+        let shortage = state.shortage.filter(|(_, until)| Instant::now() < *until);
+        let max = shortage.map_or(self.max, |(max, _)| max);
+        state.thin_out(max - 1, max)
+    }
+
+    /// Gives up a quarter of the places for a while, so that there are descriptors for new clients
+    /// and for the rest of the program.
+    pub(super) fn note_shortage(&self) {
+        let mut state = self.lock();
+        let (held, spared) = (state.pending.len(), state.pending.len() / 4);
+        if spared > 0 {
+            state.shortage = Some((held - spared, Instant::now() + SHORTAGE));
+            state.thin_out(held - spared, held - spared);
         }
-        let held = state.pending.len();
-        state.turn_away(oldest, held);
-        true
+    }
+
+    /// Counts the client against its source, which behind a balancer is not known at first.
+    pub(super) fn set_source(&self, number: Number, source: Source) {
+        let mut state = self.lock();
+        let Some(pending) = state.pending.get_mut(&number) else { return };
+        pending.source = Some(source);
+        let numbers = state.by_source.entry(source).or_default();
+        numbers.insert(number);
+        if numbers.len() > self.max_per_source
+            && let Some(&oldest) = numbers.first()
+        {
+            state.turn_away(oldest, self.max_per_source);
+        }
+    }
+
+    /// Exempts a client from the caps.
+    pub(super) fn keep(&self, number: Number) {
+        let mut state = self.lock();
+        if let Some(pending) = state.remove(number) {
+            state.kept.insert(number, pending);
+        }
     }
 
     /// Ends every handshake, and any that is just beginning.
@@ -102,14 +141,27 @@ impl Gate {
 }
 
 impl State {
-    fn turn_away(&mut self, number: u64, limit: usize) {
+    /// Turns away the oldest, as far as they have had their grace. Says whether at most `to` are left.
+    fn thin_out(&mut self, to: usize, limit: usize) -> bool {
+        while self.pending.len() > to {
+            match self.pending.first_key_value() {
+                Some((&oldest, pending)) if pending.since.elapsed() >= GRACE => {
+                    self.turn_away(oldest, limit)
+                }
+                _ => return false,
+            }
+        }
+        true
+    }
+
+    fn turn_away(&mut self, number: Number, limit: usize) {
         if let Some(pending) = self.remove(number) {
             // It fails if the client is leaving anyway.
             let _ = pending.turn_away.send(limit);
         }
     }
 
-    fn remove(&mut self, number: u64) -> Option<Pending> {
+    fn remove(&mut self, number: Number) -> Option<Pending> {
         let pending = self.pending.remove(&number)?;
         if let Some(source) = pending.source
             && let Some(numbers) = self.by_source.get_mut(&source)
@@ -123,25 +175,11 @@ impl State {
     }
 }
 
-impl Place {
-    /// Counts the client against its source, which behind a balancer is not known at first.
-    pub(super) fn comes_from(&self, source: Source) {
-        let mut state = self.gate.lock();
-        let Some(pending) = state.pending.get_mut(&self.number) else { return };
-        pending.source = Some(source);
-        let numbers = state.by_source.entry(source).or_default();
-        numbers.insert(self.number);
-        if numbers.len() > self.gate.max_per_source
-            && let Some(&oldest) = numbers.first()
-        {
-            state.turn_away(oldest, self.gate.max_per_source);
-        }
-    }
-}
-
-impl Drop for Place {
+impl Drop for Ticket {
     fn drop(&mut self) {
-        self.gate.lock().remove(self.number);
+        let mut state = self.gate.lock();
+        state.remove(self.number);
+        state.kept.remove(&self.number);
     }
 }
 
@@ -159,12 +197,32 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn only_a_client_that_has_had_its_time_gives_up_its_descriptor() {
-        let (gate, grace) = (Gate::new(9, 9), Duration::from_secs(1));
-        let mut ticket = gate.enter();
-        assert!(!gate.turn_away_oldest(grace));
-        tokio::time::advance(grace).await;
-        assert!(gate.turn_away_oldest(grace));
-        assert_eq!(ticket.turned_away.try_recv(), Ok(1));
+    async fn a_newcomer_waits_until_the_oldest_has_had_its_grace() {
+        let (gate, start) = (Gate::new(1, 1), Instant::now());
+        let mut first = gate.enter().await;
+        let mut second = gate.enter().await;
+        assert_eq!((start.elapsed(), first.turned_away.try_recv()), (GRACE, Ok(1)));
+
+        gate.keep(second.number);
+        sleep(GRACE).await;
+        let _third = gate.enter().await;
+        assert_eq!(second.turned_away.try_recv(), Err(oneshot::error::TryRecvError::Empty));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_shortage_of_descriptors_lowers_the_cap_for_a_while() {
+        let (gate, mut tickets) = (Gate::new(99, 99), Vec::new());
+        let held = || gate.lock().pending.len();
+        for _ in 0..8 {
+            tickets.push(gate.enter().await);
+        }
+        sleep(GRACE).await;
+        gate.note_shortage();
+        assert_eq!(held(), 6);
+        tickets.push(gate.enter().await);
+        assert_eq!(held(), 6);
+        sleep(SHORTAGE).await;
+        tickets.push(gate.enter().await);
+        assert_eq!(held(), 7);
     }
 }

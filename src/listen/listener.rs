@@ -174,7 +174,8 @@ impl Listener {
 
     /// Sets how many clients the listener holds at once. The default is 4096; 0 counts as 1.
     ///
-    /// When that many are logging in, a new one takes the place of the one that has waited longest.
+    /// When that many are logging in, a new one takes the place of the one that has waited longest,
+    /// once that has had half a second.
     /// Those that have logged in are never dropped: they count until [`Clients::accept`] takes
     /// them, and while they fill the room, new ones wait in the kernel's queue.
     #[must_use]
@@ -192,10 +193,10 @@ impl Listener {
         self
     }
 
-    /// Sets the longest that a login waits because its source has been refused. The default is 2 s,
+    /// Sets the longest that a verdict waits because its source has been refused. The default is 2 s,
     /// and zero switches the waiting off. It is never more than half the time-out.
     ///
-    /// Five refusals are free. Then every login from that source waits, right or wrong: 100 ms, and
+    /// Five refusals are free. Then every verdict for that source waits, yes or no: 100 ms, and
     /// twice as long for each further refusal. One refusal is forgotten every 10 s.
     #[must_use]
     pub fn max_refusal_delay(mut self, delay: Duration) -> Self {

@@ -18,7 +18,8 @@ const MALFORMED: &str = "the PROXY header is malformed";
 /// What a balancer says of a client.
 #[derive(Debug, Default)]
 pub(super) struct ProxyHeader {
-    /// `None` where it speaks for itself, as in a health check.
+    /// It speaks for itself, as in a health check.
+    pub(super) local: bool,
     pub(super) client: Option<SocketAddr>,
     pub(super) server_name: Option<String>,
     /// It has ended the client's TLS.
@@ -55,6 +56,11 @@ impl ProxyHeader {
     }
 
     fn v1(bytes: &[u8]) -> Option<Self> {
+        let line = bytes.strip_suffix(b"\r\n")?;
+        // Whatever follows is to be ignored.
+        if line.starts_with(b"PROXY UNKNOWN") {
+            return Some(Self::default());
+        }
         let header = v1::Header::try_from(bytes).ok().filter(|h| h.header.len() == bytes.len())?;
         let client = match header.addresses {
             v1::Addresses::Tcp4(ends) => Some((ends.source_address, ends.source_port).into()),
@@ -65,11 +71,13 @@ impl ProxyHeader {
     }
 
     fn v2(bytes: &[u8]) -> Option<Self> {
-        let header = v2::Header::try_from(bytes).ok()?;
-        let mut this = Self::default();
-        if header.command == v2::Command::Local {
-            return Some(this);
+        const COMMAND_LOCAL: u8 = 0x20;
+
+        // Its addresses, even their family, are to be ignored.
+        if bytes.get(v2::PROTOCOL_PREFIX.len()) == Some(&COMMAND_LOCAL) {
+            return Some(Self { local: true, ..Self::default() });
         }
+        let (header, mut this) = (v2::Header::try_from(bytes).ok()?, Self::default());
         this.client = match header.addresses {
             v2::Addresses::IPv4(ends) => Some((ends.source_address, ends.source_port).into()),
             v2::Addresses::IPv6(ends) => Some((ends.source_address, ends.source_port).into()),

@@ -54,7 +54,7 @@ impl Throttle {
         }
     }
 
-    /// How long a login from `source` waits. A right one waits too, or a guesser would take the
+    /// How long a verdict for `source` waits. A yes waits too, or a guesser would take the
     /// lack of a quick yes for a no.
     pub(super) fn delay(&self, source: Source) -> Duration {
         let refusals = self.lock().debt(source).as_millis().div_ceil(MEMORY.as_millis()) as u32;

@@ -8,15 +8,16 @@ use std::{
         Arc, OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use futures::future::{Either, select};
-use tokio::{io::AsyncReadExt, net::TcpStream, time::sleep};
+use tokio::{io::AsyncReadExt, net::TcpStream};
 
 use super::{
     Client, Failure,
     clients::Shared,
-    gate::{Place, Ticket},
+    gate::{Number, Ticket},
     proxy_header::{self, ProxyHeader},
 };
 use crate::{
@@ -31,10 +32,13 @@ use crate::{
 
 struct Visit {
     shared: Arc<Shared>,
+    number: Number,
     deadline: Deadline,
     peer: SocketAddr,
     /// The client's address, once a balancer has told it.
     behind: OnceLock<SocketAddr>,
+    /// A balancer has said that it speaks for itself.
+    local: AtomicBool,
     reported: AtomicBool,
 }
 
@@ -43,12 +47,18 @@ pub(super) async fn run(
     shared: Arc<Shared>,
     tcp: TcpStream,
     peer: SocketAddr,
-    Ticket { place, turned_away }: Ticket,
+    mut ticket: Ticket,
 ) -> Option<Client> {
-    let deadline = Deadline::after(shared.settings.timeout);
-    let (peer, behind, reported) = (canonical(peer), OnceLock::new(), AtomicBool::new(false));
-    let visit = Arc::new(Visit { shared, deadline, peer, behind, reported });
-    let error = match select(pin!(visit.admit(tcp, &place)), turned_away).await {
+    let visit = Arc::new(Visit {
+        number: ticket.number,
+        deadline: Deadline::after(shared.settings.timeout),
+        shared,
+        peer: canonical(peer),
+        behind: OnceLock::new(),
+        local: AtomicBool::new(false),
+        reported: AtomicBool::new(false),
+    });
+    let error = match select(pin!(visit.admit(tcp)), &mut ticket.turned_away).await {
         Either::Left((Ok(client), _)) => return Some(client),
         Either::Left((Err(error), _)) => error,
         Either::Right((Ok(limit), _)) => Error::Crowded { limit },
@@ -59,26 +69,21 @@ pub(super) async fn run(
 }
 
 impl Visit {
-    async fn admit(self: &Arc<Self>, mut tcp: TcpStream, place: &Place) -> Result<Client, Error> {
+    async fn admit(self: &Arc<Self>, mut tcp: TcpStream) -> Result<Client, Error> {
         // This fails on some systems if the peer has gone, which the first read will tell.
         let _ = socket::set_options(&tcp);
         let proxied = self.read_proxy_header(&mut tcp).await?;
         if let Some(client) = proxied.client {
             self.behind.get_or_init(|| canonical(client));
         }
-        let source = self.address().ip().into();
-        place.comes_from(source);
+        self.local.store(proxied.local, Relaxed);
+        self.shared.gate.set_source(self.number, self.address().ip().into());
 
         let mut detector = self.shared.settings.detector();
         if proxied.tls {
             detector = detector.require_tls(false);
         }
         let (protocol, transport) = self.detect(&detector, tcp).await?;
-
-        let delay = self.shared.throttle.delay(source);
-        if !delay.is_zero() {
-            sleep(delay).await;
-        }
         self.log_in(protocol, transport, proxied).await
     }
 
@@ -200,22 +205,31 @@ impl Visit {
 }
 
 impl Witness for Visit {
+    fn succeeded(&self) -> Duration {
+        self.shared.gate.keep(self.number);
+        self.shared.throttle.delay(self.address().ip().into())
+    }
+
     /// Only the first call counts: the login tells us at once, and returns its error later.
-    fn failed(&self, mechanism: Option<&str>, error: &Error) {
-        let health_check = matches!(
+    fn failed(&self, mechanism: Option<&str>, error: &Error) -> Duration {
+        let said_nothing = matches!(
             error,
             Error::HungUp { step: Step::Proxy | Step::ClientHeader, mid_frame: false, .. }
         );
-        if health_check || self.reported.swap(true, Relaxed) {
-            return;
+        let health_check = said_nothing || (self.local.load(Relaxed) && mechanism.is_none());
+        if self.reported.swap(true, Relaxed) || health_check {
+            return Duration::ZERO;
         }
-        let address = self.address();
-        if let Error::Mechanism { cause, .. } = error
-            && cause.kind() == MechanismErrorKind::Refused
-        {
-            self.shared.throttle.note_refusal(address.ip().into());
-        }
+        let (address, throttle) = (self.address(), &self.shared.throttle);
         (self.shared.settings.on_failure)(Failure { address, mechanism, error });
+        if !matches!(error, Error::Mechanism { cause, .. } if cause.kind() == MechanismErrorKind::Refused)
+        {
+            return Duration::ZERO;
+        }
+        // As long as a success would have waited.
+        let delay = throttle.delay(address.ip().into());
+        throttle.note_refusal(address.ip().into());
+        delay
     }
 }
 

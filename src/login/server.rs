@@ -1,8 +1,11 @@
 //! The course of a server's login, in either protocol (AMQP 1.0, section 5.3.2).
 
-use std::{pin::pin, sync::Arc};
+use std::{pin::pin, sync::Arc, time::Duration};
 
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    time::sleep,
+};
 use tracing::Instrument;
 
 use super::{SaslAcceptor, acceptor::Entry, driver::Driver};
@@ -18,10 +21,12 @@ use crate::{
 const NOT_EMPTY: MechanismError =
     MechanismError::malformed("the response to the last message is not empty");
 
-/// If a context holds one, it hears of a failure before the client does, and so before the client
-/// can do anything to hide it.
+/// If a context holds one, it hears of the verdict before the client does, and so before the client
+/// can do anything to hide it. Each method says how long to hold the verdict back.
 pub(crate) trait Witness: Send + Sync {
-    fn failed(&self, mechanism: Option<&str>, error: &Error);
+    fn succeeded(&self) -> Duration;
+
+    fn failed(&self, mechanism: Option<&str>, error: &Error) -> Duration;
 }
 
 /// One login on a server.
@@ -65,6 +70,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
         if identity.authzid().is_some() {
             self.authorize(entry, &identity).await?;
         }
+        hold_back(self.witness().map(|witness| witness.succeeded())).await;
         self.succeed(entry, data).await?;
         Ok((entry, identity))
     }
@@ -129,9 +135,8 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
     }
 
     async fn fail(&mut self, error: Error) -> Error {
-        if let Some(witness) = self.context.data::<Arc<dyn Witness>>() {
-            witness.failed(self.chosen.map(|entry| &*entry.name), &error);
-        }
+        let mechanism = self.chosen.map(|entry| &*entry.name);
+        hold_back(self.witness().map(|witness| witness.failed(mechanism, &error))).await;
         if let Error::Mechanism { cause, .. } = &error
             && let Some(last) = cause.last_challenge()
         {
@@ -139,6 +144,16 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
             let _ = self.driver.deadline().bound(challenge(self.driver, last)).await;
         }
         self.driver.fail(error).await
+    }
+
+    fn witness(&self) -> Option<&Arc<dyn Witness>> {
+        self.context.data()
+    }
+}
+
+async fn hold_back(delay: Option<Duration>) {
+    if let Some(delay) = delay.filter(|delay| !delay.is_zero()) {
+        Box::pin(sleep(delay)).await;
     }
 }
 

@@ -1,5 +1,4 @@
-//! AMQP over WebSocket (OASIS, AMQP WebSocket Binding 1.0): the handshake in both roles, and the
-//! messages as a byte stream.
+//! AMQP over WebSocket (OASIS, AMQP WebSocket Binding 1.0): messages as a byte stream.
 
 use std::{
     io,
@@ -15,12 +14,13 @@ use tokio_tungstenite::{
     tungstenite::{
         Error as WsError, Message,
         error::{CapacityError, ProtocolError},
-        http::{HeaderValue, header::SEC_WEBSOCKET_PROTOCOL},
-        protocol::{WebSocketConfig, frame::coding::CloseCode},
+        protocol::{CloseFrame, Role, WebSocketConfig, frame::coding::CloseCode},
     },
 };
 
-use crate::{Error, Step, text::Escaped};
+use crate::text::Escaped;
+
+mod handshake;
 
 /// The largest message that we send.
 const CHUNK: usize = 64 * 1024;
@@ -35,61 +35,16 @@ pub(crate) struct WebSocket<S> {
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
-    /// Asks the server for `url`, whose scheme has no effect.
-    #[cfg(feature = "dial-no-provider")]
-    pub(crate) async fn connect(io: S, url: &str, max_message_size: usize) -> Result<Self, Error> {
-        use tokio_tungstenite::tungstenite::client::IntoClientRequest;
-
-        let mut request = url
-            .into_client_request()
-            .map_err(|_| Error::invalid("URL", "the path has a character to percent-encode"))?;
-        // Some servers take the first, whatever it is.
-        let azure = request.uri().path().starts_with("/$servicebus");
-        let offer = if azure { "AMQPWSB10, amqp" } else { "amqp, AMQPWSB10" };
-        request.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(offer));
-        let connecting =
-            tokio_tungstenite::client_async_with_config(request, io, config(max_message_size));
-        match connecting.await {
-            Ok((socket, _)) => Ok(Self::new(socket)),
-            Err(WsError::Http(answer)) => Err(Error::http(Step::WebSocket, answer.status().into())),
-            Err(error) => Err(failed_handshake(error)),
-        }
-    }
-
-    /// Answers a client's request for any path.
-    #[cfg(feature = "listen")]
-    pub(crate) async fn accept(io: S, max_message_size: usize) -> Result<Self, Error> {
-        use tokio_tungstenite::tungstenite::{
-            handshake::server::{ErrorResponse, Request, Response},
-            http::StatusCode,
-        };
-
-        const NO_SUBPROTOCOL: &str = "the client asks for neither subprotocol, amqp or AMQPWSB10";
-
-        let choose = |request: &Request, mut response: Response| {
-            let lists = request.headers().get_all(SEC_WEBSOCKET_PROTOCOL).iter();
-            let mut asked = lists.filter_map(|list| list.to_str().ok()).flat_map(|l| l.split(','));
-            let known = |name: &str| ["amqp", "AMQPWSB10"].into_iter().find(|&k| k == name.trim());
-            let Some(chosen) = asked.find_map(known) else {
-                let mut refusal = ErrorResponse::new(Some(NO_SUBPROTOCOL.into()));
-                *refusal.status_mut() = StatusCode::BAD_REQUEST;
-                return Err(refusal);
-            };
-            response.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(chosen));
-            Ok(response)
-        };
-        let accepting =
-            tokio_tungstenite::accept_hdr_async_with_config(io, choose, config(max_message_size));
-        match accepting.await {
-            Ok(socket) => Ok(Self::new(socket)),
-            Err(WsError::Http(_)) => {
-                Err(Error::Io { step: Step::WebSocket, cause: invalid(NO_SUBPROTOCOL) })
-            }
-            Err(error) => Err(failed_handshake(error)),
-        }
-    }
-
-    fn new(socket: WebSocketStream<S>) -> Self {
+    /// On a stream whose handshake is done.
+    async fn new(io: S, role: Role, max_message_size: usize) -> Self {
+        let config = WebSocketConfig::default()
+            .read_buffer_size(8 * 1024)
+            .write_buffer_size(CHUNK)
+            // Pongs go there too, so a peer that pings and never reads must not make it grow.
+            .max_write_buffer_size(4 * CHUNK)
+            .max_message_size(Some(max_message_size))
+            .max_frame_size(Some(max_message_size));
+        let socket = WebSocketStream::from_raw_socket(io, role, Some(config)).await;
         let (get_ref, get_mut) = (WebSocketStream::get_ref, WebSocketStream::get_mut);
         Self { socket, unread: Bytes::new(), get_ref, get_mut }
     }
@@ -103,33 +58,6 @@ impl<S> WebSocket<S> {
     pub(crate) fn get_mut(&mut self) -> &mut S {
         (self.get_mut)(&mut self.socket)
     }
-}
-
-fn config(max_message_size: usize) -> Option<WebSocketConfig> {
-    let config = WebSocketConfig::default()
-        .read_buffer_size(8 * 1024)
-        .write_buffer_size(CHUNK)
-        // Pongs go there too, so a peer that pings and never reads must not make it grow.
-        .max_write_buffer_size(4 * CHUNK)
-        .max_message_size(Some(max_message_size))
-        .max_frame_size(Some(max_message_size));
-    Some(config)
-}
-
-fn failed_handshake(error: WsError) -> Error {
-    let cause = match error {
-        WsError::Protocol(ProtocolError::HandshakeIncomplete) => {
-            io::ErrorKind::UnexpectedEof.into()
-        }
-        WsError::Protocol(ProtocolError::HttparseError(_)) => {
-            invalid("the peer does not speak HTTP: check the port, and whether it is ws or wss")
-        }
-        WsError::Protocol(ProtocolError::SecWebSocketSubProtocolError(_)) => {
-            invalid("the server took neither subprotocol, amqp or AMQPWSB10: check the path")
-        }
-        error => to_io(error),
-    };
-    Error::transport(Step::WebSocket, false, cause)
 }
 
 fn invalid(reason: impl ToString) -> io::Error {
@@ -151,6 +79,16 @@ fn to_io(error: WsError) -> io::Error {
     }
 }
 
+fn closed_with(close: &CloseFrame) -> io::Error {
+    let (code, reason) = (close.code, Escaped(&close.reason));
+    let kind = match code {
+        CloseCode::Error | CloseCode::Restart | CloseCode::Again => io::ErrorKind::Other,
+        CloseCode::Policy => io::ErrorKind::PermissionDenied,
+        _ => io::ErrorKind::InvalidData,
+    };
+    io::Error::new(kind, format!("the peer closed the WebSocket with code {code} {reason:?}"))
+}
+
 const NOT_BINARY: &str = "a WebSocket message is text, and AMQP is binary";
 
 impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for WebSocket<S> {
@@ -166,9 +104,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for WebSocket<S> {
                 Some(Ok(Message::Close(Some(close))))
                     if !matches!(close.code, CloseCode::Normal | CloseCode::Away) =>
                 {
-                    let (code, reason) = (close.code, Escaped(close.reason));
-                    let text = format!("the peer closed the WebSocket with code {code} {reason:?}");
-                    return Poll::Ready(Err(io::Error::other(text)));
+                    return Poll::Ready(Err(closed_with(&close)));
                 }
                 // AMQP has its own close, so a WebSocket that is cut short hides nothing.
                 Some(Ok(Message::Close(_)))

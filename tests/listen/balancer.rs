@@ -52,7 +52,8 @@ async fn the_real_address_reaches_the_check_and_the_result() {
         (V1, Some("127.0.0.1:33032")),
         (V2, Some("127.0.0.1:43096")),
         (b"PROXY TCP6 2001:db8::1 ::1 7 8\r\n", Some("[2001:db8::1]:7")),
-        (b"PROXY UNKNOWN\r\n", None),
+        (b"PROXY UNKNOWN a b c d e f g\r\n", None),
+        (b"\r\n\r\n\0\r\nQUIT\n\x20\xff\0\0", None),
         (LOCAL, None),
     ] {
         for piece in [1, 99] {
@@ -102,6 +103,7 @@ async fn only_a_balancer_may_send_a_header_and_it_must() {
     for (header, words) in [
         (&b""[..], "must begin with a PROXY header"),
         (b"PROXY TCP4 ::1 ::1 7 8\r\n", "malformed"),
+        (b"PROXY TCP4 1.2.3.4 1.2.3.4 80 1 \n", "malformed"),
         (&endless, "too long"),
         (b"\r\n\r\n\0\r\nQUIT\n\x21\x11\xff\xff", "too long"),
     ] {
@@ -113,10 +115,11 @@ async fn only_a_balancer_may_send_a_header_and_it_must() {
 #[tokio::test]
 async fn a_health_check_is_no_failure() {
     let mut server = Server::start(behind_a_balancer()).await;
-    for header in [&b""[..], LOCAL, V1, b"PROXY UNKNOWN\r\n", &V2[..20]] {
+    let send_and_expect = [LOCAL, b"AMQP\x03\x01\0\0"].concat();
+    for header in [&b""[..], LOCAL, &send_and_expect, V1, b"PROXY UNKNOWN\r\n", &V2[..20]] {
         let mut tcp = announced(&server, header).await;
         tcp.shutdown().await.unwrap();
-        assert_eq!(tcp.read(&mut [0]).await.unwrap(), 0);
+        tcp.read_to_end(&mut Vec::new()).await.unwrap();
     }
     assert_says(server.failure().await, "truncated");
     assert!(server.failures.is_empty());

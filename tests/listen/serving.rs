@@ -81,6 +81,28 @@ async fn a_websocket_needs_a_subprotocol_of_amqp() {
 }
 
 #[tokio::test]
+async fn a_websocket_request_may_come_a_byte_at_a_time() {
+    // The key and its answer are those of RFC 6455, section 1.3.
+    let request = "GET / HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
+                   Sec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\nSec-WebSocket-Version: 13\r\n\
+                   Sec-WebSocket-Protocol: chat, AMQPWSB10\r\n\r\n";
+    let server = Server::start(Listener::new(acceptor()).websocket(true)).await;
+    let (mut tcp, mut answer) = (server.connect_from(1).await, String::new());
+    tcp.set_nodelay(true).unwrap();
+    for byte in request.bytes() {
+        tcp.write_u8(byte).await.unwrap();
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    while !answer.ends_with("\r\n\r\n") {
+        answer.push(tcp.read_u8().await.unwrap().into());
+    }
+    assert!(
+        answer.contains("s3pPLMBiTxaQ9kYGzzhZRbK+xOo=") && answer.contains("AMQPWSB10"),
+        "{answer}"
+    );
+}
+
+#[tokio::test]
 async fn what_reveals_a_secret_can_be_kept_to_tls() {
     let anyone = |_| async { Ok(Identity::new("alice")) };
     let acceptor =

@@ -58,12 +58,19 @@ async fn clients_that_are_not_taken_are_bounded_and_never_dropped() {
 }
 
 #[tokio::test]
-async fn a_source_that_keeps_being_refused_waits_even_with_the_right_password() {
-    let server = Server::start(Listener::new(acceptor())).await;
+async fn a_source_that_keeps_being_refused_waits_even_if_it_connected_before() {
+    let mut server = Server::start(Listener::new(acceptor())).await;
+    let mut early = lingerer(&server, 2).await;
     for _ in 0..6 {
         log_in(server.connect_from(2).await, "wrong").await.unwrap_err();
     }
     let start = Instant::now();
-    log_in(server.connect_from(2).await, "secret").await.unwrap();
+    early
+        .write_all(
+            b"\0\0\0\x24\x02\x01\0\0\0\x53\x41\xc0\x17\x02\xa3\x05PLAIN\xa0\x0d\0alice\0secret",
+        )
+        .await
+        .unwrap();
+    assert_eq!(server.clients.accept().await.unwrap().identity().user(), Some("alice"));
     assert!(start.elapsed() >= Duration::from_millis(200));
 }

@@ -27,7 +27,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "the other tests run it"]
 async fn server() {
-    let users = UserStore::new();
+    let users = UserStore::new().cache_passwords(1, Duration::MAX);
     users.insert("alice", "secret").unwrap();
     let listener = Listener::new(SaslAcceptor::with_users(&users).max_frame_size(MAX_FRAME_SIZE))
         .max_pending(CAP)
@@ -109,37 +109,43 @@ async fn misbehave(mut tcp: TcpStream, kind: usize) {
     let _ = tcp.read_to_end(&mut Vec::new()).await;
 }
 
-/// Gives the most descriptors that the server held, and how many good clients got in.
-async fn siege(server: &Server, at: SocketAddr) -> (usize, usize) {
-    let alice = SaslConnector::with_password("alice", "secret").timeout(TIMEOUT * 9);
-    let (mut bad, mut good, mut most) = (JoinSet::new(), JoinSet::new(), 0);
+/// All come at once, a good one among every 32. Gives how many good ones got in.
+async fn siege(at: SocketAddr, alice: &SaslConnector) -> usize {
+    let (mut bad, mut good) = (JoinSet::new(), JoinSet::new());
     for n in 0..10 * CAP {
         bad.spawn(misbehave(connect(2 + (n % 20) as u8, at).await, n));
         if n % 32 == 0 {
             let name = if n % 64 == 0 { "SCRAM-SHA-256" } else { "PLAIN" };
             let (alice, tcp) = (alice.clone().order([name]), connect(1, at).await);
             good.spawn(async move { alice.connect(tcp).await.map(drop) });
-            most = most.max(server.descriptors());
-            // Some 160 a second. A good client must be done before it is the longest waiting.
-            sleep(Duration::from_millis(200)).await;
         }
     }
     let logins = good.join_all().await;
     assert!(logins.iter().all(Result::is_ok), "{logins:?}");
     bad.join_all().await;
-    (most, logins.len())
+    logins.len()
 }
 
 async fn soak(descriptor_limit: usize) -> (usize, usize) {
     let _alone = ALONE.lock().await;
     let mut server = Server::start(descriptor_limit);
     let at = server.hear().await.parse().unwrap();
-    SaslConnector::with_password("alice", "secret").connect(connect(1, at).await).await.unwrap();
+    let alice = SaslConnector::with_password("alice", "secret").timeout(TIMEOUT * 9);
+    for name in ["SCRAM-SHA-256", "PLAIN"] {
+        alice.clone().order([name]).connect(connect(1, at).await).await.unwrap();
+    }
     sleep(Duration::from_millis(100)).await;
     let before = server.descriptors();
 
     server.ask().await;
-    let (most, logins) = siege(&server, at).await;
+    let mut most = 0;
+    let watch = async {
+        loop {
+            most = most.max(server.descriptors());
+            sleep(Duration::from_millis(20)).await;
+        }
+    };
+    let logins = tokio::select! { logins = siege(at, &alice) => logins, never = watch => never };
     let waiting = Instant::now();
     while server.descriptors() > before && waiting.elapsed() < TIMEOUT {
         sleep(Duration::from_millis(100)).await;

@@ -158,7 +158,8 @@ impl ScramServer {
     ) -> Result<Accepted, MechanismError> {
         let first = client.first_message().await?;
         let first = ClientFirst::parse(gs2::text(first.as_bytes())?)?;
-        let binding = self.binding(first.header.binding, &client)?;
+        let binding =
+            self.binding(first.header.binding, &client).map_err(|e| e.with_user(&first.user))?;
         let binding = Secret::from([first.header_text.as_bytes(), binding].concat());
         let user = prepare_name(&first.user).ok_or(MechanismError::malformed(
             "the user name is too long, or SASLprep refuses it",
@@ -180,12 +181,13 @@ impl ScramServer {
         let last = client.challenge(server_first.as_bytes()).await?;
         let last = ClientFinal::parse(gs2::text(last.as_bytes())?)?;
         if last.nonce != nonce {
-            return Err(MechanismError::malformed("the client changed the nonce"));
+            return Err(MechanismError::malformed("the client changed the nonce").with_user(&user));
         }
         if binding != last.binding {
             return Err(MechanismError::refused(
                 "the channel bindings differ: there may be a man in the middle",
-            ));
+            )
+            .with_user(&user));
         }
         let transcript = format!("{},{server_first},{}", first.bare, last.without_proof);
         let client_key =
