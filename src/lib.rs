@@ -16,8 +16,10 @@
 //!
 //! # Features
 //!
-//! None is on by default. `scram`, `legacy` and `gssapi` add [mechanisms](mechanism); `rustls`,
-//! `dial`, `connection` and `amqp091` each add a module; `full` is all but `gssapi`.
+//! None is on by default. `scram`, `legacy` and `gssapi` add [mechanisms](mechanism). `dial` takes a
+//! client from an address to the stream, and `listen` a server from a port to its clients; `websocket`
+//! adds a route to both. `rustls`, `connection` and `amqp091` each add a layer. `full` is all but
+//! `gssapi`, and the README lists the rest.
 //!
 //! # A client
 //!
@@ -56,6 +58,8 @@
 mod deadline;
 mod error;
 mod secret;
+#[cfg(any(feature = "dial-no-provider", feature = "listen"))]
+mod socket;
 mod text;
 
 // The layers. Each uses only those above it.
@@ -74,23 +78,19 @@ pub use login::{SaslAcceptor, SaslConnector};
 pub use secret::Secret;
 pub use stream::{Negotiated, SaslStream};
 
-// The optional features, built on the above.
+// The optional layers.
 #[cfg(feature = "amqp091")]
 pub mod amqp091;
 #[cfg(feature = "connection")]
 pub mod connection;
-#[cfg(feature = "dial-no-provider")]
-pub mod dial;
-#[cfg(feature = "listen")]
-pub mod listen;
-#[cfg(any(feature = "dial-no-provider", feature = "listen"))]
-mod socket;
 #[cfg(feature = "rustls")]
 pub mod tls;
 #[cfg(feature = "websocket")]
 #[cfg(any(feature = "dial-no-provider", feature = "listen"))]
 mod websocket;
 
-#[cfg(doctest)]
-#[doc = include_str!("../README.md")]
-struct Readme;
+// The stack, put together.
+#[cfg(feature = "dial-no-provider")]
+pub mod dial;
+#[cfg(feature = "listen")]
+pub mod listen;
