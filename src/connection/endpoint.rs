@@ -20,9 +20,8 @@ impl Frame {
 
     /// Adds a payload. From 2 KiB up, it is written without being copied.
     #[must_use]
-    pub fn with_payload(mut self, payload: impl Into<Bytes>) -> Self {
-        self.payload = payload.into();
-        self
+    pub fn with_payload(self, payload: impl Into<Bytes>) -> Self {
+        Self { performative: self.performative, payload: payload.into() }
     }
 
     /// The performative, with its descriptor.
@@ -111,7 +110,7 @@ impl Endpoint {
     pub async fn send(&self, frame: Frame) -> Result<(), ConnectionError> {
         let (shared, cost) = (&*self.shared, Line::cost(&frame));
         let room = match shared.line.try_enter(cost) {
-            None => shared.line.enter(cost).await,
+            None => Box::pin(shared.line.enter(cost, || shared.wake_task())).await,
             room => room,
         };
         shared.wait(&shared.changed, |machine| machine.send(self.id, &frame, cost)).await?;

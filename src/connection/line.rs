@@ -2,9 +2,11 @@
 
 use std::{
     future::poll_fn,
+    mem,
     pin::pin,
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
     task::Poll,
+    time::{Duration, Instant},
 };
 
 use tokio::sync::{Semaphore, SemaphorePermit};
@@ -14,8 +16,10 @@ use crate::codec::envelope::HEADER_LEN;
 
 /// The bytes that may wait to be written.
 const CAPACITY: usize = 128 * 1024;
+/// How long room stays set aside for senders that do not come for it, while others wait.
+const RESERVED_FOR: Duration = Duration::from_millis(10);
 
-/// Room is set aside for each sender in turn, so one that is not polled holds up no other.
+/// Room is set aside for each sender in turn.
 pub(super) struct Line {
     room: Semaphore,
     /// Senders that are in line, or have been woken and have yet to run.
@@ -42,8 +46,12 @@ impl Line {
         self.room.try_acquire_many(cost).ok()
     }
 
-    /// Waits for room. `None` once the line is closed.
-    pub(super) async fn enter(&self, cost: u32) -> Option<SemaphorePermit<'_>> {
+    /// Waits for room, and calls `on_full` if there is none yet. `None` once the line is closed.
+    pub(super) async fn enter(
+        &self,
+        cost: u32,
+        on_full: impl FnOnce(),
+    ) -> Option<SemaphorePermit<'_>> {
         let _place = Place::take(&self.waiting);
         let mut acquire = pin!(self.room.acquire_many(cost));
         match futures::future::poll_immediate(&mut acquire).await {
@@ -53,16 +61,52 @@ impl Line {
                 let_others_run().await;
                 room.ok()
             }
-            None => acquire.await.ok(),
+            None => {
+                on_full();
+                acquire.await.ok()
+            }
         }
     }
 
+    /// Never gives more than the capacity, which takes back what the [`Usher`] has added.
     pub(super) fn give_back(&self, room: usize) {
-        self.room.add_permits(room);
+        self.room.add_permits(room.min(CAPACITY.saturating_sub(self.room.available_permits())));
     }
 
     pub(super) fn close(&self) {
         self.room.close();
+    }
+}
+
+/// The task's watch on the line.
+#[derive(Default)]
+pub(super) struct Usher {
+    /// The room that was in use at the last look.
+    used: usize,
+    stuck_since: Option<Instant>,
+}
+
+impl Usher {
+    /// Whether senders are busy taking turns, so that a write now would carry only a frame of each.
+    pub(super) fn expects_more(&mut self, line: &Line) -> bool {
+        let used = CAPACITY.saturating_sub(line.room.available_permits());
+        let before = mem::take(&mut self.used);
+        if line.waiting.load(Relaxed) > 0 && used > before && used < CAPACITY / 2 {
+            self.used = used;
+        }
+        self.used > 0
+    }
+
+    /// With nothing to write, a full line means that its room went to futures that are no longer
+    /// polled. This then adds more, or returns when to call again for that.
+    pub(super) fn unblock(&mut self, line: &Line, writing: bool, now: Instant) -> Option<Instant> {
+        if self.stuck_since.take_if(|since| now >= *since + RESERVED_FOR).is_some() && !writing {
+            line.give_back(CAPACITY);
+        }
+        let stuck =
+            !writing && line.waiting.load(Relaxed) > 0 && line.room.available_permits() == 0;
+        self.stuck_since = stuck.then(|| self.stuck_since.unwrap_or(now));
+        Some(self.stuck_since? + RESERVED_FOR)
     }
 }
 

@@ -14,9 +14,11 @@ use super::{
 /// Carries every session that either peer begins over the other connection, until both are closed.
 ///
 /// When one peer closes, the other gets the frames that came first, and then a close with the same
-/// error. When one fails, the other is closed with `amqp:connection:forced`. Make each connection
-/// with options that [`mirror`](super::ConnectionOptions::mirror) the other peer's open, so that
-/// all frames fit.
+/// error. When one fails, the other is closed with `amqp:connection:forced`. Once one connection
+/// is over, the other has its [`timeout`](super::ConnectionOptions::timeout) to take what is left.
+///
+/// Make each connection with options that [`mirror`](super::ConnectionOptions::mirror) the other
+/// peer's open, so that all frames fit.
 ///
 /// ```no_run
 /// use amqp_sasl::connection::{ConnectionOptions, relay};
@@ -47,8 +49,11 @@ pub async fn relay(one: Connection, other: Connection) -> Result<(), ConnectionE
         // A peer's close is answered once the other peer has answered it.
         relay.sides[side].0.update(|machine| machine.settings.defer_close = true);
         relay.accept(side);
+        relay.watch(side);
     }
-    while let Some((side, event)) = relay.jobs.next().await {
+    while relay.sources != [0, 0]
+        && let Some((side, event)) = relay.jobs.next().await
+    {
         relay.handle(side, event);
     }
     let (first, second) = (one.monitor().closed().await, other.monitor().closed().await);
@@ -61,7 +66,7 @@ pub async fn relay(one: Connection, other: Connection) -> Result<(), ConnectionE
 
 struct Relay<'a> {
     sides: [&'a Connection; 2],
-    /// Each job reads from one side, which it names in its result.
+    /// Each job attends to one side, which it names in its result.
     jobs: FuturesUnordered<BoxFuture<'a, (usize, Event)>>,
     /// How many jobs read from each side.
     sources: [usize; 2],
@@ -73,6 +78,8 @@ enum Event {
     Accepted(Result<Endpoint, ConnectionError>),
     /// One direction of a session is over.
     Carried(Result<(), ConnectionError>),
+    /// The connection ended a whole time-out ago.
+    Overdue,
 }
 
 impl<'a> Relay<'a> {
@@ -85,8 +92,23 @@ impl<'a> Relay<'a> {
         self.start(side, self.sides[side].accept().map(Event::Accepted));
     }
 
+    /// A peer that has stopped reading must not keep the relay for ever, once the other has gone.
+    fn watch(&mut self, side: usize) {
+        let monitor = self.sides[side].monitor();
+        let timeout = self.sides[1 - side].0.update(|machine| machine.settings.timeout);
+        self.jobs.push(Box::pin(async move {
+            let _ = monitor.closed().await;
+            tokio::time::sleep(timeout).await;
+            (side, Event::Overdue)
+        }));
+    }
+
     fn handle(&mut self, side: usize, event: Event) {
         match event {
+            Event::Overdue if self.sources[side] == 0 => return,
+            Event::Overdue => {
+                return self.pass_on_ending(side, Some(ConnectionError::FramesDropped));
+            }
             Event::Accepted(Ok(near)) => {
                 self.join(side, near);
                 self.accept(side);
@@ -106,7 +128,7 @@ impl<'a> Relay<'a> {
         }
         self.sources[side] -= 1;
         if self.sources[side] == 0 {
-            self.pass_on_ending(side);
+            self.pass_on_ending(side, None);
         }
     }
 
@@ -130,9 +152,9 @@ impl<'a> Relay<'a> {
         }
     }
 
-    /// Closes the other side, now that it has all that `side` sent.
-    fn pass_on_ending(&mut self, side: usize) {
-        let failure = self.sides[side].0.update(|machine| machine.failure.clone());
+    /// Closes the other side, with the failure of `side` or else with `loss`.
+    fn pass_on_ending(&mut self, side: usize, loss: Option<ConnectionError>) {
+        let failure = self.sides[side].0.update(|machine| machine.failure.clone()).or(loss);
         let error = failure.as_ref().map(|failure| match failure {
             ConnectionError::Peer(error) => ErrorCondition::clone(error),
             _ => ErrorCondition::new(FORCED)

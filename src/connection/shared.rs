@@ -67,6 +67,10 @@ impl Shared {
         }
     }
 
+    pub(super) fn wake_task(&self) {
+        self.update(|machine| machine.wake.task = true);
+    }
+
     /// Tries `attempt` now, and again after each `signal`, until it gives a result.
     pub(super) async fn wait<R>(
         &self,

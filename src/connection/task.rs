@@ -17,6 +17,7 @@ use tracing::Instrument;
 
 use super::{
     input::Input,
+    line::Usher,
     machine::Machine,
     output::{Batch, Written},
     shared::{Shared, now},
@@ -28,8 +29,14 @@ where
     T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
 {
     let shared = Arc::new(Shared::new(machine));
-    let mut task =
-        Task { shared: shared.clone(), io, input: Input::default(), input_end: None, output: None };
+    let mut task = Task {
+        shared: shared.clone(),
+        io,
+        input: Input::default(),
+        input_end: None,
+        output: None,
+        usher: Usher::default(),
+    };
     let run = async move {
         {
             let mut timer = pin!(time::sleep(LINGER));
@@ -49,6 +56,7 @@ struct Task<T> {
     /// How the input ended, until the machine is ready to hear it.
     input_end: Option<io::Error>,
     output: Option<Batch>,
+    usher: Usher,
 }
 
 /// What came of one round of I/O.
@@ -70,6 +78,10 @@ struct Plan {
 
 impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
     fn poll(&mut self, cx: &mut Context<'_>, mut timer: Pin<&mut Sleep>) -> Poll<()> {
+        if self.usher.expects_more(&self.shared.line) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         // Bounded, so that a transport which is always ready cannot starve other tasks.
         let (mut events, mut rounds) = (Events::NONE, 32);
         loop {
@@ -124,7 +136,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
         });
         self.shared.line.give_back(room);
         let Plan { read, tick } = plan?;
-        Some(Plan { read, tick: tick.into_iter().chain(self.input.trim(now)).min() })
+        let unblock = self.usher.unblock(&self.shared.line, self.output.is_some(), now);
+        Some(Plan { read, tick: [tick, unblock, self.input.trim(now)].into_iter().flatten().min() })
     }
 
     /// Returns whether anything came, if only the end.

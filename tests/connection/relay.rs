@@ -179,3 +179,15 @@ async fn what_does_not_fit_the_other_side_is_refused_aloud() {
     }
     assert!(matches!(proxy.await.unwrap(), Err(ConnectionError::Unsendable(_))));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_has_stopped_reading_does_not_keep_the_relay_when_the_broker_has_gone() {
+    let (client, proxy, broker) = chain(options().queue_size(1), options()).await;
+    let (_unread, far) = session(&client, &broker).await;
+    while tokio::time::timeout(SECOND, far.send(transfer(9999))).await.is_ok() {}
+    drop(broker);
+    sleep(2 * SECOND).await;
+    // The proxy is not reading from the broker, and so finds out when it writes.
+    let _probe = begun(&client).await;
+    tokio::time::timeout(2 * MINUTE, proxy).await.unwrap().unwrap().unwrap_err();
+}

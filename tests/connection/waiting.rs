@@ -2,7 +2,6 @@
 
 use std::{
     future::poll_fn,
-    pin::pin,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -89,8 +88,8 @@ async fn a_sender_that_is_cancelled_or_no_longer_polled_holds_up_no_other() {
     while timeout(SECOND, endpoint.send(transfer(60_000))).await.is_ok() {
         queued += 1;
     }
-    let mut parked = pin!(endpoint.send(transfer(60_000)));
-    assert!(parked.as_mut().now_or_never().is_none());
+    let mut parked: Vec<_> = (0..20).map(|_| endpoint.send(transfer(65_536)).boxed()).collect();
+    assert!(parked.iter_mut().all(|send| send.now_or_never().is_none()));
     let send = async {
         for _ in 0..9 {
             endpoint.send(transfer(60_000)).await.unwrap();
@@ -98,6 +97,27 @@ async fn a_sender_that_is_cancelled_or_no_longer_polled_holds_up_no_other() {
         connection.close().await.unwrap_err();
     };
     assert_eq!(tokio::join!(send, peer.transfers()).1, queued + 9);
+}
+
+#[tokio::test(start_paused = true)]
+async fn room_that_was_set_aside_and_never_used_goes_to_a_later_sender() {
+    let (connection, mut peer) = Peer::opened(options(), &[]).await;
+    let endpoint = begun(&connection).await;
+    let mut parked: Vec<_> = (0..9).map(|_| endpoint.send(transfer(65_536)).boxed()).collect();
+    parked.retain_mut(|send| send.now_or_never().is_none());
+    tokio::spawn(async move { peer.rest().await });
+    sleep(MINUTE).await;
+    timeout(SECOND, endpoint.send(transfer(1))).await.unwrap().unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn our_own_heartbeats_are_no_sign_of_life_while_we_can_hear_the_peer() {
+    let (connection, mut peer) = Peer::opened(impatient(), &[NULL, NULL, b"\x52\xc8"]).await;
+    let transfers = frame(0, &[TRANSFER, &[0; 1000]].concat()).repeat(40);
+    peer.write(&[frame(0, &begin(None)), transfers].concat()).await;
+    let endpoint = connection.accept().await.unwrap();
+    timeout(4 * SECOND, connection.monitor().closed()).await.unwrap().unwrap_err();
+    assert!(matches!(count(&endpoint, SECOND).await, (40, ConnectionError::IdleTimeout(_))));
 }
 
 #[tokio::test(start_paused = true)]

@@ -28,7 +28,7 @@ mod timers;
 mod transport;
 
 use pressure::Pressure;
-use timers::Deadline;
+use timers::Wait;
 
 /// How long a close gets when nobody waits for the answer, or the peer has shown that it is gone.
 const GRACE: Duration = Duration::from_secs(1);
@@ -78,7 +78,7 @@ pub(super) struct Machine {
     last_life: Instant,
     last_sent: Instant,
     /// The wait for the peer's open, or for the closes to pass.
-    deadline: Option<Deadline>,
+    deadline: Option<Wait>,
 }
 
 /// Who has something new to look at.

@@ -63,9 +63,8 @@ impl Machine {
             Ok(Some(Envelope { size, body_start, channel })) => {
                 let held = size + size_of::<Frame>();
                 self.pressure.overdraft = self.pressure.overdraft.saturating_sub(held);
-                let mut body = input.split_to(size).freeze();
-                body.advance(body_start);
-                self.receive_frame(channel, body);
+                input.advance(body_start);
+                self.receive_frame(channel, input.split_to(size - body_start).freeze());
             }
             Err(error @ FrameError::TooLarge { size, .. }) => {
                 self.skip = size;

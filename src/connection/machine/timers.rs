@@ -11,12 +11,12 @@ use crate::{
 };
 
 #[derive(Clone, Copy)]
-pub(super) struct Deadline {
+pub(super) struct Wait {
     pub(super) since: Instant,
     limit: Duration,
 }
 
-impl Deadline {
+impl Wait {
     fn at(self) -> Option<Instant> {
         self.since.checked_add(self.limit)
     }
@@ -34,12 +34,12 @@ impl Machine {
     }
 
     pub(in crate::connection) fn start_wait(&mut self) {
-        self.deadline = Some(Deadline { since: self.now, limit: self.settings.timeout });
+        self.deadline = Some(Wait { since: self.now, limit: self.settings.timeout });
     }
 
     /// Lets the wait last only a little longer.
     pub(super) fn hurry(&mut self) {
-        let deadline = self.deadline.get_or_insert(Deadline { since: self.now, limit: GRACE });
+        let deadline = self.deadline.get_or_insert(Wait { since: self.now, limit: GRACE });
         deadline.limit = deadline.limit.min(self.now - deadline.since + GRACE);
         self.wake.task = true;
     }
@@ -70,7 +70,7 @@ impl Machine {
 
     /// When [`tick`](Self::tick) is next needed.
     pub(in crate::connection) fn next_tick(&self) -> Option<Instant> {
-        let deadline = self.deadline.and_then(Deadline::at);
+        let deadline = self.deadline.and_then(Wait::at);
         let times =
             [deadline, self.heartbeat_at(), self.idle_at(), self.patience_ends(), self.reason_due];
         times.into_iter().flatten().min()
@@ -84,7 +84,7 @@ impl Machine {
         if is_due(self.reason_due) {
             (self.reason_due, self.wake.handles) = (None, true);
         }
-        if is_due(self.deadline.and_then(Deadline::at)) {
+        if is_due(self.deadline.and_then(Wait::at)) {
             self.receive_rest(input);
             let closed = self.state() == State::End && self.is_all_flushed();
             if let Some(deadline) = self.deadline.filter(|wait| is_due(wait.at()) && !closed) {

@@ -40,8 +40,8 @@ impl Machine {
             Written::Part => {}
             Written::Flushed(position) => (self.flushed, self.wake.flushed) = (position, true),
         }
-        // While we hold the peer back, all that it can do to show life is to take our bytes.
-        if self.pressure.full.is_some() || self.is_congested() {
+        // While we cannot hear the peer, all that it can do to show life is to take our bytes.
+        if self.is_deaf() {
             self.last_life = self.now;
         }
     }
