@@ -3,7 +3,9 @@ use std::{fmt, sync::Arc};
 use bytes::Bytes;
 use tokio::sync::Notify;
 
-use super::{ConnectionError, ErrorCondition, Monitor, channels::Id, line::Line, shared::Shared};
+use super::{
+    ConnectionError, ErrorCondition, Monitor, channels::Id, inbox::Body, line::Line, shared::Shared,
+};
 
 /// A frame of a session: an encoded performative, and the payload after it.
 #[derive(Clone, PartialEq, Eq)]
@@ -34,12 +36,6 @@ impl Frame {
     #[inline]
     pub fn payload(&self) -> &Bytes {
         &self.payload
-    }
-
-    /// Roughly the memory that it takes in a queue.
-    #[inline]
-    pub(super) fn weight(&self) -> usize {
-        size_of::<Self>() + self.performative.len() + self.payload.len()
     }
 }
 
@@ -134,7 +130,8 @@ impl Endpoint {
     /// Once the connection has ended, and the frames from before that have been returned.
     /// [`FramesDropped`](ConnectionError::FramesDropped) if some that came as we closed never will be.
     pub async fn recv(&self) -> Result<Option<Frame>, ConnectionError> {
-        self.shared.wait(&self.readable, |machine| machine.recv(self.id)).await
+        let body = self.shared.wait(&self.readable, |machine| machine.recv(self.id)).await?;
+        Ok(body.map(Body::into_frame))
     }
 
     /// Follows the state of the connection.

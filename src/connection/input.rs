@@ -2,7 +2,7 @@
 
 use std::{
     io,
-    mem::MaybeUninit,
+    mem::{self, MaybeUninit},
     pin::Pin,
     task::{Context, Poll, ready},
     time::{Duration, Instant},
@@ -15,13 +15,16 @@ use tokio_util::io::poll_read_buf;
 /// What a quiet connection reads at a time, by way of the stack.
 const SMALL: usize = 4 * 1024;
 /// The most that a busy one reads at a time, unless a frame is larger.
-const LARGE: usize = 128 * 1024;
+const LARGE: usize = 192 * 1024;
 /// How long a busy connection keeps a buffer that nothing comes into.
 const KEEP: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
 pub(super) struct Input {
     pub(super) buffer: BytesMut,
+    /// The buffer before this one, to be used again once its frames are dropped. An allocator that
+    /// gets such blocks back hands them to the kernel, and the next read pays for page faults.
+    previous: BytesMut,
     /// The size of the next buffer: zero while the connection is quiet, and more after each read
     /// that fills one. Frames keep their buffer alive, so it must not be much more than comes.
     size: usize,
@@ -71,14 +74,13 @@ impl Input {
         // This succeeds if the buffer's frames have all been dropped.
         let reclaimed = len < SMALL && self.buffer.try_reclaim(least.max(room / 2));
         if !reclaimed && self.buffer.capacity() - len < least {
-            self.move_to(len + room);
+            if !self.previous.try_reclaim(len + room) {
+                self.previous = BytesMut::with_capacity(len + room);
+            }
+            mem::swap(&mut self.buffer, &mut self.previous);
+            self.buffer.extend_from_slice(&self.previous);
+            self.previous.clear();
         }
-    }
-
-    fn move_to(&mut self, capacity: usize) {
-        let mut buffer = BytesMut::with_capacity(capacity);
-        buffer.extend_from_slice(&self.buffer);
-        self.buffer = buffer;
     }
 
     /// Gives back the memory that is not in use, or returns when to call again for that.
@@ -92,8 +94,7 @@ impl Input {
                 return Some(until);
             }
         }
-        self.size = 0;
-        self.move_to(self.buffer.len());
+        *self = Self { buffer: self.buffer[..].into(), ..Self::default() };
         None
     }
 }

@@ -31,10 +31,10 @@ impl Line {
         Self { room: Semaphore::new(CAPACITY), waiting: AtomicUsize::new(0) }
     }
 
-    /// The room that a frame takes. However large, it leaves some for another.
+    /// The room that a frame takes. However large, three can go in one write.
     #[inline]
     pub(super) fn cost(frame: &Frame) -> u32 {
-        (HEADER_LEN + frame.performative().len() + frame.payload().len()).min(CAPACITY / 2) as u32
+        (HEADER_LEN + frame.performative().len() + frame.payload().len()).min(CAPACITY / 3) as u32
     }
 
     /// Takes room, if there is some and nobody is ahead.

@@ -161,8 +161,10 @@ impl ConnectionOptions {
     }
 
     /// Sets how long to wait for the peer's open, and for its close. The default is 30 s. The wait
-    /// for close includes writing what is still queued. It is also how long sessions that nobody
-    /// accepts may hold up the others, and how long a [deferred close](Self::defer_close) waits.
+    /// for close includes writing what is still queued, and an idle time-out can cut it short.
+    ///
+    /// It is also how long sessions that nobody accepts may hold up the others, and how long a
+    /// [deferred close](Self::defer_close) waits.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.chosen.timeout = true;

@@ -43,7 +43,8 @@ where
             poll_fn(|cx| task.poll(cx, timer.as_mut())).await;
         }
         (task.input, task.output) = (Input::default(), None);
-        let _ = time::timeout(LINGER, shut_down(&mut task.io)).await;
+        // Boxed, or every idle connection would carry the room for it.
+        let _ = Box::pin(time::timeout(LINGER, shut_down(&mut task.io))).await;
     };
     tokio::spawn(run.instrument(tracing::debug_span!("connection")));
     shared

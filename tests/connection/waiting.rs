@@ -6,6 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use amqp_sasl::connection::*;
@@ -247,4 +248,28 @@ async fn on_many_threads_no_sender_or_reader_misses_its_wake_up() {
     }
     futures::future::try_join_all(tasks).await.unwrap();
     client.close().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_idle_time_out_also_ends_a_close_that_has_stopped_moving() {
+    for peer_closes in [false, true] {
+        let (connection, mut peer) = Peer::opened(impatient().timeout(Duration::MAX), &[]).await;
+        let endpoint = begun(&connection).await;
+        for _ in 0..100 {
+            endpoint.send(transfer(1000)).await.unwrap();
+        }
+        if peer_closes {
+            peer.send(0, CLOSE).await;
+        }
+        let start = Instant::now();
+        let read_some = async {
+            for _ in 0..50 {
+                sleep(SECOND).await;
+                peer.raw().await;
+            }
+        };
+        let (closed, ()) = tokio::join!(connection.close(), read_some);
+        assert!(matches!(closed, Err(ConnectionError::IdleTimeout(_))), "{closed:?}");
+        assert_eq!(start.elapsed().as_secs(), 52);
+    }
 }

@@ -8,7 +8,7 @@ use crate::{
         channels::{Holder, Id, Progress, Slot},
         condition::{INVALID_FIELD, NOT_ALLOWED, RESOURCE_LIMIT_EXCEEDED},
         endpoint::Parting,
-        inbox::Inbox,
+        inbox::{Body, Inbox},
         performative::{self, BEGIN, CLOSE, END, Fields, Name, OPEN},
     },
 };
@@ -92,11 +92,11 @@ impl Machine {
     }
 
     #[inline]
-    pub(super) fn deliver(&mut self, id: Id, channel: u16, descriptor: u8, frame: Frame) {
-        self.settings.tracer.received(&(channel, Name(descriptor), &frame));
+    pub(super) fn deliver(&mut self, id: Id, channel: u16, descriptor: u8, body: Body) {
+        self.settings.tracer.received(&(channel, Name(descriptor), &body));
         let slot = self.channels.get_mut(id);
         if !slot.cut_off {
-            slot.inbox.push(frame);
+            slot.inbox.push(body);
             if slot.inbox.len() == 1 {
                 slot.readable.notify_waiters();
             }
@@ -134,7 +134,7 @@ impl Machine {
     pub(in crate::connection) fn recv(
         &mut self,
         id: Id,
-    ) -> Option<Result<Option<Frame>, ConnectionError>> {
+    ) -> Option<Result<Option<Body>, ConnectionError>> {
         let closing = self.state() == State::CloseSent;
         let slot = self.channels.get_mut(id);
         if slot.inbox.len() == 0 {

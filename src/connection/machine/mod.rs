@@ -252,6 +252,7 @@ impl Machine {
     fn queue_close(&mut self, error: Option<&ErrorCondition>) {
         self.settings.tracer.sent(&format_args!("Close({error:?})"));
         self.start_wait();
+        self.last_life = self.now;
         for close in error.into_iter().flat_map(ErrorCondition::encode_closes) {
             if self.queue(&close) {
                 return;

@@ -11,8 +11,9 @@ use crate::{
         envelope::{Envelope, MIN_MAX_FRAME_SIZE},
     },
     connection::{
-        ConnectionError, ErrorCondition, Frame, Open, State,
+        ConnectionError, ErrorCondition, Open, State,
         condition::{FRAMING_ERROR, ILLEGAL_STATE, INTERNAL_ERROR, INVALID_FIELD, NOT_ALLOWED},
+        inbox::Body,
         performative::{self, CLOSE, FRAME_TYPE, Fields, OPEN},
         state::Action,
     },
@@ -61,7 +62,7 @@ impl Machine {
         match Envelope::peek(input, FRAME_TYPE, limit) {
             Ok(None) => return false,
             Ok(Some(Envelope { size, body_start, channel })) => {
-                let held = size + size_of::<Frame>();
+                let held = size + size_of::<Body>();
                 self.pressure.overdraft = self.pressure.overdraft.saturating_sub(held);
                 input.advance(body_start);
                 self.receive_frame(channel, input.split_to(size - body_start).freeze());
@@ -98,7 +99,7 @@ impl Machine {
         false
     }
 
-    fn receive_frame(&mut self, channel: u16, mut body: Bytes) {
+    fn receive_frame(&mut self, channel: u16, body: Bytes) {
         let parsed = (!body.is_empty()).then(|| performative::peek(&body)).transpose();
         let channel_max = self.peer.as_ref().map_or(0, |_| self.settings.channel_max);
         match parsed {
@@ -127,8 +128,12 @@ impl Machine {
             }
             Ok(Some((descriptor, fields, len))) => {
                 if let Some(id) = self.route(channel, descriptor, fields) {
-                    let frame = Frame { performative: body.split_to(len), payload: body };
-                    self.deliver(id, channel, descriptor, frame);
+                    self.deliver(
+                        id,
+                        channel,
+                        descriptor,
+                        Body { bytes: body, performative_len: len },
+                    );
                 }
             }
         }

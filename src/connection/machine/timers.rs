@@ -47,7 +47,7 @@ impl Machine {
     /// How long the connection may show no life: twice what we ask of the peer, as section 2.4.5
     /// advises. One that cannot be written to always has a limit.
     fn idle_limit(&self) -> Option<Duration> {
-        if self.state() != State::Opened {
+        if self.peer.is_none() || matches!(self.state(), State::OpenRcvd | State::CloseRcvd) {
             return None;
         }
         let asked = self.settings.idle_timeout.map(|asked| 2 * asked);
@@ -79,15 +79,17 @@ impl Machine {
     /// Acts on what has fallen due. Before giving up it receives the rest of `input`, which may
     /// hold the peer's close.
     pub(in crate::connection) fn tick(&mut self, input: &mut BytesMut) {
-        let now = self.now;
+        let (now, state) = (self.now, self.state());
         let is_due = |at: Option<Instant>| at.is_some_and(|at| now >= at);
+        if state.is_final() && self.is_all_flushed() {
+            return;
+        }
         if is_due(self.reason_due) {
             (self.reason_due, self.wake.handles) = (None, true);
         }
         if is_due(self.deadline.and_then(Wait::at)) {
             self.receive_rest(input);
-            let closed = self.state() == State::End && self.is_all_flushed();
-            if let Some(deadline) = self.deadline.filter(|wait| is_due(wait.at()) && !closed) {
+            if let Some(deadline) = self.deadline.filter(|_| self.state() == state) {
                 self.time_out(deadline.limit);
             }
         } else if is_due(self.heartbeat_at()) {
@@ -96,24 +98,24 @@ impl Machine {
         } else if is_due(self.idle_at()) {
             self.pressure.deadlocked = self.is_deaf();
             self.receive_rest(input);
-            if let Some(limit) = self.idle_limit() {
+            if let Some(limit) = self.idle_limit().filter(|_| self.state() == state) {
                 self.give_up(ConnectionError::IdleTimeout(limit));
             }
         }
     }
 
     fn time_out(&mut self, limit: Duration) {
-        let error = Error::Timeout { step: self.step(), limit }.into();
         match self.state() {
-            State::HdrExch | State::OpenSent | State::Opened => self.give_up(error),
             State::CloseRcvd => self.close(None),
-            _ => self.fail(self.write_error.clone().unwrap_or(error)),
+            _ => self.give_up(Error::Timeout { step: self.step(), limit }.into()),
         }
     }
 
+    /// Tells the peer why, if that can still be done.
     fn give_up(&mut self, failure: ConnectionError) {
-        if let Some(error) = self.write_error.clone() {
-            return self.fail(error);
+        let can_tell = matches!(self.state(), State::HdrExch | State::OpenSent | State::Opened);
+        if self.write_error.is_some() || !can_tell {
+            return self.fail(self.write_error.clone().unwrap_or(failure));
         }
         let error =
             ErrorCondition::new(RESOURCE_LIMIT_EXCEEDED).with_description(failure.to_string());

@@ -40,8 +40,9 @@ impl Machine {
             Written::Part => {}
             Written::Flushed(position) => (self.flushed, self.wake.flushed) = (position, true),
         }
-        // While we cannot hear the peer, all that it can do to show life is to take our bytes.
-        if self.is_deaf() {
+        // While we cannot hear the peer, all that it can do to show life is to take our bytes. Once
+        // either side has closed, none of them is a mere heartbeat.
+        if self.is_deaf() || self.state() != State::Opened {
             self.last_life = self.now;
         }
     }
