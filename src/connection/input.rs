@@ -67,7 +67,8 @@ impl Input {
             // nothing to move. The size is trusted no further than twice what has come.
             let missing = frame - len;
             let more_frames = self.size.saturating_sub(frame) / frame * frame;
-            (missing.min(LARGE), missing.min(len.max(LARGE)) + more_frames)
+            let least = if missing <= LARGE { missing } else { SMALL };
+            (least, missing.min(len.max(LARGE)) + more_frames)
         } else {
             (SMALL, self.size)
         };
@@ -85,7 +86,9 @@ impl Input {
 
     /// Gives back the memory that is not in use, or returns when to call again for that.
     pub(super) fn trim(&mut self, now: Instant) -> Option<Instant> {
-        if self.buffer.len() >= SMALL {
+        // What is left has to be moved, which for a quiet connection happens after each read.
+        let movable = if self.size == 0 { SMALL } else { LARGE };
+        if self.buffer.len() >= movable {
             return None;
         }
         if self.size > 0 {

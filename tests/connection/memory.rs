@@ -81,8 +81,10 @@ async fn the_size_that_a_frame_claims_is_not_allocated() {
     let (_connection, mut peer) = Peer::opened(options().max_frame_size(u32::MAX), &[]).await;
     let before = LIVE.get();
     peer.write(&[&b"\x7f\0\0\0\x02\0\0\0"[..], &[0; 9999]].concat()).await;
-    sleep(SECOND).await;
+    sleep(MILLISECOND).await;
     assert!(LIVE.get() - before < 256 * 1024);
+    sleep(SECOND).await;
+    assert!(LIVE.get() - before < 10_000 + PIPE);
 }
 
 #[tokio::test(start_paused = true)]
