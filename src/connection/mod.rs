@@ -44,6 +44,7 @@ mod monitor;
 mod options;
 mod pending;
 mod relay;
+mod start;
 
 pub use condition::ErrorCondition;
 pub use endpoint::{Endpoint, Frame};

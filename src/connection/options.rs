@@ -1,20 +1,10 @@
 use std::{sync::Arc, time::Duration};
 
-use tokio::io::{AsyncRead, AsyncWrite};
-
-use super::{
-    Connection, ConnectionError, Open, PendingConnection, Value,
-    machine::{Machine, Role},
-    performative,
-    shared::now,
-    task::spawn,
-};
+use super::{Open, Value, performative};
 use crate::{
-    SaslConnector,
     codec::{DEFAULT_MAX_FRAME_SIZE, envelope::MIN_MAX_FRAME_SIZE},
     handshake::Tracer,
     login::settings::DEFAULT_TIMEOUT,
-    mechanism::Context,
 };
 
 /// Our `open` and our limits. Makes connections in both roles, and can be reused.
@@ -194,7 +184,7 @@ impl ConnectionOptions {
     }
 
     /// Sets how many frames may wait for one endpoint, and how many endpoints for
-    /// [`accept`](Connection::accept), before we stop reading. The default is 32. Small frames
+    /// [`accept`](super::Connection::accept), before we stop reading. The default is 32. Small frames
     /// may exceed it, until they take 32 KiB.
     #[must_use]
     pub fn queue_size(mut self, size: usize) -> Self {
@@ -253,71 +243,4 @@ impl ConnectionOptions {
     pub fn get_open(&self) -> &Open {
         &self.open
     }
-
-    /// As the client: sends our header and open in one write, and waits for the peer's.
-    ///
-    /// # Errors
-    ///
-    /// As [`Connection::opened`].
-    pub async fn open<T>(&self, io: T) -> Result<Connection, ConnectionError>
-    where
-        T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    {
-        once_opened(self.start(io)?).await
-    }
-
-    /// Like [`open`](Self::open), but returns at once, so that small frames on channel 0 and even
-    /// `close` can follow before the peer has answered.
-    pub fn start<T>(&self, io: T) -> Result<Connection, ConnectionError>
-    where
-        T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    {
-        Ok(Connection(spawn(Machine::new(self, Role::Client, now())?, io)))
-    }
-
-    /// Logs in and opens in one round trip, by [`SaslConnector::connect_pipelined`], whose
-    /// cautions hold.
-    pub async fn open_pipelined<T>(
-        &self,
-        connector: &SaslConnector,
-        io: T,
-        context: Context,
-    ) -> Result<Connection, ConnectionError>
-    where
-        T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    {
-        let mut machine = Machine::new(self, Role::Client, now())?;
-        let flight = machine.take_flight();
-        let stream = connector.connect_pipelined(io, context, &flight).await?;
-        // The login had a deadline of its own.
-        machine.set_time(now());
-        machine.start_wait();
-        once_opened(Connection(spawn(machine, stream))).await
-    }
-
-    /// As the server: waits for the client's header and open, and answers each.
-    ///
-    /// # Errors
-    ///
-    /// As [`Connection::opened`].
-    pub async fn listen<T>(&self, io: T) -> Result<Connection, ConnectionError>
-    where
-        T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    {
-        once_opened(Connection(spawn(Machine::new(self, Role::Server, now())?, io))).await
-    }
-
-    /// Like [`listen`](Self::listen), but leaves the client's open for you to answer or refuse.
-    /// These options hold until then.
-    pub async fn read_open<T>(&self, io: T) -> Result<PendingConnection, ConnectionError>
-    where
-        T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    {
-        let connection = Connection(spawn(Machine::new(self, Role::Screener, now())?, io));
-        Ok(PendingConnection { open: connection.opened().await?, connection })
-    }
-}
-
-async fn once_opened(connection: Connection) -> Result<Connection, ConnectionError> {
-    connection.opened().await.map(|_| connection)
 }

@@ -1,0 +1,80 @@
+//! The ways to make a connection, in both roles.
+
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use super::{
+    Connection, ConnectionError, ConnectionOptions, PendingConnection,
+    machine::{Machine, Role},
+    shared::now,
+    task::spawn,
+};
+use crate::{SaslConnector, mechanism::Context};
+
+impl ConnectionOptions {
+    /// As the client: sends our header and open in one write, and waits for the peer's.
+    ///
+    /// # Errors
+    ///
+    /// As [`Connection::opened`].
+    pub async fn open<T>(&self, io: T) -> Result<Connection, ConnectionError>
+    where
+        T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    {
+        once_opened(self.start(io)?).await
+    }
+
+    /// Like [`open`](Self::open), but returns at once, so that small frames on channel 0 and even
+    /// `close` can follow before the peer has answered.
+    pub fn start<T>(&self, io: T) -> Result<Connection, ConnectionError>
+    where
+        T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    {
+        Ok(Connection(spawn(Machine::new(self, Role::Client, now())?, io)))
+    }
+
+    /// Logs in and opens in one round trip, by [`SaslConnector::connect_pipelined`], whose
+    /// cautions hold.
+    pub async fn open_pipelined<T>(
+        &self,
+        connector: &SaslConnector,
+        io: T,
+        context: Context,
+    ) -> Result<Connection, ConnectionError>
+    where
+        T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    {
+        let mut machine = Machine::new(self, Role::Client, now())?;
+        let flight = machine.take_flight();
+        let stream = connector.connect_pipelined(io, context, &flight).await?;
+        // The login had a deadline of its own.
+        machine.set_time(now());
+        machine.start_wait();
+        once_opened(Connection(spawn(machine, stream))).await
+    }
+
+    /// As the server: waits for the client's header and open, and answers each.
+    ///
+    /// # Errors
+    ///
+    /// As [`Connection::opened`].
+    pub async fn listen<T>(&self, io: T) -> Result<Connection, ConnectionError>
+    where
+        T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    {
+        once_opened(Connection(spawn(Machine::new(self, Role::Server, now())?, io))).await
+    }
+
+    /// Like [`listen`](Self::listen), but leaves the client's open for you to answer or refuse.
+    /// These options hold until then.
+    pub async fn read_open<T>(&self, io: T) -> Result<PendingConnection, ConnectionError>
+    where
+        T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    {
+        let connection = Connection(spawn(Machine::new(self, Role::Screener, now())?, io));
+        Ok(PendingConnection { open: connection.opened().await?, connection })
+    }
+}
+
+async fn once_opened(connection: Connection) -> Result<Connection, ConnectionError> {
+    connection.opened().await.map(|_| connection)
+}
