@@ -15,8 +15,11 @@ mod support;
 
 mod connection;
 mod cpu;
+mod first_dial;
 mod memory;
 mod round_trips;
+mod stack;
+mod store;
 mod throughput;
 
 const HEADER_AND_OPEN: &[u8] = b"AMQP\0\x01\0\0\0\0\0\x11\x02\0\0\0\0\x53\x10\xc0\x04\x01\xa1\x01x";
@@ -31,6 +34,10 @@ fn main() {
         ("scaling", cpu::scaling),
         ("passthrough", throughput::passthrough),
         ("tcp", throughput::logins_over_tcp),
+        ("open", stack::opens),
+        ("store", store::repeat),
+        ("first_dial", first_dial::stall),
+        ("redial", stack::redial),
         ("frames", connection::frames),
         ("senders", connection::senders),
         ("idle", connection::idle),

@@ -13,11 +13,15 @@ use crate::{Figures, runtime, support::*};
 
 const ONE_WAY: Duration = Duration::from_secs(1);
 
-async fn delay(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Send + Unpin + 'static) {
+pub async fn delay(
+    by: Duration,
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Send + Unpin + 'static,
+) {
     let (sender, mut in_flight) = tokio::sync::mpsc::unbounded_channel::<(Instant, Vec<u8>)>();
     tokio::spawn(async move {
         while let Some((sent, bytes)) = in_flight.recv().await {
-            sleep(ONE_WAY.saturating_sub(sent.elapsed())).await;
+            sleep(by.saturating_sub(sent.elapsed())).await;
             let _ = to.write_all(&bytes).await;
         }
     });
@@ -31,13 +35,14 @@ async fn delay(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Send 
 async fn count<T>(sasl: bool, client: impl AsyncFnOnce(DuplexStream) -> T) -> f64 {
     let ((near, a), (b, far)) = (duplex(4096), duplex(4096));
     let ((from_client, to_client), (from_server, to_server)) = (split(a), split(b));
-    tokio::spawn(delay(from_client, to_server));
-    tokio::spawn(delay(from_server, to_client));
+    tokio::spawn(delay(ONE_WAY, from_client, to_server));
+    tokio::spawn(delay(ONE_WAY, from_server, to_client));
     tokio::spawn(async move {
         let options = ConnectionOptions::new("server");
-        let connection = match sasl {
-            true => options.listen(acceptor().accept(far).await.unwrap()).await,
-            false => options.listen(far).await,
+        let connection = if sasl {
+            options.listen(acceptor().accept(far).await.unwrap()).await
+        } else {
+            options.listen(far).await
         };
         connection?.monitor().closed().await
     });
