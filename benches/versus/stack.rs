@@ -22,7 +22,7 @@ use fe2o3_amqp::{
     sasl_profile::SaslProfile,
 };
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
     time::sleep,
 };
@@ -76,6 +76,36 @@ where
     builder.open_with_stream(io).await.unwrap()
 }
 
+/// The sizes of a login and an open: header, offer, init, outcome, and the two opens.
+const TURNS: [(usize, usize); 3] = [(8, 29), (36, 17), (53, 43)];
+
+/// Takes the same turns with no AMQP at all.
+async fn bare_server() -> SocketAddr {
+    let (tcp, address) = bind().await;
+    tokio::spawn(async move {
+        loop {
+            let (mut tcp, mut bytes) = (no_delay(tcp.accept().await.unwrap().0), [0; 64]);
+            tokio::spawn(async move {
+                for (question, answer) in TURNS {
+                    assert_eq!(tcp.read(&mut bytes).await?, question);
+                    tcp.write_all(&bytes[..answer]).await?;
+                }
+                tcp.read(&mut bytes).await
+            });
+        }
+    });
+    address
+}
+
+async fn bare_open(address: SocketAddr) -> TcpStream {
+    let (mut tcp, mut bytes) = (no_delay(TcpStream::connect(address).await.unwrap()), [0; 64]);
+    for (question, answer) in TURNS {
+        tcp.write_all(&bytes[..question]).await.unwrap();
+        assert_eq!(tcp.read(&mut bytes).await.unwrap(), answer);
+    }
+    tcp
+}
+
 pub fn opens() -> Figures {
     const COUNT: usize = 50;
 
@@ -99,10 +129,16 @@ pub fn opens() -> Figures {
         let address = their_server().await;
         time(async || their_open(no_delay(TcpStream::connect(address).await.unwrap())).await).await
     };
-    let [ours, theirs] =
-        interleave(101, [&|| runtime().block_on(ours()), &|| runtime().block_on(theirs())])
-            .map(|nanos| COUNT as f64 * 1e9 / nanos);
-    println!("open_speedup: ours {ours:.0} a second, theirs {theirs:.0}");
+    let bare = async || {
+        let address = bare_server().await;
+        time(async || bare_open(address).await).await
+    };
+    let contestants: [&dyn Fn() -> Duration; 3] =
+        [&|| runtime().block_on(ours()), &|| runtime().block_on(theirs()), &|| {
+            runtime().block_on(bare())
+        }];
+    let [ours, theirs, bare] = interleave(101, contestants).map(|nanos| COUNT as f64 * 1e9 / nanos);
+    println!("open_speedup: ours {ours:.0} a second, theirs {theirs:.0}, bare sockets {bare:.0}");
     vec![("open_speedup", ours / theirs)]
 }
 
@@ -145,18 +181,23 @@ pub fn redial() -> Figures {
     let tls = TlsAcceptor::with_certificate(vec![certificate], key, ClientCertificates::NotAsked);
 
     runtime().block_on(async {
-        let address = slow_link(our_server(Listener::new(acceptor()).tls(tls.unwrap())).await).await;
+        let address =
+            slow_link(our_server(Listener::new(acceptor()).tls(tls.unwrap())).await).await;
         let dialer = Dialer::new(format!("amqps://alice:secret@{address}").parse().unwrap());
-        let (dialer, options) = (dialer.tls_config(config.clone()), ConnectionOptions::new("client"));
+        let (dialer, options) =
+            (dialer.tls_config(config.clone()), ConnectionOptions::new("client"));
         let by_steps = count(async || dialer.open(&options).await.unwrap()).await;
         let dialer = dialer.pipeline_redials(true);
         let ours = count(async || dialer.open(&options).await.unwrap()).await;
         let theirs = count(async || {
             let tcp = no_delay(TcpStream::connect(address).await.unwrap());
-            their_open(TlsConnector::new(config.clone()).connect("127.0.0.1", tcp).await.unwrap()).await
+            their_open(TlsConnector::new(config.clone()).connect("127.0.0.1", tcp).await.unwrap())
+                .await
         });
         let theirs = theirs.await;
-        println!("round_trips_redial: ours {ours}, or {by_steps} a step at a time; theirs {theirs}");
+        println!(
+            "round_trips_redial: ours {ours}, or {by_steps} a step at a time; theirs {theirs}"
+        );
         vec![("round_trips_redial", ours)]
     })
 }

@@ -241,10 +241,12 @@ fn read_outcome(fields: &mut Items<'_>) -> Result<SaslOutcome, FrameError> {
     Ok(SaslOutcome { code, additional_data: binary(fields, "additional-data")? })
 }
 
+#[inline]
 fn text(fields: &mut Items<'_>, code: u8, name: &'static str) -> Result<Option<Bytes>, FrameError> {
     Ok(fields.text(code, name)?.map(|text| Bytes::copy_from_slice(text.as_bytes())))
 }
 
+#[inline]
 fn binary(fields: &mut Items<'_>, name: &'static str) -> Result<Option<Secret>, FrameError> {
     Ok(fields.bytes(code::BINARY, name)?.map(Secret::from))
 }

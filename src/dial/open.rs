@@ -100,7 +100,7 @@ async fn open(
     let in_one_flight = visit.expected_offer.is_some()
         && connector.best(&context).is_ok_and(|best| best.properties.is_single_message());
     let opened = if in_one_flight {
-        visit.deadline.bound(options.open_pipelined(&connector, transport, context)).await
+        visit.deadline.bound(Box::pin(options.open_pipelined(&connector, transport, context))).await
     } else {
         let stream = visit.log_in(transport, &connector).await?;
         if !visit.host.skip_sasl {

@@ -41,7 +41,7 @@ pub(super) async fn attempt<'a, R, E: Failure, F: Future<Output = Result<R, E>>>
     }
     let memory = &visit.broker.memory;
     let result = match memory.expected_offer() {
-        Some(offer) => pipelined(visit, offer, &attempt).await,
+        Some(offer) => Box::pin(pipelined(visit, offer, &attempt)).await,
         None => attempt(visit).await,
     };
     if result.is_err() {

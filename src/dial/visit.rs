@@ -98,7 +98,8 @@ impl<'a> Visit<'a> {
         }
         let (tcp, local) = self.socket().await?;
         let transport = match tls {
-            Some(config) => self.secure(tcp, config).await?,
+            // Boxed, like the other steps that many visits skip, to keep their futures small.
+            Some(config) => Box::pin(self.secure(tcp, config)).await?,
             None => Transport::plain(tcp),
         };
         #[cfg(feature = "websocket")]
@@ -119,7 +120,7 @@ impl<'a> Visit<'a> {
         }
         let build =
             async { with_files(&self.dialer.trust, &self.host.files).await?.config().await };
-        self.by_deadline(Step::Tls, build).await.map(Some)
+        self.by_deadline(Step::Tls, Box::pin(build)).await.map(Some)
     }
 
     /// A socket that leads to the broker, and whether all of the way is on this machine.
@@ -131,7 +132,7 @@ impl<'a> Visit<'a> {
         let Some(proxy) = self.dialer.proxy.as_ref().filter(|proxy| proxy.is_for(host)) else {
             return self.connect(host, port).await;
         };
-        let (tcp, proxy_is_local) = self.tunnel(proxy, host, port).await?;
+        let (tcp, proxy_is_local) = Box::pin(self.tunnel(proxy, host, port)).await?;
         Ok((tcp, proxy_is_local && names_this_machine(host)))
     }
 
@@ -182,7 +183,7 @@ impl<'a> Visit<'a> {
         let (place, usual) = (self.host.to_string(), format!(":{}", self.host.default_port()));
         let url = format!("ws://{}{path}", place.strip_suffix(&usual).unwrap_or(&place));
         let opening = crate::websocket::WebSocket::connect(io, &url, self.dialer.max_message_size);
-        let websocket = self.by_deadline(Step::WebSocket, opening).await?;
+        let websocket = self.by_deadline(Step::WebSocket, Box::pin(opening)).await?;
         self.report(Progress::Upgraded);
         Ok(Transport::websocket(websocket))
     }

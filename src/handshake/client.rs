@@ -1,8 +1,13 @@
 //! The client's side of AMQP 1.0, section 5.3.2.
 
-use bytes::BytesMut;
+use std::mem;
 
-use super::{ClientEvent, ClientHandshake, Handshake, SaslFrames, Tracer, wrong_header};
+use bytes::BytesMut;
+use tokio_util::codec::Decoder;
+
+use super::{
+    ClientEvent, ClientHandshake, Handshake, SaslFrames, Tracer, unreadable, wrong_header,
+};
 use crate::{
     Error, Refusal, Step,
     codec::{Frame, FrameRef, ProtocolHeader, SaslCode, SaslCodec},
@@ -28,24 +33,25 @@ impl Client {
     }
 
     #[inline]
-    fn receive(&mut self, frame: Frame) -> Result<Option<ClientEvent>, Error> {
+    fn receive(&mut self, frame: &mut Frame) -> Result<Option<ClientEvent>, Error> {
+        self.frames.tracer.received(frame);
         match (self.state, frame) {
             (State::AwaitingHeader, Frame::Header(ProtocolHeader::SASL)) => {
                 self.state = State::AwaitingOffer;
                 Ok(None)
             }
             (State::AwaitingHeader, Frame::Header(other)) => {
-                Err(wrong_header(other, self.step(), ProtocolHeader::SASL))
+                Err(wrong_header(*other, self.step(), ProtocolHeader::SASL))
             }
             (State::AwaitingOffer, Frame::Mechanisms(offer)) => {
                 self.state = State::Exchanging;
-                Ok(Some(ClientEvent::Offer(offer)))
+                Ok(Some(ClientEvent::Offer(mem::take(offer))))
             }
             (State::Exchanging, Frame::Challenge(data)) => {
-                Ok(Some(ClientEvent::Reply(Reply::Challenge(data))))
+                Ok(Some(ClientEvent::Reply(Reply::Challenge(mem::take(data)))))
             }
             (State::Exchanging, Frame::Outcome(outcome)) => {
-                match (outcome.code, outcome.additional_data) {
+                match (outcome.code, outcome.additional_data.take()) {
                     (SaslCode::OK, data) => Ok(Some(ClientEvent::Reply(Reply::Success(data)))),
                     (code, data) => Err(Error::Refused(Refusal::new(Verdict::Outcome(code), data))),
                 }
@@ -63,12 +69,17 @@ impl Handshake for Client {
         input: &mut BytesMut,
         _: &mut BytesMut,
     ) -> Result<Option<ClientEvent>, Error> {
-        while let Some(frame) = self.frames.read(input, self.step())? {
-            if let Some(event) = self.receive(frame)? {
-                return Ok(Some(event));
+        loop {
+            // Lent, since moving a frame costs more than decoding it.
+            let received = match self.frames.codec.decode(input) {
+                Ok(Some(ref mut frame)) => self.receive(frame),
+                Ok(None) => return Ok(None),
+                Err(error) => Err(unreadable(error, self.step(), ProtocolHeader::SASL)),
+            };
+            if !matches!(received, Ok(None)) {
+                return received;
             }
         }
-        Ok(None)
     }
 
     #[inline]

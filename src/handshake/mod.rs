@@ -6,13 +6,11 @@
 use std::fmt::Debug;
 
 use bytes::BytesMut;
-use tokio_util::codec::Decoder;
 
 use crate::{
     Error, Secret, Step,
     codec::{
-        CodecError, Frame, FrameError, FrameRef, Preamble, ProtocolHeader, SaslCodec,
-        SaslMechanisms,
+        CodecError, FrameError, FrameRef, Preamble, ProtocolHeader, SaslCodec, SaslMechanisms,
     },
     mechanism::Reply,
     secret,
@@ -150,20 +148,13 @@ pub(crate) fn position_in(offer: &[&str], chosen: &[u8]) -> Result<usize, Error>
     })
 }
 
-/// The SASL codec with tracing, failing as a handshake does.
+/// The SASL codec, and the tracing of its frames.
 struct SaslFrames {
     codec: SaslCodec,
     tracer: Tracer,
 }
 
 impl SaslFrames {
-    #[inline]
-    fn read(&mut self, input: &mut BytesMut, step: Step) -> Result<Option<Frame>, Error> {
-        let frame = self.codec.decode(input);
-        let frame = frame.map_err(|error| unreadable(error, step, ProtocolHeader::SASL))?;
-        Ok(frame.inspect(|frame| self.tracer.received(frame)))
-    }
-
     #[inline]
     fn write(&self, frame: FrameRef<'_>, output: &mut BytesMut) -> Result<(), Error> {
         self.codec.write(frame, output).map_err(Error::Unsendable)?;

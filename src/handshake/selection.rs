@@ -42,7 +42,7 @@ impl Selection {
 
     /// The best usable mechanism. Failing that, the reason why the best one is not usable.
     pub(crate) fn best(&self, context: &Context) -> Result<&Candidate, Error> {
-        self.lowest_usable(self.ranked(), context).unwrap_or(Err(Error::NoMechanism))
+        self.lowest_usable(self.ranked(), context).unwrap_or_else(|| Err(Error::NoMechanism))
     }
 
     /// The same among those in `offer`, whose order breaks ties.

@@ -1,10 +1,13 @@
 //! The server's side of AMQP 1.0, section 5.3.2.
 
+use std::mem;
+
 use bytes::BytesMut;
+use tokio_util::codec::Decoder;
 
 use super::{
     Handshake, SaslFrames, ServerEvent, ServerHandshake, Tracer, owes_header, position_in,
-    wrong_header,
+    unreadable, wrong_header,
 };
 use crate::{
     Error, Step,
@@ -34,9 +37,10 @@ impl<'a> Server<'a> {
     #[inline]
     fn receive(
         &mut self,
-        frame: Frame,
+        frame: &mut Frame,
         output: &mut BytesMut,
     ) -> Result<Option<ServerEvent>, Error> {
+        self.frames.tracer.received(frame);
         match (self.state, frame) {
             (State::AwaitingHeader, Frame::Header(ProtocolHeader::SASL)) => {
                 self.state = State::AwaitingInit;
@@ -48,17 +52,19 @@ impl<'a> Server<'a> {
                 Ok(None)
             }
             (State::AwaitingHeader, Frame::Header(other)) => {
-                Err(wrong_header(other, self.step(), ProtocolHeader::SASL))
+                Err(wrong_header(*other, self.step(), ProtocolHeader::SASL))
             }
             (State::AwaitingInit, Frame::Init(init)) => {
                 self.state = State::Exchanging;
                 Ok(Some(ServerEvent::Choice {
                     index: position_in(self.offer, &init.mechanism)?,
                     hostname: init.hostname().map(Into::into),
-                    response: init.initial_response,
+                    response: init.initial_response.take(),
                 }))
             }
-            (State::Exchanging, Frame::Response(data)) => Ok(Some(ServerEvent::Response(data))),
+            (State::Exchanging, Frame::Response(data)) => {
+                Ok(Some(ServerEvent::Response(mem::take(data))))
+            }
             (_, frame) => Err(Error::UnexpectedFrame { step: self.step(), frame: frame.name() }),
         }
     }
@@ -88,12 +94,17 @@ impl Handshake for Server<'_> {
         input: &mut BytesMut,
         output: &mut BytesMut,
     ) -> Result<Option<ServerEvent>, Error> {
-        while let Some(frame) = self.frames.read(input, self.step())? {
-            if let Some(event) = self.receive(frame, output)? {
-                return Ok(Some(event));
+        loop {
+            // Lent, since moving a frame costs more than decoding it.
+            let received = match self.frames.codec.decode(input) {
+                Ok(Some(ref mut frame)) => self.receive(frame, output),
+                Ok(None) => return Ok(None),
+                Err(error) => Err(unreadable(error, self.step(), ProtocolHeader::SASL)),
+            };
+            if !matches!(received, Ok(None)) {
+                return received;
             }
         }
-        Ok(None)
     }
 
     #[inline]

@@ -176,7 +176,7 @@ impl Visit {
             Protocol::Amqp091 => {
                 let acceptor =
                     crate::amqp091::Acceptor::new(sasl).properties(settings.properties_091.clone());
-                let (stream, start_ok) = acceptor.accept_with(transport, context).await?;
+                let (stream, start_ok) = Box::pin(acceptor.accept_with(transport, context)).await?;
                 Client { start_ok: Some(start_ok), ..client(stream) }
             }
             _ => client(sasl.accept_with(transport, context).await?),

@@ -107,18 +107,22 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
         match self.driver.in_time(result) {
             Ok(Ok(outcome_data)) => Ok((chosen, outcome_data)),
             Ok(Err(cause)) => Err(Error::Mechanism { mechanism: chosen.name.clone(), cause }),
-            Err(error) => Err(explain(error, chosen, mechanism)),
+            // Boxed, like each failure's path, to keep the future of a waiting login small.
+            Err(error) => {
+                Err(explain(Box::pin(self.driver.find_reason(error)).await, chosen, mechanism))
+            }
         }
     }
 
     async fn ask_for_offer(&mut self) -> Result<SaslMechanisms, Error> {
         self.driver.queue(H::greet)?;
         let result = self.driver.deadline().bound(self.driver.next()).await;
-        match self.driver.in_time(result)? {
-            ClientEvent::Offer(offer) => Ok(offer),
-            ClientEvent::Reply(_) => {
+        match self.driver.in_time(result) {
+            Ok(ClientEvent::Offer(offer)) => Ok(offer),
+            Ok(ClientEvent::Reply(_)) => {
                 Err(Error::UnexpectedFrame { step: Step::Offer, frame: "reply" })
             }
+            Err(error) => Err(Box::pin(self.driver.find_reason(error)).await),
         }
     }
 

@@ -92,16 +92,19 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
 
     /// The next event. Bytes that are here already are used first, so that the replies to a
     /// pipelined flight leave in one write.
-    pub(crate) async fn next(&mut self) -> Result<H::Event, Error> {
-        loop {
-            if let Some(event) = self.advance()? {
-                return Ok(event);
+    pub(crate) fn next(&mut self) -> impl Future<Output = Result<H::Event, Error>> {
+        poll_fn(|cx| {
+            loop {
+                if let Some(event) = self.advance()? {
+                    return Poll::Ready(Ok(event));
+                }
+                ready!(self.poll_flush(cx))?;
+                ready!(self.poll_fill(cx))?;
             }
-            self.flush().await?;
-            poll_fn(|cx| self.poll_fill(cx)).await?;
-        }
+        })
     }
 
+    #[inline]
     fn advance(&mut self) -> Result<Option<H::Event>, Error> {
         let Buffers { input, output } = &mut self.buffers;
         if input.is_empty() {
@@ -111,28 +114,30 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
     }
 
     /// Waits for work of our own, and sends what is queued if that takes time.
-    pub(super) async fn wait_for<R>(
+    pub(super) fn wait_for<R>(
         &mut self,
         mut work: impl FnMut(&mut Context<'_>) -> Poll<R>,
-    ) -> Result<R, Error> {
-        if let Poll::Ready(result) = poll_fn(|cx| Poll::Ready(work(cx))).await {
-            return Ok(result);
-        }
-        self.flush().await?;
-        self.waiting_for = Step::Mechanism;
-        Ok(poll_fn(work).await)
+    ) -> impl Future<Output = Result<R, Error>> {
+        poll_fn(move |cx| {
+            if let Poll::Ready(result) = work(cx) {
+                return Poll::Ready(Ok(result));
+            }
+            ready!(self.poll_flush(cx))?;
+            self.waiting_for = Step::Mechanism;
+            Poll::Pending
+        })
     }
 
-    pub(crate) async fn flush(&mut self) -> Result<(), Error> {
-        let explaining = match poll_fn(|cx| self.poll_flush(cx)).await {
-            Ok(()) => return Ok(()),
-            // Boxed, like each failure's path, to keep the future of a waiting handshake small.
-            Err(cause) => Box::pin(self.explain_failed_write(cause)),
-        };
-        Err(explaining.await)
+    pub(crate) fn flush(&mut self) -> impl Future<Output = Result<(), Error>> {
+        poll_fn(|cx| self.poll_flush(cx))
     }
 
-    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+    #[inline]
+    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        self.poll_write_all(cx).map_err(|cause| Error::transport(Step::Send, false, cause))
+    }
+
+    fn poll_write_all(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.waiting_for = Step::Send;
         let output = &mut self.buffers.output;
         while !output.is_empty() {
@@ -170,9 +175,15 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         Poll::Ready(Err(self.handshake.explain_failed_read(error)))
     }
 
-    /// A peer that refuses us and hangs up makes our next write fail. Its reason, such as a TLS
-    /// alert, is then still to be read.
-    async fn explain_failed_write(&mut self, cause: io::Error) -> Error {
+    /// The best reason that there is for `error`. A peer that refuses us and hangs up makes our
+    /// next write fail; its reason, such as a TLS alert, is then still to be read.
+    pub(super) async fn find_reason(&mut self, error: Error) -> Error {
+        if !matches!(
+            error,
+            Error::HungUp { step: Step::Send, .. } | Error::Io { step: Step::Send, .. }
+        ) {
+            return error;
+        }
         let read_on = async {
             for _ in 0..LINGER_READS {
                 if self.advance()?.is_none() {
@@ -184,7 +195,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         match timeout(LINGER, read_on).await {
             Ok(Err(Error::Refused(refusal))) if !refusal.is_probable() => Error::Refused(refusal),
             Ok(Err(reason @ (Error::Tls { .. } | Error::WrongHeader { .. }))) => reason,
-            _ => Error::transport(Step::Send, false, cause),
+            _ => error,
         }
     }
 
@@ -201,7 +212,10 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
     ) -> Result<R, Error> {
         match self.in_time(result) {
             Ok(value) => Ok(value),
-            Err(error) => Err(Box::pin(self.fail(error)).await),
+            Err(error) => {
+                let error = Box::pin(self.find_reason(error)).await;
+                Err(Box::pin(self.fail(error)).await)
+            }
         }
     }
 
@@ -215,7 +229,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
 
     pub(super) async fn close(&mut self) {
         let closing = async {
-            let _ = poll_fn(|cx| self.poll_flush(cx)).await;
+            let _ = self.flush().await;
             shut_down(&mut self.io).await;
         };
         let _ = timeout(LINGER, closing).await;

@@ -70,7 +70,9 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
         if identity.authzid().is_some() {
             self.authorize(entry, &identity).await?;
         }
-        hold_back(self.witness().map(|witness| witness.succeeded())).await;
+        if let Some(witness) = self.witness() {
+            hold_back(witness.succeeded()).await;
+        }
         self.succeed(entry, data).await?;
         Ok((entry, identity))
     }
@@ -135,8 +137,11 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
     }
 
     async fn fail(&mut self, error: Error) -> Error {
+        let error = self.driver.find_reason(error).await;
         let mechanism = self.chosen.map(|entry| &*entry.name);
-        hold_back(self.witness().map(|witness| witness.failed(mechanism, &error))).await;
+        if let Some(witness) = self.witness() {
+            hold_back(witness.failed(mechanism, &error)).await;
+        }
         if let Error::Mechanism { cause, .. } = &error
             && let Some(last) = cause.last_challenge()
         {
@@ -151,8 +156,8 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
     }
 }
 
-async fn hold_back(delay: Option<Duration>) {
-    if let Some(delay) = delay.filter(|delay| !delay.is_zero()) {
+async fn hold_back(delay: Duration) {
+    if !delay.is_zero() {
         Box::pin(sleep(delay)).await;
     }
 }

@@ -121,7 +121,7 @@ impl Detector {
             (io, Layer::Plain(found)) => return Ok((found, Transport::replaying(io))),
             (io, Layer::Tls(tls)) => Box::pin(tls.handshake(io, deadline)).await?,
         };
-        Self::look_into(transport, deadline, admit).await
+        Box::pin(Self::look_into(transport, deadline, admit)).await
     }
 
     /// What `admit` makes of the next bytes on `transport`, which are left there.
