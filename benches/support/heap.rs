@@ -44,7 +44,9 @@ unsafe impl GlobalAlloc for Counting {
 /// Returns the output of `work`, and its allocations, the bytes that it left live, and their peak.
 pub async fn measure<T>(work: impl Future<Output = T>) -> (T, [isize; 3]) {
     let counters = [&ALLOCATIONS, &LIVE, &PEAK];
-    counters.iter().for_each(|counter| counter.store(0, Relaxed));
+    for counter in counters {
+        counter.store(0, Relaxed);
+    }
     ON.store(true, Relaxed);
     let output = work.await;
     ON.store(false, Relaxed);

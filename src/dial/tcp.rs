@@ -115,7 +115,7 @@ mod tests {
     #[tokio::test]
     async fn addresses_are_tried_in_turn_and_each_failure_is_named() {
         // A socket that is bound and does not listen refuses connections.
-        let sockets = [(); 3].map(|()| TcpSocket::new_v4().unwrap());
+        let sockets = std::array::from_fn::<_, 3, _>(|_| TcpSocket::new_v4().unwrap());
         let [a, b, c] = sockets.each_ref().map(|socket| {
             socket.bind(([127, 0, 0, 1], 0).into()).and_then(|()| socket.local_addr()).unwrap()
         });

@@ -209,3 +209,31 @@ async fn a_client_whose_certificate_is_refused_hears_why() {
     assert!(matches!(server, Err(Error::Tls { kind: TlsErrorKind::Untrusted, .. })));
     assert!(matches!(client, Err(Error::Tls { kind: TlsErrorKind::CertificateRefused, .. })));
 }
+
+/// Under TLS 1.3 the server's alert comes after the client's handshake has ended.
+#[tokio::test(start_paused = true)]
+async fn a_refused_certificate_is_the_reason_even_if_our_first_write_fails() {
+    use amqp_sasl::tls::{ClientCertificates, TlsAcceptor, rustls};
+
+    let own = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
+    let (chain, mut roots) = (vec![own.cert.der().clone()], rustls::RootCertStore::empty());
+    roots.add(chain[0].clone()).unwrap();
+    let clients = ClientCertificates::Required(chain.clone());
+    let server = TlsAcceptor::with_certificate(chain, own.signing_key.into(), clients).unwrap();
+    let config = rustls::ClientConfig::builder_with_provider(
+        rustls::crypto::aws_lc_rs::default_provider().into(),
+    );
+    let config =
+        config.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots);
+    let client = TlsConnector::new(config.with_no_client_auth().into());
+
+    let (near, far) = duplex(1 << 16);
+    let (transport, refused) = tokio::join!(client.connect("localhost", near), server.accept(far));
+    assert!(refused.is_err());
+    let error =
+        SaslConnector::with_password("a", "b").connect(transport.unwrap()).await.unwrap_err();
+    assert!(
+        error.to_string().contains("demands a client certificate") && !error.is_retryable(),
+        "{error}"
+    );
+}

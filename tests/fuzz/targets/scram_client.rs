@@ -23,11 +23,10 @@ libfuzzer_sys::fuzz_target!(|input: (bool, &str, &[u8])| {
         let first = format!("r={nonce}x,s=c2FsdA==,i=1{extensions}");
         client.send(Frame::Challenge(first.into())).await.ok()?;
         let outcome = SaslOutcome::new(SaslCode::OK);
-        let outcome = match in_outcome {
-            true => outcome.with_additional_data(server_final),
-            false => {
-                client.send(Frame::Challenge(server_final.into())).await.map(|()| outcome).ok()?
-            }
+        let outcome = if in_outcome {
+            outcome.with_additional_data(server_final)
+        } else {
+            client.send(Frame::Challenge(server_final.into())).await.map(|()| outcome).ok()?
         };
         client.send(Frame::Outcome(outcome)).await.ok()?;
         Some(client.count().await)

@@ -1,0 +1,69 @@
+//! What class an error is of: whether to retry, and its kind of `io::Error`.
+
+use std::io;
+
+use super::{Error, tls};
+use crate::mechanism::MechanismErrorKind;
+
+impl Error {
+    /// Whether the same login may succeed later, with nothing changed on this side.
+    ///
+    /// The cause decides, in both protocols. It is true if the peer did not judge us (a time-out,
+    /// a hang-up, a network error) or says that the fault is its own and may pass. It is false if
+    /// a credential or certificate was refused, where retrying may lock the account, and if the
+    /// two sides' settings do not fit.
+    pub fn is_retryable(&self) -> bool {
+        use io::ErrorKind::{InvalidData, InvalidInput, PermissionDenied, Unsupported};
+
+        match self {
+            Self::Refused(refusal) => refusal.is_retryable(),
+            Self::Mechanism { cause, .. } => {
+                matches!(cause.kind(), MechanismErrorKind::System | MechanismErrorKind::Transient)
+            }
+            Self::HungUp { .. } | Self::Timeout { .. } | Self::Crowded { .. } => true,
+            Self::EveryHostFailed { failures } => failures.iter().any(|host| host.retryable),
+            Self::Tls { cause, .. } => tls::is_transient(cause),
+            // TLS libraries report alerts and bad certificates as invalid data.
+            Self::Io { cause, .. } => {
+                !matches!(cause.kind(), InvalidData | InvalidInput | PermissionDenied | Unsupported)
+            }
+            _ => false,
+        }
+    }
+
+    pub(crate) fn io_kind(&self) -> io::ErrorKind {
+        use io::ErrorKind as Kind;
+
+        match self {
+            Self::Refused(refusal) if refusal.is_retryable() => Kind::ConnectionRefused,
+            Self::Refused(_) | Self::CleartextForbidden { .. } => Kind::PermissionDenied,
+            Self::Mechanism { cause, .. } => match cause.kind() {
+                MechanismErrorKind::Refused | MechanismErrorKind::Unverified => {
+                    Kind::PermissionDenied
+                }
+                MechanismErrorKind::Malformed => Kind::InvalidData,
+                MechanismErrorKind::Unusable => Kind::InvalidInput,
+                _ => Kind::Other,
+            },
+            Self::NoCommonMechanism { .. } | Self::NotOffered { .. } | Self::NoMechanism => {
+                Kind::Unsupported
+            }
+            Self::NotPipelinable { .. } | Self::Unsendable(_) | Self::Invalid { .. } => {
+                Kind::InvalidInput
+            }
+            Self::HungUp { .. } => Kind::UnexpectedEof,
+            Self::Timeout { .. } => Kind::TimedOut,
+            Self::Io { cause, .. } => cause.kind(),
+            Self::EveryHostFailed { .. } => Kind::NotConnected,
+            Self::Crowded { .. } => Kind::ConnectionAborted,
+            _ => Kind::InvalidData,
+        }
+    }
+}
+
+/// Picks a fitting [`io::ErrorKind`]. [`io::Error::downcast`] gives the original back.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::new(error.io_kind(), error)
+    }
+}
