@@ -131,7 +131,8 @@ pub(super) fn composite(descriptor: u8, fields: impl IntoIterator<Item = Option<
 }
 
 pub(super) fn encode(descriptor: u8, fields: impl IntoIterator<Item = Option<Value>>) -> Bytes {
-    let mut bytes = BytesMut::new();
+    // Room for a usual open, so that it is not grown a few bytes at a time.
+    let mut bytes = BytesMut::with_capacity(128);
     composite(descriptor, fields).encode(&mut bytes);
     bytes.freeze()
 }

@@ -43,11 +43,12 @@ async fn open_or_follow(
     mut visit: Visit<'_>,
     options: &ConnectionOptions,
 ) -> Result<Connection, ConnectionError> {
-    let mut result = redial::attempt(visit.clone(), |visit| open(visit, options)).await;
     let limit = visit.dialer.max_redirects;
+    let attempt = |visit| redial::attempt(visit, |visit| open(visit, options));
     if limit == 0 {
-        return result;
+        return attempt(visit).await;
     }
+    let mut result = attempt(visit.clone()).await;
     let mut followed = 0;
     loop {
         let refusal = match unless_redirected(result, &visit).await {
