@@ -30,7 +30,6 @@ pub(crate) struct Chosen {
     pub(crate) max_frame_size: bool,
     pub(crate) channel_max: bool,
     pub(crate) idle_timeout: bool,
-    pub(crate) timeout: bool,
 }
 
 /// What a connection keeps of its options.
@@ -157,7 +156,6 @@ impl ConnectionOptions {
     /// [deferred close](Self::defer_close) waits.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.chosen.timeout = true;
         self.timeout = timeout;
         self
     }
