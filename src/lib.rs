@@ -56,6 +56,8 @@
 
 // Shared by every layer.
 mod deadline;
+#[cfg(all(test, feature = "listen"))]
+mod dice;
 mod error;
 mod secret;
 #[cfg(any(feature = "dial-no-provider", feature = "listen"))]

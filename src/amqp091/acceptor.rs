@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     Error, SaslAcceptor, SaslStream,
-    login::{ServerLogin, driver::Driver},
+    login::{ServerLogin, Supervisor, driver::Driver},
     mechanism::Context,
 };
 
@@ -64,13 +64,21 @@ impl Acceptor {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        let (offer, settings) = (self.sasl.offer(&context), &self.sasl.settings);
-        let mut driver = Driver::new(
-            io,
-            Server::new(&offer, &self.properties, &self.locales, settings),
-            settings,
-        );
-        let negotiated = ServerLogin::new(&self.sasl, &mut driver, &offer, context).run().await?;
+        self.accept_under(io, context, &()).await
+    }
+
+    pub(crate) async fn accept_under<T: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        io: T,
+        context: Context,
+        supervisor: &impl Supervisor,
+    ) -> Result<(SaslStream<T>, StartOk), Error> {
+        let offer = self.sasl.offer(&context, supervisor);
+        let settings = self.sasl.settings_under(supervisor);
+        let handshake = Server::new(&offer, &self.properties, &self.locales, &settings);
+        let mut driver = Driver::new(io, handshake, &settings);
+        let negotiated =
+            ServerLogin::new(&self.sasl, &mut driver, &offer, context, supervisor).run().await?;
         let (io, handshake) = driver.finish();
         Ok((SaslStream::new(io, negotiated), handshake.start_ok))
     }

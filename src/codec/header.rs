@@ -44,6 +44,13 @@ impl ProtocolHeader {
         [b'A', b'M', b'Q', b'P', id, major, minor, revision]
     }
 
+    /// Whether a client that sends this goes on to speak AMQP 0-9-1. py-amqp 2.3 sends the header
+    /// of 0-9, and RabbitMQ serves it.
+    #[cfg(any(feature = "rustls", feature = "amqp091"))]
+    pub(crate) fn asks_for_091(self) -> bool {
+        self == Self::AMQP_091 || self == Self([1, 1, 0, 9])
+    }
+
     /// Takes a header off the front of `src`.
     pub(crate) fn decode(src: &mut BytesMut) -> Result<Option<Self>, FrameError> {
         match Preamble::of(src) {

@@ -220,8 +220,7 @@ impl<'a> Visit<'a> {
         step: Step,
         work: impl Future<Output = Result<R, Error>>,
     ) -> Result<R, Error> {
-        let result = self.deadline.bound(work).await;
-        result.unwrap_or_else(|_| Err(Error::timeout(step, self.deadline)))
+        Error::unless_late(step, self.deadline, work).await
     }
 }
 

@@ -20,7 +20,9 @@ impl Error {
             Self::Mechanism { cause, .. } => {
                 matches!(cause.kind(), MechanismErrorKind::System | MechanismErrorKind::Transient)
             }
-            Self::HungUp { .. } | Self::Timeout { .. } | Self::Crowded { .. } => true,
+            Self::HungUp { .. } | Self::Timeout { .. } | Self::Crowded { .. } | Self::Panicked => {
+                true
+            }
             Self::EveryHostFailed { failures } => failures.iter().any(|host| host.retryable),
             Self::Tls { cause, .. } => tls::is_transient(cause),
             // TLS libraries report alerts and bad certificates as invalid data.
@@ -36,7 +38,9 @@ impl Error {
 
         match self {
             Self::Refused(refusal) if refusal.is_retryable() => Kind::ConnectionRefused,
-            Self::Refused(_) | Self::CleartextForbidden { .. } => Kind::PermissionDenied,
+            Self::Refused(_) | Self::CleartextForbidden { .. } | Self::NotAllowed { .. } => {
+                Kind::PermissionDenied
+            }
             Self::Mechanism { cause, .. } => match cause.kind() {
                 MechanismErrorKind::Refused | MechanismErrorKind::Unverified => {
                     Kind::PermissionDenied
@@ -56,6 +60,7 @@ impl Error {
             Self::Io { cause, .. } => cause.kind(),
             Self::EveryHostFailed { .. } => Kind::NotConnected,
             Self::Crowded { .. } => Kind::ConnectionAborted,
+            Self::Panicked => Kind::Other,
             _ => Kind::InvalidData,
         }
     }

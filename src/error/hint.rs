@@ -73,9 +73,9 @@ impl Error {
 }
 
 /// Shows a hint, if there is one, after what happened.
-pub(super) struct After(pub(super) Option<&'static str>);
+pub(super) struct After<'a>(pub(super) Option<&'a str>);
 
-impl fmt::Display for After {
+impl fmt::Display for After<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.map_or(Ok(()), |hint| write!(f, ": {hint}"))
     }

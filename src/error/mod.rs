@@ -165,7 +165,7 @@ pub enum Error {
     },
 
     /// TLS could not be established, as when a certificate is not trusted.
-    #[error("TLS failed: {kind} ({})", Escaped(tls::detail(cause)))]
+    #[error("TLS failed: {kind} ({}){}", Escaped(tls::detail(cause)), hint::After(certificate.as_deref()))]
     #[non_exhaustive]
     Tls {
         /// What we were doing. Under TLS 1.3 a client hears of its refused certificate only when
@@ -175,6 +175,9 @@ pub enum Error {
         kind: TlsErrorKind,
         /// The TLS library's error, unchanged.
         cause: io::Error,
+        /// The subject and issuer of a client's certificate that we rejected, escaped. Only an
+        /// acceptor from `TlsAcceptor::with_certificate` gets to see one.
+        certificate: Option<Box<str>>,
     },
 
     /// A URL, certificate, key or other setting cannot be used. Nothing was sent.
@@ -212,6 +215,19 @@ pub enum Error {
         /// The limit that was reached: the one for all clients, or the one for its source.
         limit: usize,
     },
+
+    /// The listener's settings keep this client out, whatever its credentials.
+    #[error("the client is not allowed here: {}", Escaped(reason))]
+    #[non_exhaustive]
+    NotAllowed {
+        /// What speaks against it. This may quote the client.
+        reason: String,
+    },
+
+    /// A credential check, or another closure that a listener was given, panicked. Its message is
+    /// left out, since that may hold a secret.
+    #[error("the credential check or another callback panicked")]
+    Panicked,
 }
 
 impl Error {
@@ -224,7 +240,7 @@ impl Error {
                 Self::HungUp { step, mid_frame, hint: hint::hang_up(step, mid_frame) }
             }
             _ => match tls::classify(&cause) {
-                Some(kind) => Self::Tls { step, kind, cause },
+                Some(kind) => Self::Tls { step, kind, cause, certificate: None },
                 None => Self::Io { step, cause },
             },
         }
@@ -232,6 +248,16 @@ impl Error {
 
     pub(crate) fn timeout(step: Step, deadline: Deadline) -> Self {
         Self::Timeout { step, limit: deadline.limit() }
+    }
+
+    /// The result of `work`, or a time-out at `step`.
+    #[cfg(any(feature = "dial-no-provider", feature = "listen"))]
+    pub(crate) async fn unless_late<T>(
+        step: Step,
+        deadline: Deadline,
+        work: impl Future<Output = Result<T, Self>>,
+    ) -> Result<T, Self> {
+        deadline.bound(work).await.unwrap_or_else(|_| Err(Self::timeout(step, deadline)))
     }
 
     pub(crate) fn wrong_header(step: Step, expected: ProtocolHeader, received: Preamble) -> Self {
@@ -273,6 +299,8 @@ impl fmt::Debug for Error {
             Self::Io { .. } => "Io",
             Self::EveryHostFailed { .. } => "EveryHostFailed",
             Self::Crowded { .. } => "Crowded",
+            Self::NotAllowed { .. } => "NotAllowed",
+            Self::Panicked { .. } => "Panicked",
         };
         write!(f, "{variant}({self})")
     }

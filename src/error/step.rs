@@ -36,6 +36,8 @@ pub enum Step {
     Proxy,
     /// Opening a WebSocket.
     WebSocket,
+    /// On a listener, holding a client back because its source is at its cap or has been refused.
+    Turn,
 }
 
 impl fmt::Display for Step {
@@ -59,6 +61,9 @@ impl fmt::Display for Step {
             Self::Close => "waiting for the peer's close",
             Self::Proxy => "talking to the proxy",
             Self::WebSocket => "opening the WebSocket",
+            Self::Turn => {
+                "holding the client back, as its address is at its cap or has been refused"
+            }
         })
     }
 }

@@ -2,6 +2,7 @@ use std::{fmt, net::SocketAddr};
 
 use tokio::net::TcpStream;
 
+use super::Link;
 #[cfg(feature = "amqp091")]
 use crate::amqp091::StartOk;
 use crate::{
@@ -14,13 +15,26 @@ use crate::{
 pub struct Client {
     pub(super) stream: SaslStream<Transport<TcpStream>>,
     pub(super) protocol: Protocol,
-    pub(super) address: SocketAddr,
-    pub(super) server_name: Option<String>,
+    pub(super) link: Link,
     #[cfg(feature = "amqp091")]
     pub(super) start_ok: Option<StartOk>,
 }
 
 impl Client {
+    pub(super) fn new(
+        stream: SaslStream<Transport<TcpStream>>,
+        protocol: Protocol,
+        link: Link,
+    ) -> Self {
+        Self {
+            stream,
+            protocol,
+            link,
+            #[cfg(feature = "amqp091")]
+            start_ok: None,
+        }
+    }
+
     /// What the client speaks. After AMQP 1.0's login it sends its header and `open`. After that of
     /// 0-9-1, **you send `connection.tune`**.
     pub fn protocol(&self) -> Protocol {
@@ -37,14 +51,19 @@ impl Client {
         self.stream.negotiated()
     }
 
-    /// The client's real address: the one in a balancer's PROXY header, if there is one.
-    pub fn address(&self) -> SocketAddr {
-        self.address
+    /// What was known of the client before its login.
+    pub fn link(&self) -> &Link {
+        &self.link
     }
 
-    /// The name that the client asked for in TLS (SNI), of us or of a balancer.
+    /// Short for [`Link::address`].
+    pub fn address(&self) -> SocketAddr {
+        self.link.address()
+    }
+
+    /// Short for [`Link::server_name`].
     pub fn server_name(&self) -> Option<&str> {
-        self.server_name.as_deref()
+        self.link.server_name()
     }
 
     /// What a client of AMQP 0-9-1 says of itself.
@@ -63,7 +82,7 @@ impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Client")
             .field("protocol", &self.protocol)
-            .field("address", &self.address)
+            .field("address", &self.address())
             .field("negotiated", self.negotiated())
             .finish_non_exhaustive()
     }

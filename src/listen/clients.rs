@@ -9,15 +9,21 @@ use std::{
     time::Duration,
 };
 
-use futures::{Stream, StreamExt};
+use futures::{Stream, StreamExt, future::join};
 use tokio::{
     net::{TcpListener, TcpStream},
-    sync::{OwnedSemaphorePermit, Semaphore, mpsc},
-    task::JoinHandle,
+    sync::mpsc,
     time::sleep,
 };
+use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{Client, Listener, gate::Gate, throttle::Throttle, visit};
+use super::{
+    Client, Counters, Listener,
+    attempt::Attempt,
+    gate::{Gate, Place},
+    steps,
+};
+use crate::socket;
 
 /// The pause after an accept error.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -27,31 +33,41 @@ const PAUSE: Duration = Duration::from_millis(50);
 /// No client and no accept error ends it. Dropping it closes the port, and drops the clients that
 /// have not been taken.
 pub struct Clients {
-    logged_in: mpsc::UnboundedReceiver<Waiting>,
-    shared: Arc<Shared>,
-    accepting: JoinHandle<()>,
+    logged_in: mpsc::UnboundedReceiver<LoggedIn>,
+    port: Arc<Port>,
+    _close: DropGuard,
 }
 
-/// A client holds its permit until it is taken, and that bounds the queue.
-type Waiting = (Client, OwnedSemaphorePermit);
+/// A client holds its place until it is taken, and that bounds the queue.
+type LoggedIn = (Client, Place);
 
-/// What the handshakes on one port share.
-pub(super) struct Shared {
-    pub(super) settings: Listener,
-    pub(super) gate: Arc<Gate>,
-    pub(super) throttle: Throttle,
+/// What the tasks of one port share.
+struct Port {
+    tcp: TcpListener,
+    settings: Arc<Listener>,
+    gate: Arc<Gate>,
+    closed: CancellationToken,
+}
+
+impl Listener {
+    /// Begins to accept on `tcp`, in a task of its own and one for each handshake. Each call has
+    /// its own count of clients and refusals. The backlog of `tcp` is raised to the system's limit.
+    ///
+    /// # Panics
+    ///
+    /// Outside a Tokio runtime.
+    pub fn listen(&self, tcp: TcpListener) -> Clients {
+        // A system that will not do this still serves, with the queue that it has.
+        let _ = socket::lengthen_queue(&tcp);
+        let (settings, gate) = (Arc::new(self.clone()), Gate::new(self.limits()));
+        let port = Arc::new(Port { tcp, settings, gate, closed: CancellationToken::new() });
+        let (queue, logged_in) = mpsc::unbounded_channel();
+        tokio::spawn(port.clone().run(queue));
+        Clients { logged_in, _close: port.closed.clone().drop_guard(), port }
+    }
 }
 
 impl Clients {
-    pub(super) fn spawn(settings: Listener, tcp: TcpListener) -> Self {
-        let gate = Gate::new(settings.max_pending, settings.max_pending_per_source);
-        let throttle = Throttle::new(settings.max_refusal_delay.min(settings.timeout / 2));
-        let shared = Arc::new(Shared { settings, gate, throttle });
-        let (queue, logged_in) = mpsc::unbounded_channel();
-        let accepting = tokio::spawn(accept_all(tcp, shared.clone(), queue));
-        Self { logged_in, shared, accepting }
-    }
-
     /// The next client that has logged in. If cancelled, it has lost none.
     ///
     /// # Errors
@@ -60,44 +76,71 @@ impl Clients {
     pub async fn accept(&mut self) -> io::Result<Client> {
         self.next().await.ok_or_else(|| io::Error::other("the listener's runtime has shut down"))
     }
-}
 
-async fn accept_all(port: TcpListener, shared: Arc<Shared>, queue: mpsc::UnboundedSender<Waiting>) {
-    let room = Arc::new(Semaphore::new(shared.settings.max_pending));
-    loop {
-        let (tcp, peer) = accept(&port, &shared.gate).await;
-        let ticket = shared.gate.enter().await;
-        // If that has turned a client away, this waits until its socket is closed.
-        let Ok(permit) = room.clone().acquire_owned().await else { return };
-        let (shared, queue) = (shared.clone(), queue.clone());
-        tokio::spawn(async move {
-            if let Some(client) = visit::run(shared, tcp, peer, ticket).await {
-                // It fails only if the listener has been dropped, and the client goes with it.
-                let _ = queue.send((client, permit));
-            }
-        });
+    /// The address that the port is bound to.
+    ///
+    /// # Errors
+    ///
+    /// As [`TcpListener::local_addr`].
+    pub fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.port.tcp.local_addr()
+    }
+
+    /// A handle on the counters, for another task to read.
+    ///
+    /// ```
+    /// # fn f(clients: amqp_sasl::listen::Clients) {
+    /// let monitor = clients.monitor();
+    /// println!("{} checks are running", monitor.counters().checking);
+    /// # }
+    /// ```
+    pub fn monitor(&self) -> Monitor {
+        Monitor(self.port.gate.clone())
     }
 }
 
-async fn accept(port: &TcpListener, gate: &Gate) -> (TcpStream, SocketAddr) {
-    use io::ErrorKind::{ConnectionAborted, ConnectionReset, Interrupted};
+impl Port {
+    async fn run(self: Arc<Self>, queue: mpsc::UnboundedSender<LoggedIn>) {
+        self.closed.run_until_cancelled(join(self.accept_all(queue), self.gate.keep_time())).await;
+    }
 
-    let mut warned = false;
-    loop {
-        let error = match port.accept().await {
-            Ok(accepted) => return accepted,
-            Err(error) => error,
-        };
-        if matches!(error.kind(), ConnectionAborted | ConnectionReset | Interrupted) {
-            continue;
+    async fn accept_all(&self, queue: mpsc::UnboundedSender<LoggedIn>) {
+        loop {
+            let (tcp, peer) = self.accept().await;
+            self.gate.room().await;
+            let attempt = Attempt::new(self.settings.clone(), self.gate.enter());
+            let (closed, queue) = (self.closed.clone(), queue.clone());
+            tokio::spawn(async move {
+                let served = closed.run_until_cancelled(steps::serve(&attempt, tcp, peer)).await;
+                if let Some(Some(client)) = served {
+                    attempt.place.note_login();
+                    // It fails only if the listener has been dropped, and the client goes with it.
+                    let _ = queue.send((client, attempt.place));
+                }
+            });
         }
-        // Most likely there are no descriptors left, and strangers may be what holds them.
-        gate.note_shortage();
-        if !warned {
-            tracing::warn!(%error, "cannot accept, pausing");
-            warned = true;
+    }
+
+    async fn accept(&self) -> (TcpStream, SocketAddr) {
+        use io::ErrorKind::{ConnectionAborted, ConnectionReset, Interrupted};
+
+        let mut warned = false;
+        loop {
+            let error = match self.tcp.accept().await {
+                Ok(accepted) => return accepted,
+                Err(error) => error,
+            };
+            if matches!(error.kind(), ConnectionAborted | ConnectionReset | Interrupted) {
+                continue;
+            }
+            if !warned {
+                tracing::warn!(%error, "cannot accept, pausing");
+                warned = true;
+            }
+            // Most likely there are no descriptors left, and strangers may be what holds them.
+            self.gate.note_shortage();
+            join(self.gate.room(), sleep(PAUSE)).await;
         }
-        sleep(PAUSE).await;
     }
 }
 
@@ -105,19 +148,29 @@ impl Stream for Clients {
     type Item = Client;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Client>> {
-        self.logged_in.poll_recv(cx).map(|waiting| waiting.map(|(client, _permit)| client))
-    }
-}
-
-impl Drop for Clients {
-    fn drop(&mut self) {
-        self.accepting.abort();
-        self.shared.gate.close();
+        self.logged_in.poll_recv(cx).map(|waiting| waiting.map(|(client, _place)| client))
     }
 }
 
 impl fmt::Debug for Clients {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Clients").field("waiting", &self.logged_in.len()).finish_non_exhaustive()
+    }
+}
+
+/// Reads a listener's counters. It does not keep the port open.
+#[derive(Clone)]
+pub struct Monitor(Arc<Gate>);
+
+impl Monitor {
+    /// The counters of this moment.
+    pub fn counters(&self) -> Counters {
+        self.0.counters()
+    }
+}
+
+impl fmt::Debug for Monitor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Monitor").field(&self.counters()).finish()
     }
 }

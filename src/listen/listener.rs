@@ -7,9 +7,7 @@ use std::{
     time::Duration,
 };
 
-use tokio::net::TcpListener;
-
-use super::{Clients, Failure};
+use super::{Failure, admission::Limits};
 #[cfg(feature = "amqp091")]
 use crate::amqp091::FieldTable;
 use crate::{
@@ -18,11 +16,15 @@ use crate::{
     tls::{Detector, TlsAcceptor},
 };
 
+type AddressFilter = Arc<dyn Fn(IpAddr) -> bool + Send + Sync>;
+#[cfg(feature = "websocket")]
+type OriginFilter = Arc<dyn Fn(&str) -> bool + Send + Sync>;
+
 /// Takes a server from a TCP listener to the clients that have logged in.
 ///
 /// By default it serves AMQP 1.0 with SASL on plain TCP; all else is off until asked for. Sockets
-/// have `TCP_NODELAY`, and keep-alive after 60 s. A credential check finds the client's real
-/// address in its context, as `context.data::<SocketAddr>()`.
+/// have `TCP_NODELAY`, and keep-alive after 60 s. A credential check finds the client's
+/// [`Link`](super::Link) in its context, and its real address as `context.data::<SocketAddr>()`.
 #[derive(Clone)]
 pub struct Listener {
     pub(super) sasl: SaslAcceptor,
@@ -31,6 +33,7 @@ pub struct Listener {
     // What is served.
     detector: Detector,
     tls: Arc<RwLock<Option<TlsAcceptor>>>,
+    pub(super) require_tls: bool,
     pub(super) allow_cleartext: bool,
     #[cfg(feature = "amqp091")]
     pub(super) properties_091: FieldTable,
@@ -38,13 +41,17 @@ pub struct Listener {
     pub(super) websocket: bool,
     #[cfg(feature = "websocket")]
     pub(super) max_message_size: usize,
+    #[cfg(feature = "websocket")]
+    pub(super) is_allowed_origin: Option<OriginFilter>,
     // Balancers.
-    pub(super) is_balancer: Arc<dyn Fn(IpAddr) -> bool + Send + Sync>,
+    pub(super) is_balancer: AddressFilter,
     pub(super) trust_proxy_certificates: bool,
     // Strangers.
-    pub(super) max_pending: usize,
-    pub(super) max_pending_per_source: usize,
-    pub(super) max_refusal_delay: Duration,
+    pub(super) is_denied: AddressFilter,
+    pub(super) is_exempt: AddressFilter,
+    max_pending: usize,
+    max_pending_per_source: usize,
+    max_refusal_delay: Duration,
 }
 
 impl Listener {
@@ -56,6 +63,7 @@ impl Listener {
             on_failure: Arc::new(|_| ()),
             detector: Detector::new(),
             tls: Arc::default(),
+            require_tls: false,
             allow_cleartext: true,
             #[cfg(feature = "amqp091")]
             properties_091: FieldTable::new(),
@@ -63,8 +71,12 @@ impl Listener {
             websocket: false,
             #[cfg(feature = "websocket")]
             max_message_size: 256 * 1024,
+            #[cfg(feature = "websocket")]
+            is_allowed_origin: None,
             is_balancer: Arc::new(|_| false),
             trust_proxy_certificates: false,
+            is_denied: Arc::new(|_| false),
+            is_exempt: Arc::new(|_| false),
             max_pending: 4096,
             max_pending_per_source: 1024,
             max_refusal_delay: Duration::from_secs(2),
@@ -89,7 +101,7 @@ impl Listener {
     /// says so in its [PROXY header](Self::proxy_protocol).
     #[must_use]
     pub fn require_tls(mut self, require: bool) -> Self {
-        self.detector = self.detector.require_tls(require);
+        self.require_tls = require;
         self
     }
 
@@ -135,7 +147,8 @@ impl Listener {
     }
 
     /// Sets the largest WebSocket message to receive. The default is 256 KiB. Keep it above your
-    /// `max-frame-size`; a client that has not logged in can make us buffer this much.
+    /// `max-frame-size`. Until a client has logged in, its messages are also held to 4 KiB more
+    /// than the acceptor's [`max_frame_size`](SaslAcceptor::max_frame_size).
     #[cfg(feature = "websocket")]
     #[must_use]
     pub fn max_message_size(mut self, bytes: usize) -> Self {
@@ -143,10 +156,27 @@ impl Listener {
         self
     }
 
+    /// Lets a web page open a WebSocket only if `is_allowed` takes its origin, such as
+    /// `https://app.example`. Those pages may also log in by the browser's certificate.
+    ///
+    /// By default a page of any origin may log in by password, but only one from this very host and
+    /// port by certificate. A client that is no page sends no origin, and is not affected.
+    #[cfg(feature = "websocket")]
+    #[must_use]
+    pub fn allow_origins(
+        mut self,
+        is_allowed: impl Fn(&str) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.is_allowed_origin = Some(Arc::new(is_allowed));
+        self
+    }
+
     /// Takes the client's address from a header of the PROXY protocol, version 1 or 2, where
     /// `is_balancer` trusts the peer. By default it trusts none.
     ///
-    /// A balancer must send the header, and any other peer is refused if it does.
+    /// A balancer must send the header, and any other peer is refused if it does. One that has TLS
+    /// of its own with us must report on the client's TLS in the header, as HAProxy does with
+    /// `send-proxy-v2-ssl`. Otherwise we take its session, and its certificate, for the client's.
     #[must_use]
     pub fn proxy_protocol(
         mut self,
@@ -172,39 +202,64 @@ impl Listener {
         self
     }
 
-    /// Sets how many clients the listener holds at once. The default is 4096; 0 counts as 1.
+    /// Sets how many clients the listener holds at once, from their connecting until
+    /// [`accept`](super::Clients::accept) takes them. The default is 4096; 0 counts as 1.
     ///
-    /// When that many are logging in, a new one takes the place of the one that has waited longest,
-    /// once that has had half a second.
-    /// Those that have logged in are never dropped: they count until [`Clients::accept`] takes
-    /// them, and while they fill the room, new ones wait in the kernel's queue.
+    /// At the cap, a newcomer takes the place of a client that has kept us waiting for half a
+    /// second, or else of one that its own source holds up. If there is none, it waits in the
+    /// kernel's queue. A client that is being checked, or has logged in, is never dropped.
     #[must_use]
     pub fn max_pending(mut self, clients: usize) -> Self {
-        self.max_pending = clients.clamp(1, tokio::sync::Semaphore::MAX_PERMITS);
+        self.max_pending = clients.max(1);
         self
     }
 
-    /// Sets how many clients of one source may be logging in. A source is an IPv4 address or an
-    /// IPv6 /64. The default is 1024; 0 counts as 1. A new one takes the place of that source's
-    /// oldest.
+    /// Sets how many clients of one source are served at once, until they are taken. A source is an
+    /// IPv4 address or an IPv6 /64. The default is 1024; 0 counts as 1.
+    ///
+    /// Further ones wait, unread, for one of those to leave or to be silent for half a second.
     #[must_use]
     pub fn max_pending_per_source(mut self, clients: usize) -> Self {
         self.max_pending_per_source = clients.max(1);
         self
     }
 
-    /// Sets the longest that a verdict waits because its source has been refused. The default is 2 s,
-    /// and zero switches the waiting off. It is never more than half the time-out.
+    /// Sets the longest pause in a source's checks that one refusal causes. The default is 2 s, and
+    /// zero switches the slowing off. It is never more than half the time-out.
     ///
-    /// Five refusals are free. Then every verdict for that source waits, yes or no: 100 ms, and
-    /// twice as long for each further refusal. One refusal is forgotten every 10 s.
+    /// From the fifth refusal on, each one pauses that source's checks: for 125 ms, and twice as
+    /// long for each further refusal. Between pauses five run at once. One refusal is forgotten
+    /// every 10 s.
     #[must_use]
     pub fn max_refusal_delay(mut self, delay: Duration) -> Self {
         self.max_refusal_delay = delay;
         self
     }
 
-    /// Calls `observer` once for each attempt that fails. It must not block.
+    /// Never slows the clients whose address `is_exempt` takes, nor counts their refusals. That is
+    /// for an address that many share, such as an office's. The caps still hold.
+    #[must_use]
+    pub fn exempt_addresses(
+        mut self,
+        is_exempt: impl Fn(IpAddr) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.is_exempt = Arc::new(is_exempt);
+        self
+    }
+
+    /// Hangs up, before TLS, on the clients whose address `is_denied` takes. Behind a balancer that
+    /// is the address in the header. It is asked for each client, so it may read a list that changes.
+    #[must_use]
+    pub fn deny_addresses(
+        mut self,
+        is_denied: impl Fn(IpAddr) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.is_denied = Arc::new(is_denied);
+        self
+    }
+
+    /// Calls `observer` once for each attempt that fails. It must not block. If it panics, all else
+    /// goes on.
     ///
     /// A peer that hangs up before it has sent anything of AMQP, as a health check does, has made
     /// no attempt.
@@ -214,21 +269,20 @@ impl Listener {
         self
     }
 
-    /// Begins to accept on `tcp`, in a task of its own and one for each handshake. Each call has
-    /// its own count of clients and refusals.
-    ///
-    /// # Panics
-    ///
-    /// Outside a Tokio runtime.
-    pub fn listen(&self, tcp: TcpListener) -> Clients {
-        Clients::spawn(self.clone(), tcp)
+    pub(super) fn limits(&self) -> Limits {
+        Limits {
+            clients: self.max_pending,
+            clients_per_source: self.max_pending_per_source,
+            longest_pause: self.max_refusal_delay.min(self.timeout / 2),
+        }
     }
 
     /// With the certificate of the moment.
-    pub(super) fn detector(&self) -> Detector {
+    pub(super) fn detector(&self, require_tls: bool) -> Detector {
+        let detector = self.detector.clone().require_tls(require_tls);
         match self.tls.read().unwrap_or_else(PoisonError::into_inner).clone() {
-            Some(tls) => self.detector.clone().tls(tls),
-            None => self.detector.clone(),
+            Some(tls) => detector.tls(tls),
+            None => detector,
         }
     }
 }

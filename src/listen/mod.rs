@@ -17,19 +17,26 @@
 
 // What the user gives and gets.
 mod client;
+mod counters;
 mod failure;
+mod link;
 mod listener;
 
-// The steps, each of which calls those after it.
+// Each of these uses those after it.
 mod clients;
 
-mod visit;
+mod steps;
+
+mod attempt;
 
 mod gate;
+
+mod admission;
 mod proxy_header;
-mod throttle;
 
 pub use client::Client;
-pub use clients::Clients;
+pub use clients::{Clients, Monitor};
+pub use counters::Counters;
 pub use failure::Failure;
+pub use link::Link;
 pub use listener::Listener;

@@ -22,8 +22,14 @@ pub(super) struct ProxyHeader {
     pub(super) local: bool,
     pub(super) client: Option<SocketAddr>,
     pub(super) server_name: Option<String>,
-    /// It has ended the client's TLS.
-    pub(super) tls: bool,
+    pub(super) tls: Option<Tls>,
+}
+
+/// What a balancer says of the client's TLS.
+#[derive(Debug)]
+pub(super) struct Tls {
+    /// The client uses it, and the balancer has ended it.
+    pub(super) used: bool,
     /// Of a client certificate that it has verified.
     pub(super) subject: Option<String>,
 }
@@ -83,46 +89,58 @@ impl ProxyHeader {
             v2::Addresses::IPv6(ends) => Some((ends.source_address, ends.source_port).into()),
             v2::Addresses::Unix(_) | v2::Addresses::Unspecified => None,
         };
-        for field in header.tlvs() {
-            let field = field.ok()?;
-            if field.kind == v2::Type::Authority as u8 {
-                this.server_name = name(&field.value).map(Into::into);
-            } else if field.kind == v2::Type::SSL as u8 {
-                this.read_tls(&field.value)?;
-            }
+        this.server_name = field(header.tlvs(), v2::Type::Authority)?.and_then(name);
+        if let Some(value) = field(header.tlvs(), v2::Type::SSL)? {
+            this.tls = Some(Tls::parse(&value)?);
         }
         Some(this)
     }
+}
 
+impl Tls {
     /// Section 2.2.6.
-    fn read_tls(&mut self, value: &[u8]) -> Option<()> {
+    fn parse(value: &[u8]) -> Option<Self> {
         const USED_TLS: u8 = 0b001;
         /// On this connection, or in the session that it resumes.
         const SHOWED_CERTIFICATE: u8 = 0b110;
 
         let (&[flags, verify @ ..], fields) = value.split_first_chunk::<5>()?;
-        self.tls = flags & USED_TLS != 0;
-        let verified = self.tls && flags & SHOWED_CERTIFICATE != 0 && verify == [0; 4];
-        for field in v2::TypeLengthValues::from(fields) {
-            let field = field.ok()?;
-            if verified && field.kind == v2::Type::SSLCommonName as u8 {
-                self.subject = name(&field.value).map(subject);
-            }
-        }
-        Some(())
+        let used = flags & USED_TLS != 0;
+        let verified = used && flags & SHOWED_CERTIFICATE != 0 && verify == [0; 4];
+        let common_name = field(fields.into(), v2::Type::SSLCommonName)?.and_then(name);
+        Some(Self { used, subject: common_name.filter(|_| verified).map(|name| subject(&name)) })
     }
 }
 
-fn name(bytes: &[u8]) -> Option<&str> {
-    let text = str::from_utf8(bytes).ok()?;
+/// The value of the field of this kind, if there is one. The outer `None` is for fields that are
+/// malformed, or that have the kind twice and so can be read in two ways.
+fn field(fields: v2::TypeLengthValues<'_>, kind: v2::Type) -> Option<Option<Vec<u8>>> {
+    let (kind, mut found) = (kind as u8, None);
+    for field in fields {
+        let field = field.ok()?;
+        if field.kind == kind && found.replace(field.value.into()).is_some() {
+            return None;
+        }
+    }
+    Some(found)
+}
+
+fn name(bytes: Vec<u8>) -> Option<String> {
+    let text = String::from_utf8(bytes).ok()?;
     ((1..=255).contains(&text.len()) && !text.contains(char::is_control)).then_some(text)
 }
 
 /// Escaped as in RFC 4514, section 2.4, lest `alice,O=Admins` pass for a subject of two parts.
 fn subject(common_name: &str) -> String {
     let mut subject = String::from("CN=");
-    for c in common_name.chars() {
-        if matches!(c, '"' | '+' | ',' | ';' | '<' | '>' | '\\') {
+    for (at, c) in common_name.char_indices() {
+        let is_special = match c {
+            '"' | '+' | ',' | ';' | '<' | '>' | '\\' => true,
+            '#' => at == 0,
+            ' ' => at == 0 || at == common_name.len() - 1,
+            _ => false,
+        };
+        if is_special {
             subject.push('\\');
         }
         subject.push(c);

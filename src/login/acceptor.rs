@@ -3,7 +3,7 @@ use std::{fmt, sync::Arc};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::{
-    ServerLogin,
+    ServerLogin, Supervisor,
     driver::Driver,
     settings::{Settings, settings_methods},
 };
@@ -43,7 +43,6 @@ pub struct SaslAcceptor {
     pub(super) mechanisms: Arc<Vec<Entry>>,
     pub(super) policy: Option<Callback<(Identity, Context), bool>>,
     pub(crate) settings: Settings,
-    allow_cleartext: bool,
 }
 
 #[derive(Clone)]
@@ -65,12 +64,7 @@ impl SaslAcceptor {
     }
 
     pub(crate) fn empty() -> Self {
-        Self {
-            mechanisms: Arc::default(),
-            policy: None,
-            settings: Settings::default(),
-            allow_cleartext: true,
-        }
+        Self { mechanisms: Arc::default(), policy: None, settings: Settings::default() }
     }
 
     /// Adds a mechanism to the end of the offer, in place of any with the same name. Put the one
@@ -121,7 +115,7 @@ impl SaslAcceptor {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        self.accept_with(io, Context::new())
+        self.accept_under(io, Context::new(), &())
     }
 
     /// Like [`accept`](Self::accept), with what mechanisms and checks need to know about this
@@ -130,27 +124,32 @@ impl SaslAcceptor {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        let offer = self.offer(&context);
+        self.accept_under(io, context, &()).await
+    }
+
+    pub(crate) async fn accept_under<T: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        io: T,
+        context: Context,
+        supervisor: &impl Supervisor,
+    ) -> Result<SaslStream<T>, Error> {
+        let offer = self.offer(&context, supervisor);
         let handshake = Server::new(&offer, self.settings.codec(), self.settings.tracer);
-        let mut driver = Driver::new(io, handshake, &self.settings);
-        let negotiated = ServerLogin::new(self, &mut driver, &offer, context).run().await?;
+        let mut driver = Driver::new(io, handshake, &self.settings_under(supervisor));
+        let negotiated =
+            ServerLogin::new(self, &mut driver, &offer, context, supervisor).run().await?;
         Ok(SaslStream::new(driver.finish().0, negotiated))
     }
 
-    pub(crate) fn offer(&self, context: &Context) -> Vec<&str> {
+    pub(crate) fn offer(&self, context: &Context, supervisor: &impl Supervisor) -> Vec<&str> {
         let available = self.mechanisms.iter().filter(|Entry { mechanism, .. }| {
-            (self.allow_cleartext || !mechanism.is_cleartext()) && mechanism.is_available(context)
+            (supervisor.allows_cleartext() || !mechanism.is_cleartext())
+                && mechanism.is_available(context)
         });
         available.map(|entry| &*entry.name).collect()
     }
 
-    /// For one client of a listener, whose deadline the login shares.
-    #[cfg(feature = "listen")]
-    pub(crate) fn for_transport(
-        self,
-        deadline: crate::deadline::Deadline,
-        allow_cleartext: bool,
-    ) -> Self {
-        Self { settings: self.settings.within(deadline), allow_cleartext, ..self }
+    pub(crate) fn settings_under(&self, supervisor: &impl Supervisor) -> Settings {
+        supervisor.deadline().map_or(self.settings, |deadline| self.settings.within(deadline))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{
     future::poll_fn,
-    io,
+    io, mem,
     pin::Pin,
     task::{Context, Poll, ready},
     time::Duration,
@@ -35,6 +35,7 @@ pub(crate) struct Driver<T, H> {
     pub(crate) handshake: H,
     buffers: Buffers,
     unflushed: bool,
+    has_grown: bool,
     /// What a time-out would name, if it came now.
     waiting_for: Step,
     max_frame_size: usize,
@@ -65,6 +66,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
             handshake,
             buffers: Buffers { input, output },
             unflushed: false,
+            has_grown: false,
             max_frame_size: settings.max_frame_size,
             deadline: settings.deadline(),
         }
@@ -96,6 +98,9 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         poll_fn(|cx| {
             loop {
                 if let Some(event) = self.advance()? {
+                    if self.has_grown {
+                        self.shrink_input();
+                    }
                     return Poll::Ready(Ok(event));
                 }
                 ready!(self.poll_flush(cx))?;
@@ -124,6 +129,40 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
             }
             ready!(self.poll_flush(cx))?;
             self.waiting_for = Step::Mechanism;
+            Poll::Pending
+        })
+    }
+
+    /// Like [`wait_for`](Self::wait_for), but finishes the work though the peer has gone, so that a
+    /// guess counts whether or not the guesser stays. The next flush fails in its turn.
+    pub(super) fn see_through<R>(
+        &mut self,
+        mut work: impl FnMut(&mut Context<'_>) -> Poll<R>,
+    ) -> impl Future<Output = R> {
+        poll_fn(move |cx| {
+            let result = work(cx);
+            if result.is_pending() {
+                let _ = self.poll_write_all(cx);
+                self.waiting_for = Step::Mechanism;
+            }
+            result
+        })
+    }
+
+    /// Waits until a check may begin, or until the peer hangs up and so needs none.
+    pub(super) fn wait_for_turn(
+        &mut self,
+        mut turn: impl FnMut(&mut Context<'_>) -> Poll<()>,
+    ) -> impl Future<Output = Result<(), Error>> {
+        poll_fn(move |cx| {
+            if turn(cx).is_ready() {
+                return Poll::Ready(Ok(()));
+            }
+            ready!(self.poll_flush(cx))?;
+            if self.buffers.input.is_empty() {
+                let _ = self.poll_read(cx).map_err(|e| Error::transport(Step::Turn, false, e))?;
+            }
+            self.waiting_for = Step::Turn;
             Poll::Pending
         })
     }
@@ -160,19 +199,32 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
 
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         self.waiting_for = self.handshake.step();
+        self.poll_read(cx).map_err(|cause| {
+            let error = Error::transport(self.waiting_for, !self.buffers.input.is_empty(), cause);
+            self.handshake.explain_failed_read(error)
+        })
+    }
+
+    fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let input = &mut self.buffers.input;
         if input.len() == input.capacity() {
             // Grow with what has arrived, never with what a size field promises.
             let room = self.max_frame_size.saturating_sub(input.len());
             secret::reserve(input, input.len().min(room).max(INPUT));
+            self.has_grown = true;
         }
-        let cause = match ready!(poll_read_buf(Pin::new(&mut self.io), cx, input)) {
-            Ok(0) => io::ErrorKind::UnexpectedEof.into(),
-            Ok(_) => return Poll::Ready(Ok(())),
-            Err(cause) => cause,
-        };
-        let error = Error::transport(self.handshake.step(), !input.is_empty(), cause);
-        Poll::Ready(Err(self.handshake.explain_failed_read(error)))
+        match ready!(poll_read_buf(Pin::new(&mut self.io), cx, input))? {
+            0 => Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into())),
+            _ => Poll::Ready(Ok(())),
+        }
+    }
+
+    /// Frees the room that a large frame took, before a check keeps it for long.
+    #[cold]
+    fn shrink_input(&mut self) {
+        let rest = BytesMut::from(&self.buffers.input[..]);
+        mem::replace(&mut self.buffers.input, rest)[..].zeroize();
+        self.has_grown = false;
     }
 
     /// The best reason that there is for `error`. A peer that refuses us and hangs up makes our

@@ -15,11 +15,11 @@ mod flight;
 // A server.
 mod acceptor;
 mod server;
+mod supervisor;
 
 pub use acceptor::SaslAcceptor;
 pub(crate) use client::ClientLogin;
 pub use connector::SaslConnector;
 pub(crate) use flight::Flight;
 pub(crate) use server::ServerLogin;
-#[cfg(feature = "listen")]
-pub(crate) use server::Witness;
+pub(crate) use supervisor::Supervisor;

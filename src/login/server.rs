@@ -1,14 +1,11 @@
 //! The course of a server's login, in either protocol (AMQP 1.0, section 5.3.2).
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{future::poll_fn, pin::pin};
 
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    time::sleep,
-};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tracing::Instrument;
 
-use super::{SaslAcceptor, acceptor::Entry, driver::Driver};
+use super::{SaslAcceptor, Supervisor, acceptor::Entry, driver::Driver};
 use crate::{
     Error, Negotiated, Secret, Step,
     handshake::{ServerEvent, ServerHandshake},
@@ -21,39 +18,41 @@ use crate::{
 const NOT_EMPTY: MechanismError =
     MechanismError::malformed("the response to the last message is not empty");
 
-/// If a context holds one, it hears of the verdict before the client does, and so before the client
-/// can do anything to hide it. Each method says how long to hold the verdict back.
-pub(crate) trait Witness: Send + Sync {
-    fn succeeded(&self) -> Duration;
-
-    fn failed(&self, mechanism: Option<&str>, error: &Error) -> Duration;
-}
-
 /// One login on a server.
-pub(crate) struct ServerLogin<'a, T, H> {
+pub(crate) struct ServerLogin<'a, T, H, S> {
     acceptor: &'a SaslAcceptor,
     driver: &'a mut Driver<T, H>,
     offer: &'a [&'a str],
     context: Context,
+    supervisor: &'a S,
     chosen: Option<&'a Entry>,
 }
 
-impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, T, H> {
+impl<'a, T, H, S> ServerLogin<'a, T, H, S>
+where
+    T: AsyncRead + AsyncWrite + Unpin,
+    H: ServerHandshake,
+    S: Supervisor,
+{
     pub(crate) fn new(
         acceptor: &'a SaslAcceptor,
         driver: &'a mut Driver<T, H>,
         offer: &'a [&'a str],
         context: Context,
+        supervisor: &'a S,
     ) -> Self {
-        Self { acceptor, driver, offer, context, chosen: None }
+        Self { acceptor, driver, offer, context, supervisor, chosen: None }
     }
 
     /// The whole login. A failure closes the transport.
     pub(crate) async fn run(&mut self) -> Result<Negotiated, Error> {
         let span = tracing::debug_span!("sasl", role = "server");
-        let deadline = self.driver.deadline();
-        // Pinned first, so that the wrappers move a pointer and not the whole future.
-        let result = deadline.bound(pin!(self.negotiate())).instrument(span.clone()).await;
+        let (deadline, supervisor) = (self.driver.deadline(), self.supervisor);
+        let result = {
+            let mut steps = pin!(self.negotiate());
+            let steps = poll_fn(|cx| supervisor.poll_steps(cx, steps.as_mut()));
+            deadline.bound(steps).instrument(span.clone()).await
+        };
         match self.driver.in_time(result) {
             Ok((entry, identity)) => {
                 let (mechanism, hostname) = (entry.name.clone(), self.context.hostname.take());
@@ -67,12 +66,11 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
     async fn negotiate(&mut self) -> Result<(&'a Entry, Identity), Error> {
         let (entry, initial_response) = self.await_choice().await?;
         let Accepted { identity, data } = self.exchange(entry, initial_response).await?;
+        self.supervisor.note_user(|| identity.user().map(Into::into));
         if identity.authzid().is_some() {
             self.authorize(entry, &identity).await?;
         }
-        if let Some(witness) = self.witness() {
-            hold_back(witness.succeeded()).await;
-        }
+        self.supervisor.check_passed();
         self.succeed(entry, data).await?;
         Ok((entry, identity))
     }
@@ -95,19 +93,35 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
         initial_response: Option<Secret>,
     ) -> Result<Accepted, Error> {
         let (mailbox, context, offer) = (Mailbox::default(), &self.context, self.offer);
+        let supervisor = self.supervisor;
+        let note_user = |message: &Secret| {
+            supervisor.note_user(|| entry.mechanism.claimed_user(message.as_bytes(), context));
+        };
+        // AMQP 0-9-1 sends an empty one for none.
+        let speaks_first = initial_response.as_ref().is_some_and(|first| !first.is_empty());
+        if speaks_first && let Some(first) = &initial_response {
+            note_user(first);
+        }
+        self.driver.wait_for_turn(|cx| supervisor.poll_begin_check(cx)).await?;
+
         let client = ServerExchange { mailbox: &mailbox, context, offer, initial_response };
         let mut mechanism = Running::new(&mailbox, entry.mechanism.authenticate(client));
         let mut challenges = 0;
         loop {
-            let message = match self.driver.wait_for(|cx| mechanism.poll_turn(cx)).await? {
+            let message = match self.driver.see_through(|cx| mechanism.poll_turn(cx)).await {
                 Turn::Done(verdict) => return verdict.map_err(|cause| failed(entry, cause)),
                 Turn::Send(message) => message.unwrap_or_default(),
             };
+            supervisor.check_passed();
             if challenges == self.acceptor.settings.max_rounds {
                 return Err(Error::TooManyRounds { limit: challenges });
             }
             challenges += 1;
             let response = challenge(self.driver, message.as_bytes()).await?;
+            if challenges == 1 && !speaks_first {
+                note_user(&response);
+            }
+            self.driver.wait_for_turn(|cx| supervisor.poll_begin_check(cx)).await?;
             mechanism.answer(Ok(Reply::Challenge(response)));
         }
     }
@@ -116,7 +130,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
     async fn authorize(&mut self, entry: &Entry, identity: &Identity) -> Result<(), Error> {
         if let Some(policy) = &self.acceptor.policy {
             let mut asking = policy.call((identity.clone(), self.context.clone()));
-            let allowed = self.driver.wait_for(|cx| asking.as_mut().poll(cx)).await?;
+            let allowed = self.driver.see_through(|cx| asking.as_mut().poll(cx)).await;
             if allowed.map_err(|cause| failed(entry, cause))? {
                 return Ok(());
             }
@@ -138,10 +152,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
 
     async fn fail(&mut self, error: Error) -> Error {
         let error = self.driver.find_reason(error).await;
-        let mechanism = self.chosen.map(|entry| &*entry.name);
-        if let Some(witness) = self.witness() {
-            hold_back(witness.failed(mechanism, &error)).await;
-        }
+        self.supervisor.failed(self.chosen.map(|entry| &*entry.name), &error);
         if let Error::Mechanism { cause, .. } = &error
             && let Some(last) = cause.last_challenge()
         {
@@ -149,16 +160,6 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ServerHandshake> ServerLogin<'a, 
             let _ = self.driver.deadline().bound(challenge(self.driver, last)).await;
         }
         self.driver.fail(error).await
-    }
-
-    fn witness(&self) -> Option<&Arc<dyn Witness>> {
-        self.context.data()
-    }
-}
-
-async fn hold_back(delay: Duration) {
-    if !delay.is_zero() {
-        Box::pin(sleep(delay)).await;
     }
 }
 

@@ -23,7 +23,6 @@ pub(crate) struct Settings {
 
 impl Settings {
     /// For a handshake that must end by `deadline`.
-    #[cfg(any(feature = "rustls", feature = "amqp091"))]
     pub(crate) fn within(self, deadline: Deadline) -> Self {
         Self { timeout: deadline.limit(), running: Some(deadline), ..self }
     }

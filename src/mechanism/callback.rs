@@ -43,34 +43,46 @@ pub(crate) type Check = Callback<Credentials, Identity>;
 
 /// A password or a token for a server to check.
 pub struct Credentials {
-    user: String,
+    user: Arc<str>,
     secret: Secret,
     context: Context,
 }
 
 impl Check {
     /// Asks about what a client sent, unless a library behind the check could misread it.
-    pub(crate) async fn verify(
+    ///
+    /// The future borrows nothing. Drop the client's message before awaiting it, so that a slow
+    /// check holds a large secret only once.
+    pub(crate) fn verify(
         &self,
         user: &[u8],
         secret: &[u8],
         context: &Context,
-    ) -> Result<Identity, MechanismError> {
-        let user = name(user)?;
+    ) -> Result<impl Future<Output = Result<Identity, MechanismError>> + use<>, MechanismError>
+    {
+        let user = Arc::<str>::from(name(user)?);
         // Many directories take an empty password for an anonymous bind, and a NUL for the end.
-        let verdict = if secret.is_empty() || secret.contains(&0) {
-            Err(MechanismError::refused("the password or token is empty, or has a NUL"))
-        } else {
-            self.call(Credentials::new(user, secret, context.clone())).await
-        };
-        verdict.map_err(|error| if error.user().is_some() { error } else { error.with_user(user) })
+        if secret.is_empty() || secret.contains(&0) {
+            let error = MechanismError::refused("the password or token is empty, or has a NUL");
+            return Err(error.with_user(&user));
+        }
+        let verdict = self.call(Credentials {
+            user: user.clone(),
+            secret: secret.into(),
+            context: context.clone(),
+        });
+        Ok(async move {
+            verdict.await.map_err(|error| {
+                if error.user().is_some() { error } else { error.with_user(&user) }
+            })
+        })
     }
 }
 
 impl Credentials {
     /// For a mechanism of your own that calls a check, and for testing one.
     pub fn new(user: impl Into<String>, secret: impl Into<Secret>, context: Context) -> Self {
-        Self { user: user.into(), secret: secret.into(), context }
+        Self { user: user.into().into(), secret: secret.into(), context }
     }
 
     /// The name that the client claims. It may be empty where a token says who the client is.
@@ -92,7 +104,7 @@ impl Credentials {
 impl fmt::Debug for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Credentials")
-            .field("user", &Escaped(&self.user))
+            .field("user", &Escaped(self.user()))
             .field("secret", &self.secret)
             .field("context", &self.context)
             .finish()
@@ -109,6 +121,11 @@ pub(crate) fn name(bytes: &[u8]) -> Result<&str, MechanismError> {
         Ok(name) if !bytes.contains(&0) => Ok(name),
         _ => Err(MechanismError::malformed("a name is not UTF-8, or contains a NUL")),
     }
+}
+
+/// A name for an audit log, which takes even what [`name`] refuses.
+pub(crate) fn claimed(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_NAME)]).into()
 }
 
 /// Refuses a credential of ours that would end its field early.

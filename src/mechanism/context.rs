@@ -92,6 +92,14 @@ impl Context {
         self.details.as_ref()?.data.iter().rev().find_map(|data| data.downcast_ref())
     }
 
+    /// Forgets the peer's certificate, and the identity that came with it.
+    #[cfg(all(feature = "listen", feature = "websocket"))]
+    pub(crate) fn without_certificate(mut self) -> Self {
+        let details = self.details_mut();
+        (details.external_identity, details.peer_certificate) = (None, None);
+        self
+    }
+
     /// Whether it holds what only TLS gives.
     pub(crate) fn shows_tls(&self) -> bool {
         self.peer_certificate().is_some() || !self.channel_bindings().is_empty()

@@ -23,6 +23,12 @@ pub trait ServerMechanism: Send + Sync + 'static {
         true
     }
 
+    /// The name that a client claims in `message`, its first one. A listener reports that with a
+    /// failure, even if the login is cut short or never gets its turn. The default finds none.
+    fn claimed_user(&self, _message: &[u8], _context: &Context) -> Option<String> {
+        None
+    }
+
     /// Runs one login. The future may be dropped at any await.
     ///
     /// It is not polled while a challenge awaits its response, so a time-out of its own cannot cut
@@ -46,6 +52,10 @@ macro_rules! forward {
 
             fn is_cleartext(&self) -> bool {
                 (**self).is_cleartext()
+            }
+
+            fn claimed_user(&self, message: &[u8], context: &Context) -> Option<String> {
+                (**self).claimed_user(message, context)
             }
 
             fn authenticate<'a>(

@@ -1,12 +1,17 @@
-use std::{sync::Arc, time::Duration};
+use std::{
+    fmt, io,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_rustls::rustls::{ServerConfig, pki_types::CertificateDer};
+use tokio_rustls::rustls::{self, ServerConfig, pki_types::CertificateDer};
 
 use super::{
     Mode, Transport,
-    context::{accepted_context, end_point},
+    context::{accepted_context, describe, end_point},
     opening::{Action, open, tls_step},
+    resumption::{self, Sessions},
 };
 use crate::{
     Error, Step,
@@ -17,10 +22,17 @@ use crate::{
     stream::Replay,
 };
 
+/// Where a verifier names the certificate that it rejects, which rustls does not pass on.
+pub(super) type Rejected = Arc<OnceLock<Box<str>>>;
+
 /// Starts TLS with clients. Cheap to clone, and made to be reused.
-#[derive(Clone, Debug)]
+///
+/// A client's session is not resumed once a certificate in its chain has expired. If the
+/// configuration has a ticketer, such a client is refused until it drops its tickets.
+#[derive(Clone)]
 pub struct TlsAcceptor {
-    config: Arc<ServerConfig>,
+    /// Makes the configuration for one handshake.
+    configure: Arc<dyn Fn(Rejected) -> ServerConfig + Send + Sync>,
     end_point: Option<Arc<ChannelBinding>>,
     mode: Mode,
     timeout: Duration,
@@ -29,7 +41,14 @@ pub struct TlsAcceptor {
 impl TlsAcceptor {
     /// An acceptor that presents, and asks for, certificates as `config` says.
     pub fn new(config: Arc<ServerConfig>) -> Self {
-        Self { config, end_point: None, mode: Mode::Direct, timeout: DEFAULT_TIMEOUT }
+        Self::configured_by(move |_| ServerConfig::clone(&config))
+    }
+
+    pub(super) fn configured_by(
+        configure: impl Fn(Rejected) -> ServerConfig + Send + Sync + 'static,
+    ) -> Self {
+        let configure = Arc::new(configure);
+        Self { configure, end_point: None, mode: Mode::Direct, timeout: DEFAULT_TIMEOUT }
     }
 
     /// Names the certificate that we present, which rustls does not tell. By default there is
@@ -94,11 +113,38 @@ impl TlsAcceptor {
         io: Replay<T>,
         deadline: Deadline,
     ) -> Result<Transport<T>, Error> {
-        let acceptor = tokio_rustls::TlsAcceptor::from(self.config.clone());
-        let stream = tls_step(deadline, acceptor.accept(io).into_fallible()).await?;
-        Ok(Transport::tls(
-            accepted_context(&stream, self.end_point.as_deref().cloned()),
-            stream.into(),
-        ))
+        let rejected = Rejected::default();
+        let mut config = (self.configure)(rejected.clone());
+        let sessions = Sessions::new(config.session_storage);
+        config.session_storage = sessions.clone();
+
+        let accepting = tokio_rustls::TlsAcceptor::from(Arc::new(config)).accept(io);
+        let stream = tls_step(deadline, accepting.into_fallible()).await;
+        let stream = stream.map_err(|error| naming(error, rejected.get().cloned()))?;
+        let session = stream.get_ref().1;
+        sessions.note_end(session);
+        if let Err(expired) = resumption::check(session) {
+            let cause = io::Error::new(io::ErrorKind::InvalidData, rustls::Error::from(expired));
+            let name = session.peer_certificates().and_then(|chain| describe(chain.first()?));
+            return Err(naming(Error::transport(Step::Tls, false, cause), name));
+        }
+        let context = accepted_context(&stream, self.end_point.as_deref().cloned());
+        Ok(Transport::tls(context, stream.into()))
+    }
+}
+
+fn naming(mut error: Error, name: Option<Box<str>>) -> Error {
+    if let Error::Tls { certificate, .. } = &mut error {
+        *certificate = name;
+    }
+    error
+}
+
+impl fmt::Debug for TlsAcceptor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TlsAcceptor")
+            .field("mode", &self.mode)
+            .field("timeout", &self.timeout)
+            .finish_non_exhaustive()
     }
 }

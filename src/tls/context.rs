@@ -6,18 +6,24 @@ use tokio_rustls::{
     rustls::{ConnectionCommon, ProtocolVersion, pki_types::CertificateDer},
     server,
 };
-use x509_cert::{Certificate, der::Decode};
+use x509_cert::{Certificate, der::Decode, name::Name};
 
-use crate::mechanism::{ChannelBinding, Context};
+use super::{asn1::Outline, resumption};
+use crate::{
+    mechanism::{ChannelBinding, Context},
+    text::Escaped,
+};
 
 /// The channel bindings and the server's certificate, from a client's stream.
 pub fn client_context<T>(stream: &client::TlsStream<T>) -> Context {
     let session = stream.get_ref().1;
-    context(session, session.peer_certificates().and_then(|chain| end_point(chain.first()?)))
+    let Some([server, ..]) = session.peer_certificates() else { return bindings(session, None) };
+    bindings(session, end_point(server)).with_peer_certificate(server.to_vec())
 }
 
 /// The channel bindings and the client's certificate, from a server's stream. The certificate's
-/// subject, as in `CN=alice,O=Example`, is the identity for EXTERNAL.
+/// subject, as in `CN=alice,O=Example`, is the identity for EXTERNAL. A session that was resumed
+/// after its certificate had expired has neither.
 ///
 /// `own` is the certificate that the server presented, for the `tls-server-end-point` binding.
 pub fn server_context<T>(
@@ -32,15 +38,32 @@ pub(super) fn accepted_context<T>(
     stream: &server::TlsStream<T>,
     end_point: Option<ChannelBinding>,
 ) -> Context {
-    let context = context(stream.get_ref().1, end_point);
-    let certificate = context.peer_certificate().and_then(|der| Certificate::from_der(der).ok());
-    match certificate.map(|certificate| certificate.tbs_certificate().subject().to_string()) {
+    let session = stream.get_ref().1;
+    let context = bindings(session, end_point);
+    let (Some([client, ..]), Ok(())) = (session.peer_certificates(), resumption::check(session))
+    else {
+        return context;
+    };
+    let context = context.with_peer_certificate(client.to_vec());
+    match Outline::of(client).and_then(|outline| name(outline.subject)) {
         Some(subject) if !subject.is_empty() => context.with_external_identity(subject),
         _ => context,
     }
 }
 
-fn context<D>(session: &ConnectionCommon<D>, end_point: Option<ChannelBinding>) -> Context {
+/// As in RFC 4514.
+fn name(der: &[u8]) -> Option<String> {
+    Name::from_der(der).ok().map(|name| name.to_string())
+}
+
+/// Says which certificate this is, for a log.
+pub(super) fn describe(certificate: &[u8]) -> Option<Box<str>> {
+    let Outline { subject, issuer, .. } = Outline::of(certificate)?;
+    let (subject, issuer) = (Escaped(name(subject)?), Escaped(name(issuer)?));
+    Some(format!("its subject is {subject:?}, and its issuer {issuer:?}").into())
+}
+
+fn bindings<D>(session: &ConnectionCommon<D>, end_point: Option<ChannelBinding>) -> Context {
     let mut context = Context::new();
     // Under TLS 1.2 the exporter is safe only with an extension that rustls does not report.
     if session.protocol_version() == Some(ProtocolVersion::TLSv1_3)
@@ -52,10 +75,7 @@ fn context<D>(session: &ConnectionCommon<D>, end_point: Option<ChannelBinding>) 
     if let Some(binding) = end_point {
         context = context.with_channel_binding(binding);
     }
-    match session.peer_certificates().and_then(<[_]>::first) {
-        Some(peer) => context.with_peer_certificate(peer.to_vec()),
-        None => context,
-    }
+    context
 }
 
 /// RFC 5929, section 4.1. There is none for Ed25519 or RSA-PSS, whose identifiers name no hash.

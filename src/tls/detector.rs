@@ -95,33 +95,31 @@ impl Detector {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        self.detect(io, Deadline::after(self.timeout), |first| self.admit(first)).await
+        let deadline = Deadline::after(self.timeout);
+        let transport = self.strip_tls(io, deadline).await?;
+        Self::look_into(transport, deadline, |first| self.admit(first)).await
     }
 
-    /// Strips TLS, if any, and gives what `admit` makes of the first bytes after it.
-    pub(crate) async fn detect<T: AsyncRead + AsyncWrite + Unpin, R>(
+    /// Starts TLS if the client asks for it.
+    pub(crate) async fn strip_tls<T: AsyncRead + AsyncWrite + Unpin>(
         &self,
         io: T,
         deadline: Deadline,
-        admit: impl Fn(&Preamble) -> Result<R, ProtocolHeader>,
-    ) -> Result<(R, Transport<T>), Error> {
+    ) -> Result<Transport<T>, Error> {
         let ours = if self.require_tls { ProtocolHeader::TLS } else { ProtocolHeader::SASL };
         let judge = |first: &Preamble| match (first, &self.tls) {
-            (Preamble::TlsRecord, Some(tls)) => Ok((Action::Keep, Layer::Tls(tls))),
-            (&Preamble::Header(ProtocolHeader::TLS), Some(tls)) => {
-                Ok((tls.on_header(), Layer::Tls(tls)))
-            }
+            (Preamble::TlsRecord, Some(tls)) => Ok((Action::Keep, Some(tls))),
+            (&Preamble::Header(ProtocolHeader::TLS), Some(tls)) => Ok((tls.on_header(), Some(tls))),
             (Preamble::Header(other), Some(_)) if other.id() == ProtocolHeader::TLS.id() => {
                 Err(ProtocolHeader::TLS)
             }
             _ if self.require_tls => Err(ours),
-            _ => Ok((Action::Keep, Layer::Plain(admit(first)?))),
+            _ => Ok((Action::Keep, None)),
         };
-        let transport = match open(io, Step::ClientHeader, ours, deadline, judge).await? {
-            (io, Layer::Plain(found)) => return Ok((found, Transport::replaying(io))),
-            (io, Layer::Tls(tls)) => Box::pin(tls.handshake(io, deadline)).await?,
-        };
-        Box::pin(Self::look_into(transport, deadline, admit)).await
+        match open(io, Step::ClientHeader, ours, deadline, judge).await? {
+            (io, Some(tls)) => Box::pin(tls.handshake(io, deadline)).await,
+            (io, None) => Ok(Transport::replaying(io)),
+        }
     }
 
     /// What `admit` makes of the next bytes on `transport`, which are left there.
@@ -142,14 +140,9 @@ impl Detector {
         match header {
             ProtocolHeader::SASL => Ok(Protocol::Sasl),
             ProtocolHeader::AMQP if !self.require_sasl => Ok(Protocol::Amqp),
-            ProtocolHeader::AMQP_091 if self.amqp091 => Ok(Protocol::Amqp091),
+            _ if header.asks_for_091() && self.amqp091 => Ok(Protocol::Amqp091),
             _ if header.id() == 0 && !self.require_sasl => Err(ProtocolHeader::AMQP),
             _ => Err(ProtocolHeader::SASL),
         }
     }
-}
-
-enum Layer<'a, R> {
-    Tls(&'a TlsAcceptor),
-    Plain(R),
 }

@@ -14,12 +14,15 @@
 //! ```
 
 mod acceptor;
+#[cfg_attr(not(feature = "certificates"), expect(dead_code))]
+mod asn1;
 #[cfg(feature = "certificates")]
 pub(crate) mod certificates;
 mod connector;
 mod context;
 mod detector;
 mod opening;
+mod resumption;
 mod transport;
 
 pub use acceptor::TlsAcceptor;

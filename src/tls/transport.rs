@@ -62,6 +62,12 @@ impl<T> Transport<T> {
         Self { layers: Layers::WebSocket(Box::new(Replay::new(io))), context }
     }
 
+    #[cfg(all(feature = "websocket", feature = "listen"))]
+    pub(crate) fn websocket_mut(&mut self) -> Option<&mut WebSocket<Self>> {
+        let Layers::WebSocket(websocket) = &mut self.layers else { return None };
+        Some(&mut websocket.io)
+    }
+
     /// Puts back what was read from a transport.
     pub(super) fn flatten(Replay { io: mut this, unread }: Replay<Self>) -> Self {
         let rest = with_top!(&mut this.layers, top => &mut top.unread);
@@ -73,6 +79,12 @@ impl<T> Transport<T> {
     #[cfg(feature = "dial-no-provider")]
     pub(crate) fn with_data(self, data: impl std::any::Any + Send + Sync) -> Self {
         Self { context: self.context.with_data(data), ..self }
+    }
+
+    /// Replaces what the TLS session has told.
+    #[cfg(feature = "listen")]
+    pub(crate) fn with_context(self, context: mechanism::Context) -> Self {
+        Self { context, ..self }
     }
 
     /// The channel bindings and the peer's certificate, for `connect_with` or `accept_with`.

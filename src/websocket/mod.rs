@@ -3,61 +3,93 @@
 use std::{
     io,
     pin::Pin,
-    task::{Context, Poll, ready},
+    task::{Context, Poll, Waker, ready},
 };
 
 use bytes::Bytes;
-use futures::{SinkExt, StreamExt};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio_tungstenite::{
-    WebSocketStream,
-    tungstenite::{
-        Error as WsError, Message,
-        error::{CapacityError, ProtocolError},
-        protocol::{CloseFrame, Role, WebSocketConfig, frame::coding::CloseCode},
-    },
+use tokio_tungstenite::tungstenite::{
+    Error as WsError, Message,
+    error::{CapacityError, ProtocolError},
+    protocol::{CloseFrame, Role, WebSocketConfig, WebSocketContext, frame::coding::CloseCode},
 };
 
+use self::polled::Polled;
 use crate::text::Escaped;
 
-mod handshake;
+#[cfg(feature = "listen")]
+mod accept;
+#[cfg(feature = "dial-no-provider")]
+mod connect;
+mod head;
+mod polled;
+
+#[cfg(feature = "listen")]
+pub(crate) use accept::Request;
 
 /// The largest message that we send.
 const CHUNK: usize = 64 * 1024;
+/// The same for a client that has not logged in.
+const SMALL_CHUNK: usize = 2 * 1024;
 
+/// On tungstenite's protocol state, since its Tokio stream cannot change limits after a login.
 pub(crate) struct WebSocket<S> {
-    socket: WebSocketStream<S>,
+    io: S,
+    protocol: WebSocketContext,
     /// The rest of the last message.
     unread: Bytes,
-    // The stream's own getters have bounds on `S`, which those of `Transport` do not.
-    get_ref: fn(&WebSocketStream<S>) -> &S,
-    get_mut: fn(&mut WebSocketStream<S>) -> &mut S,
-}
-
-impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
-    /// On a stream whose handshake is done.
-    async fn new(io: S, role: Role, max_message_size: usize) -> Self {
-        let config = WebSocketConfig::default()
-            .read_buffer_size(8 * 1024)
-            .write_buffer_size(CHUNK)
-            // Pongs go there too, so a peer that pings and never reads must not make it grow.
-            .max_write_buffer_size(4 * CHUNK)
-            .max_message_size(Some(max_message_size))
-            .max_frame_size(Some(max_message_size));
-        let socket = WebSocketStream::from_raw_socket(io, role, Some(config)).await;
-        let (get_ref, get_mut) = (WebSocketStream::get_ref, WebSocketStream::get_mut);
-        Self { socket, unread: Bytes::new(), get_ref, get_mut }
-    }
+    /// A close or an error has been read.
+    ended: bool,
+    /// The task whose write is waiting for `io`.
+    writer: Option<Waker>,
 }
 
 impl<S> WebSocket<S> {
+    /// On a stream whose handshake is done.
+    fn new(io: S, role: Role, max_message_size: usize) -> Self {
+        let mut config = WebSocketConfig::default().read_buffer_size(8 * 1024);
+        set_limits(&mut config, max_message_size, SMALL_CHUNK);
+        let protocol = WebSocketContext::new(role, Some(config));
+        Self { io, protocol, unread: Bytes::new(), ended: false, writer: None }
+    }
+
+    /// Gives a peer that is no stranger the buffers for full speed.
+    pub(crate) fn widen(&mut self, max_message_size: usize) {
+        self.protocol.set_config(|config| set_limits(config, max_message_size, CHUNK));
+    }
+
     pub(crate) fn get_ref(&self) -> &S {
-        (self.get_ref)(&self.socket)
+        &self.io
     }
 
     pub(crate) fn get_mut(&mut self) -> &mut S {
-        (self.get_mut)(&mut self.socket)
+        &mut self.io
     }
+
+    /// Runs a writer's call, which cannot finish until `io` takes more if it is pending.
+    fn poll_writing(
+        &mut self,
+        cx: &mut Context<'_>,
+        call: impl FnOnce(&mut WebSocketContext, &mut Polled<'_, S>) -> Result<(), WsError>,
+    ) -> Poll<Result<(), WsError>> {
+        self.writer = None;
+        let mut io = Polled { io: &mut self.io, reader: cx.waker(), writer: cx.waker() };
+        match call(&mut self.protocol, &mut io) {
+            Err(WsError::Io(error)) if error.kind() == io::ErrorKind::WouldBlock => {
+                self.writer = Some(cx.waker().clone());
+                Poll::Pending
+            }
+            result => Poll::Ready(result),
+        }
+    }
+}
+
+fn set_limits(config: &mut WebSocketConfig, max_message_size: usize, chunk: usize) {
+    config.max_message_size = Some(max_message_size);
+    config.max_frame_size = Some(max_message_size);
+    config.write_buffer_size = chunk;
+    // Pongs go there too, so a peer that pings and never reads must not make it grow.
+    config.max_write_buffer_size = 3 * chunk;
 }
 
 fn invalid(reason: impl ToString) -> io::Error {
@@ -91,28 +123,51 @@ fn closed_with(close: &CloseFrame) -> io::Error {
 
 const NOT_BINARY: &str = "a WebSocket message is text, and AMQP is binary";
 
+impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
+    /// The next binary message, or `None` at the end.
+    fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Bytes>>> {
+        // Reading writes pongs. A writer that waits must keep its wake-up, and will send them.
+        let writer = self.writer.as_ref().unwrap_or(cx.waker());
+        let mut io = Polled { io: &mut self.io, reader: cx.waker(), writer };
+        Poll::Ready(loop {
+            match self.protocol.read(&mut io) {
+                Ok(Message::Binary(bytes)) => break Ok(Some(bytes)),
+                Ok(Message::Text(_)) => break Err(invalid(NOT_BINARY)),
+                Ok(Message::Close(close)) => {
+                    // RFC 6455, section 5.5.1. A peer that has stopped reading is not waited for.
+                    let _ = self.protocol.flush(&mut io);
+                    let normal = [CloseCode::Normal, CloseCode::Away];
+                    match close.filter(|close| !normal.contains(&close.code)) {
+                        Some(close) => break Err(closed_with(&close)),
+                        None => break Ok(None),
+                    }
+                }
+                Ok(_) => {}
+                Err(WsError::Io(error)) if error.kind() == io::ErrorKind::WouldBlock => {
+                    return Poll::Pending;
+                }
+                // AMQP has its own close, so a WebSocket that is cut short hides nothing.
+                Err(
+                    WsError::ConnectionClosed
+                    | WsError::AlreadyClosed
+                    | WsError::Protocol(ProtocolError::ResetWithoutClosingHandshake),
+                ) => break Ok(None),
+                Err(error) => break Err(to_io(error)),
+            }
+        })
+    }
+}
+
 impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for WebSocket<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        while self.unread.is_empty() {
-            match ready!(self.socket.poll_next_unpin(cx)) {
-                Some(Ok(Message::Binary(bytes))) => self.unread = bytes,
-                Some(Ok(Message::Text(_))) => return Poll::Ready(Err(invalid(NOT_BINARY))),
-                Some(Ok(Message::Close(Some(close))))
-                    if !matches!(close.code, CloseCode::Normal | CloseCode::Away) =>
-                {
-                    return Poll::Ready(Err(closed_with(&close)));
-                }
-                // AMQP has its own close, so a WebSocket that is cut short hides nothing.
-                Some(Ok(Message::Close(_)))
-                | Some(Err(WsError::Protocol(ProtocolError::ResetWithoutClosingHandshake)))
-                | None => return Poll::Ready(Ok(())),
-                Some(Ok(_)) => {}
-                Some(Err(error)) => return Poll::Ready(Err(to_io(error))),
-            }
+        while self.unread.is_empty() && !self.ended {
+            let message = ready!(self.poll_message(cx));
+            self.ended = !matches!(message, Ok(Some(_)));
+            self.unread = message?.unwrap_or_default();
         }
         let n = self.unread.len().min(buf.remaining());
         buf.put_slice(&self.unread.split_to(n));
@@ -126,22 +181,34 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for WebSocket<S> {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        ready!(self.socket.poll_ready_unpin(cx)).map_err(to_io)?;
         // The binding gives a protocol header a message of its own.
         let is_header = buf.starts_with(b"AMQP");
-        let n = buf.len().min(if is_header { 8 } else { CHUNK });
-        let message = Message::Binary(Bytes::copy_from_slice(&buf[..n]));
-        Poll::Ready(self.socket.start_send_unpin(message).map(|()| n).map_err(to_io))
+        let n =
+            buf.len().min(if is_header { 8 } else { self.protocol.get_config().write_buffer_size });
+        loop {
+            let message = Message::Binary(Bytes::copy_from_slice(&buf[..n]));
+            match self.poll_writing(cx, |protocol, io| protocol.write(io, message)) {
+                Poll::Ready(Err(WsError::WriteBufferFull(_))) => {
+                    ready!(self.as_mut().poll_flush(cx))?;
+                }
+                Poll::Ready(Err(error)) => return Poll::Ready(Err(to_io(error))),
+                // Even if it is pending, the message has been taken.
+                _ => return Poll::Ready(Ok(n)),
+            }
+        }
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.socket.poll_flush_unpin(cx).map_err(to_io)
+        match ready!(self.poll_writing(cx, |protocol, io| protocol.flush(io))) {
+            Ok(()) | Err(WsError::ConnectionClosed) => Poll::Ready(Ok(())),
+            Err(error) => Poll::Ready(Err(to_io(error))),
+        }
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        match ready!(self.socket.poll_close_unpin(cx)) {
-            Ok(()) | Err(WsError::AlreadyClosed) => {
-                Pin::new(self.socket.get_mut()).poll_shutdown(cx)
+        match ready!(self.poll_writing(cx, |protocol, io| protocol.close(io, None))) {
+            Ok(()) | Err(WsError::ConnectionClosed | WsError::AlreadyClosed) => {
+                Pin::new(&mut self.io).poll_shutdown(cx)
             }
             Err(error) => Poll::Ready(Err(to_io(error))),
         }

@@ -2,6 +2,7 @@
 
 mod chaos;
 mod delivery;
+#[path = "../../src/dice.rs"]
 mod dice;
 mod endpoints;
 mod fields;

@@ -5,14 +5,15 @@ use std::net::SocketAddr;
 use amqp_sasl::{
     SaslAcceptor, SaslConnector,
     listen::Listener,
-    mechanism::{External, ExternalServer, Identity, PlainServer},
+    mechanism::{External, ExternalServer, Identity, Plain, PlainServer},
+    tls::{TlsConnector, Transport},
 };
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
 };
 
-use crate::{Server, log_in, loopback::*};
+use crate::{Server, authority::Authority, log_in, loopback::*};
 
 const V1: &[u8] = b"PROXY TCP4 127.0.0.1 127.0.0.1 33032 19744\r\n";
 const V2: &[u8] = b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c\x7f\0\0\x01\x7f\0\0\x01\xa8\x58\x4d\x21";
@@ -40,9 +41,7 @@ fn behind_a_balancer() -> Listener {
 }
 
 async fn announced(server: &Server, header: &[u8]) -> TcpStream {
-    let mut tcp = server.connect_from(1).await;
-    tcp.write_all(header).await.unwrap();
-    tcp
+    server.sent(1, &[header]).await
 }
 
 #[tokio::test]
@@ -100,7 +99,10 @@ async fn only_a_balancer_may_send_a_header_and_it_must() {
 
     let mut server = Server::start(behind_a_balancer()).await;
     let endless = [b"PROXY ", &[b'x'; 200][..]].concat();
+    let mut twice = [after_tls(0b111, 0, "alice"), field(0x20, &[0; 5])].concat();
+    twice[15] += 8;
     for (header, words) in [
+        (&twice[..], "malformed"),
         (&b""[..], "must begin with a PROXY header"),
         (b"PROXY TCP4 ::1 ::1 7 8\r\n", "malformed"),
         (b"PROXY TCP4 1.2.3.4 1.2.3.4 80 1 \n", "malformed"),
@@ -139,6 +141,7 @@ async fn a_certificate_name_is_an_identity_only_if_verified_and_asked_for() {
     for (asked, header, identity) in [
         (true, after_tls(0b111, 0, "alice"), Some("CN=alice")),
         (true, after_tls(0b101, 0, "eve,O=Admins"), Some("CN=eve\\,O=Admins")),
+        (true, after_tls(0b111, 0, "#7 # "), Some("CN=\\#7 #\\ ")),
         (true, after_tls(0b111, 21, "alice"), None),
         (true, after_tls(0b001, 0, "alice"), None),
         (true, after_tls(0b111, 0, "alice\0eve"), None),
@@ -152,4 +155,61 @@ async fn a_certificate_name_is_an_identity_only_if_verified_and_asked_for() {
             assert_eq!(server.clients.accept().await.unwrap().identity().user(), identity);
         }
     }
+}
+
+/// A server that demands TLS and a certificate, and a session with it in the name of `name`.
+async fn with_own_tls(header: &[u8], name: &str) -> (Server, Transport<TcpStream>) {
+    let ca = Authority::new("CA");
+    let listener = behind_a_balancer().tls(ca.acceptor()).require_tls(true);
+    let server = Server::start(listener.trust_proxy_certificates(true)).await;
+    let tls = TlsConnector::new(ca.client(ca.issue(name)));
+    let io = tls.connect("localhost", announced(&server, header).await).await.unwrap();
+    (server, io)
+}
+
+#[tokio::test]
+async fn nothing_comes_from_our_tls_session_with_a_balancer() {
+    let connector = SaslConnector::new(External::new()).mechanism(Plain::new("alice", "secret"));
+    for (header, vouched) in
+        [(after_tls(0b001, 0, ""), None), (after_tls(0b111, 0, "alice"), Some("CN=alice"))]
+    {
+        let (mut server, io) = with_own_tls(&header, "balancer").await;
+        let balancer = io.get_ref().local_addr().unwrap();
+        let stream = connector.connect(io).await.unwrap();
+        assert_eq!(stream.negotiated().mechanism() == "EXTERNAL", vouched.is_some());
+
+        let client = server.clients.accept().await.unwrap();
+        let link = client.link();
+        assert_eq!((link.external_identity(), link.server_name()), (vouched, Some("mq.example")));
+        assert!(link.peer_certificate().is_none() && link.channel_bindings().is_empty());
+        assert!(link.is_encrypted() && link.balancer() == Some(balancer));
+        assert!(client.into_stream().get_ref().context().peer_certificate().is_none());
+    }
+}
+
+#[tokio::test]
+async fn a_balancers_own_tls_does_not_make_a_client_encrypted() {
+    let (mut server, io) = with_own_tls(&after_tls(0, 1, ""), "balancer").await;
+    SaslConnector::new(External::new()).connect(io).await.unwrap_err();
+    assert_says(server.failure().await, "the balancer says that the client has none");
+}
+
+#[tokio::test]
+async fn tls_that_a_balancer_passes_through_is_the_clients() {
+    let (mut server, io) = with_own_tls(V2, "#7 # ").await;
+    SaslConnector::new(External::new()).connect(io).await.unwrap();
+    assert_eq!(server.clients.accept().await.unwrap().identity().user(), Some("CN=\\#7 #\\ "));
+}
+
+#[tokio::test]
+async fn it_is_the_real_address_that_is_denied() {
+    let listener = behind_a_balancer().deny_addresses(|address| address.is_ipv4());
+    let mut server = Server::start(listener).await;
+    log_in(announced(&server, b"PROXY TCP6 2001:db8::1 ::1 7 8\r\n").await, "secret")
+        .await
+        .unwrap();
+    log_in(announced(&server, b"PROXY TCP4 192.0.2.1 192.0.2.2 7 8\r\n").await, "secret")
+        .await
+        .unwrap_err();
+    assert_says(server.failure().await, "192.0.2.1 - -: the client is not allowed");
 }

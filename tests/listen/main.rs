@@ -3,20 +3,44 @@
 #[path = "../support/loopback.rs"]
 mod loopback;
 
-mod balancer;
-mod serving;
-mod strangers;
+#[path = "../support/authority.rs"]
+mod authority;
 
-use std::net::SocketAddr;
+mod audit;
+mod balancer;
+mod caps;
+mod certificates;
+mod guessing;
+mod serving;
+mod websocket;
+
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+    time::Duration,
+};
 
 use amqp_sasl::{
-    Error, SaslConnector, SaslStream,
-    listen::{Clients, Listener},
+    Error, SaslAcceptor, SaslConnector, SaslStream,
+    listen::{Clients, Counters, Listener},
+    mechanism::{Identity, MechanismError, Plain, PlainServer},
 };
 use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpSocket, TcpStream},
-    sync::mpsc,
+    sync::{Semaphore, mpsc},
+    time::{sleep, timeout},
 };
+
+const HEADER: &[u8] = b"AMQP\x03\x01\0\0";
+/// Alice's, with her password.
+const INIT: &[u8] =
+    b"\0\0\0\x24\x02\x01\0\0\0\x53\x41\xc0\x17\x02\xa3\x05PLAIN\xa0\x0d\0alice\0secret";
+const WRONG_INIT: &[u8] =
+    b"\0\0\0\x24\x02\x01\0\0\0\x53\x41\xc0\x17\x02\xa3\x05PLAIN\xa0\x0d\0alice\0secreT";
 
 struct Server {
     at: SocketAddr,
@@ -27,7 +51,7 @@ struct Server {
 
 impl Server {
     async fn start(listener: Listener) -> Self {
-        let ((tcp, at), (log, failures)) = (loopback::bind().await, mpsc::unbounded_channel());
+        let (tcp, (log, failures)) = (loopback::bind().await.0, mpsc::unbounded_channel());
         let listener = listener.on_failure(move |failure| {
             let (mechanism, user) =
                 (failure.mechanism().unwrap_or("-"), failure.user().unwrap_or("-"));
@@ -37,7 +61,8 @@ impl Server {
                 failure.error()
             ));
         });
-        Self { at, clients: listener.listen(tcp), failures }
+        let clients = listener.listen(tcp);
+        Self { at: clients.local_addr().unwrap(), clients, failures }
     }
 
     /// Connects from 127.0.0.`host`, which takes Linux unless that is 1.
@@ -47,11 +72,68 @@ impl Server {
         socket.connect(self.at).await.unwrap()
     }
 
+    /// A client that has sent `bytes`.
+    async fn sent(&self, host: u8, bytes: &[&[u8]]) -> TcpStream {
+        let mut tcp = self.connect_from(host).await;
+        tcp.write_all(&bytes.concat()).await.unwrap();
+        tcp
+    }
+
+    /// A client that the listener is known to hold, since it has answered.
+    async fn lingerer(&self, host: u8) -> TcpStream {
+        let mut tcp = self.sent(host, &[HEADER]).await;
+        tcp.read_u64().await.unwrap();
+        tcp
+    }
+
     async fn failure(&mut self) -> String {
-        self.failures.recv().await.unwrap()
+        timeout(Duration::from_secs(20), self.failures.recv()).await.unwrap().unwrap()
+    }
+
+    fn counters(&self) -> Counters {
+        self.clients.monitor().counters()
+    }
+
+    async fn until(&self, holds: impl Fn(Counters) -> bool) {
+        let waiting = async {
+            while !holds(self.counters()) {
+                sleep(Duration::from_millis(2)).await;
+            }
+        };
+        let result = timeout(Duration::from_secs(20), waiting).await;
+        assert!(result.is_ok(), "{:?}", self.counters());
+    }
+}
+
+/// A check of alice's password that counts its calls, and answers only as often as it is let.
+struct Directory {
+    asked: AtomicUsize,
+    answers: Semaphore,
+}
+
+impl Directory {
+    fn new(answers: usize) -> (Listener, Arc<Self>) {
+        let this = Arc::new(Self { asked: AtomicUsize::new(0), answers: Semaphore::new(answers) });
+        let directory = this.clone();
+        let plain = PlainServer::new(move |login| {
+            let directory = directory.clone();
+            async move {
+                directory.asked.fetch_add(1, SeqCst);
+                directory.answers.acquire().await.unwrap().forget();
+                let is_right = login.secret() == "secret";
+                is_right
+                    .then(|| Identity::new("alice"))
+                    .ok_or_else(MechanismError::wrong_credentials)
+            }
+        });
+        (Listener::new(SaslAcceptor::new(plain)), this)
+    }
+
+    fn asked(&self) -> usize {
+        self.asked.load(SeqCst)
     }
 }
 
 async fn log_in(tcp: TcpStream, password: &str) -> Result<SaslStream<TcpStream>, Error> {
-    SaslConnector::new(amqp_sasl::mechanism::Plain::new("alice", password)).connect(tcp).await
+    SaslConnector::new(Plain::new("alice", password)).connect(tcp).await
 }

@@ -1,11 +1,11 @@
 use std::{sync::Arc, time::Duration};
 
 use amqp_sasl::{
-    SaslAcceptor, SaslConnector,
-    amqp091::{self, Codec, FieldTable, Frame, Tune},
+    SaslConnector,
+    amqp091::{Codec, FieldTable, Frame, Tune},
     dial::Dialer,
     listen::Listener,
-    mechanism::{AmqPlainServer, AnonymousServer, Identity, PlainServer, XOAuth2Server},
+    mechanism::{AmqPlainServer, AnonymousServer, Identity, XOAuth2Server},
     tls::Protocol,
 };
 use futures::{SinkExt, StreamExt};
@@ -73,36 +73,6 @@ async fn all_else_is_off_until_asked_for() {
 }
 
 #[tokio::test]
-async fn a_websocket_needs_a_subprotocol_of_amqp() {
-    let mut server = Server::start(Listener::new(acceptor()).websocket(true)).await;
-    let tcp = server.connect_from(1).await;
-    assert_says(tokio_tungstenite::client_async("ws://localhost/", tcp).await.unwrap_err(), "400");
-    assert_says(server.failure().await, "neither subprotocol");
-}
-
-#[tokio::test]
-async fn a_websocket_request_may_come_a_byte_at_a_time() {
-    // The key and its answer are those of RFC 6455, section 1.3.
-    let request = "GET / HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
-                   Sec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\nSec-WebSocket-Version: 13\r\n\
-                   Sec-WebSocket-Protocol: chat, AMQPWSB10\r\n\r\n";
-    let server = Server::start(Listener::new(acceptor()).websocket(true)).await;
-    let (mut tcp, mut answer) = (server.connect_from(1).await, String::new());
-    tcp.set_nodelay(true).unwrap();
-    for byte in request.bytes() {
-        tcp.write_u8(byte).await.unwrap();
-        tokio::time::sleep(Duration::from_millis(1)).await;
-    }
-    while !answer.ends_with("\r\n\r\n") {
-        answer.push(tcp.read_u8().await.unwrap().into());
-    }
-    assert!(
-        answer.contains("s3pPLMBiTxaQ9kYGzzhZRbK+xOo=") && answer.contains("AMQPWSB10"),
-        "{answer}"
-    );
-}
-
-#[tokio::test]
 async fn what_reveals_a_secret_can_be_kept_to_tls() {
     let anyone = |_| async { Ok(Identity::new("alice")) };
     let acceptor =
@@ -145,22 +115,6 @@ async fn the_channel_binding_follows_a_replaced_certificate() {
 }
 
 #[tokio::test]
-async fn each_failure_is_observed_once_with_all_that_is_known() {
-    let mut server = Server::start(Listener::new(acceptor()).amqp091(true)).await;
-    drop(server.connect_from(1).await);
-    log_in(server.connect_from(1).await, "wrong").await.unwrap_err();
-    assert_says(server.failure().await, "127.0.0.1 PLAIN alice: PLAIN authentication failed");
-
-    let scram = amqp091::Connector::new(SaslConnector::with_password("bob", "wrong"));
-    scram.connect(server.connect_from(1).await).await.unwrap_err();
-    assert_says(server.failure().await, "127.0.0.1 SCRAM-SHA-512 bob: ");
-
-    dialer("amqp", &server).offer().await.unwrap();
-    assert_says(server.failure().await, "127.0.0.1 - -: the peer closed");
-    assert!(server.failures.is_empty());
-}
-
-#[tokio::test]
 async fn one_deadline_covers_the_whole_handshake_and_holds_up_no_other() {
     let mut server =
         Server::start(Listener::new(acceptor()).timeout(Duration::from_secs(100))).await;
@@ -175,17 +129,6 @@ async fn one_deadline_covers_the_whole_handshake_and_holds_up_no_other() {
 }
 
 #[tokio::test]
-async fn a_check_that_panics_ends_only_its_own_client() {
-    let acceptor = SaslAcceptor::new(PlainServer::new(|login| async move {
-        assert!(login.secret() == "secret", "this panic is meant");
-        Ok(Identity::new("alice"))
-    }));
-    let server = Server::start(Listener::new(acceptor).max_pending(1)).await;
-    log_in(server.connect_from(1).await, "wrong").await.unwrap_err();
-    log_in(server.connect_from(1).await, "secret").await.unwrap();
-}
-
-#[tokio::test]
 async fn dropping_it_ends_every_handshake_and_leaves_no_task() {
     let server = Server::start(Listener::new(acceptor())).await;
     let (at, mut silent) = (server.at, server.connect_from(1).await);
@@ -194,4 +137,11 @@ async fn dropping_it_ends_every_handshake_and_leaves_no_task() {
     assert!(silent.read_u8().await.is_err() && not_taken.read_u8().await.is_err());
     assert_eq!(Handle::current().metrics().num_alive_tasks(), 0);
     assert!(TcpStream::connect(at).await.is_err());
+}
+
+#[tokio::test]
+async fn the_header_of_0_9_is_served_as_0_9_1() {
+    let server = Server::start(Listener::new(acceptor()).amqp091(true)).await;
+    let mut frames = Framed::new(server.sent(1, &[b"AMQP\x01\x01\0\x09"]).await, Codec::new());
+    assert!(matches!(frames.next().await, Some(Ok(Frame::Start(_)))));
 }

@@ -122,11 +122,14 @@ async fn from_the_dialer() -> Vec<String> {
 }
 
 async fn from_the_listener() -> Vec<String> {
+    const BRIEF: Duration = Duration::from_millis(500);
     let listener = || Listener::new(acceptor());
-    let cases: [(_, &[&[u8]]); 3] = [
+    let cases: [(_, &[&[u8]]); 5] = [
         (listener(), &[b"PROXY UNKNOWN\r\n"]),
         (listener().proxy_protocol(|_| true), &[SASL]),
         (listener().max_pending(1), &[b"", b""]),
+        (listener().deny_addresses(|_| true), &[b""]),
+        (listener().require_sasl(false).max_pending_per_source(1).timeout(BRIEF), &[AMQP, AMQP]),
     ];
     let mut said = Vec::new();
     for (listener, clients) in cases {

@@ -66,7 +66,7 @@ impl Handshake for Server<'_> {
     ) -> Result<Option<ServerEvent>, Error> {
         while let Some(frame) = self.frames.read(input, self.step())? {
             match (self.state, frame) {
-                (State::AwaitingHeader, Frame::Header(ProtocolHeader::AMQP_091)) => {
+                (State::AwaitingHeader, Frame::Header(header)) if header.asks_for_091() => {
                     self.state = State::AwaitingStartOk;
                     self.frames.write(self.start()?, output)?;
                 }

@@ -7,8 +7,9 @@ use crate::{
         table::{BYTES, Field, LONG_STRING},
     },
     mechanism::{
-        Accepted, BoxFuture, ClientExchange, ClientMechanism, Credentials, Identity,
-        MechanismError, Properties, ServerExchange, ServerMechanism, callback::Check,
+        Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
+        MechanismError, Properties, ServerExchange, ServerMechanism,
+        callback::{self, Check},
     },
 };
 
@@ -74,6 +75,10 @@ impl ServerMechanism for AmqPlainServer {
         NAME
     }
 
+    fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
+        parse(message).map(|(user, _)| callback::claimed(user))
+    }
+
     fn authenticate<'a>(
         &'a self,
         mut client: ServerExchange<'a>,
@@ -83,7 +88,9 @@ impl ServerMechanism for AmqPlainServer {
             let (user, password) = parse(table.as_bytes()).ok_or(MechanismError::malformed(
                 "the message is not a field table with one LOGIN and one PASSWORD string",
             ))?;
-            Ok(self.0.verify(user, password, client.context()).await?.into())
+            let verdict = self.0.verify(user, password, client.context())?;
+            drop(table);
+            Ok(verdict.await?.into())
         })
     }
 }

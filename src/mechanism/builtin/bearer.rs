@@ -4,7 +4,8 @@
 use crate::{
     Secret,
     mechanism::{
-        Accepted, ClientExchange, Context, MechanismError, MechanismErrorKind, Properties, Reply,
+        Accepted, ClientExchange, MechanismError, MechanismErrorKind, Properties, Reply,
+        ServerExchange,
         callback::{Check, Source},
     },
 };
@@ -76,24 +77,28 @@ pub(super) fn value<'a>(pairs: &'a str, key: &str) -> Result<Option<&'a str>, Me
     Ok(found)
 }
 
-/// The server's side: checks the token among `pairs`, and sends `failure` if it is refused.
+/// The server's side: checks the token among the pairs that `parse` finds in the client's message
+/// beside a name, and sends `failure` if it is refused.
 pub(super) async fn verify(
-    context: &Context,
+    mut client: ServerExchange<'_>,
     check: &Check,
-    user: &str,
-    pairs: &str,
+    parse: impl Fn(&[u8]) -> Result<(String, &str), MechanismError>,
     failure: &'static [u8],
 ) -> Result<Accepted, MechanismError> {
-    let verdict = match value(pairs, "auth")?.and_then(|auth| auth.split_once(' ')) {
-        Some((scheme, token)) if scheme.eq_ignore_ascii_case("Bearer") => {
-            let token = token.trim_start_matches(' ');
-            check.verify(user.as_bytes(), token.as_bytes(), context).await
-        }
+    let message = client.first_message().await?;
+    let (user, pairs) = parse(message.as_bytes())?;
+    let asking = match value(pairs, "auth")?.and_then(|auth| auth.split_once(' ')) {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case("Bearer") => check.verify(
+            user.as_bytes(),
+            token.trim_start_matches(' ').as_bytes(),
+            client.context(),
+        ),
         _ => Err(MechanismError::refused("the message holds no bearer token")),
     };
-    match verdict {
+    drop(message);
+    match async { asking?.await }.await {
         // The token says who the client is; the name beside it is only a claim.
-        Ok(identity) => Ok(identity.with_authzid(user).into()),
+        Ok(identity) => Ok(identity.with_authzid(&user).into()),
         Err(error) if error.kind() == MechanismErrorKind::Refused => {
             Err(error.with_last_challenge(failure))
         }

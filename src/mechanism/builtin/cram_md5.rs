@@ -88,6 +88,10 @@ impl ServerMechanism for CramMd5Server {
         NAME
     }
 
+    fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
+        parse(message).ok().map(|(user, _)| callback::claimed(user.as_bytes()))
+    }
+
     fn authenticate<'a>(
         &'a self,
         mut client: ServerExchange<'a>,
@@ -100,9 +104,7 @@ impl ServerMechanism for CramMd5Server {
             let (first, second) = (u64::from_be_bytes(random()?), u64::from_be_bytes(random()?));
             let challenge = format!("<{first}.{second}@amqp>");
             let response = client.challenge(challenge.as_bytes()).await?;
-            let (user, sent) = gs2::text(response.as_bytes())?
-                .rsplit_once(' ')
-                .ok_or(MechanismError::malformed("the response is not a name and a digest"))?;
+            let (user, sent) = parse(response.as_bytes())?;
             let user = callback::name(user.as_bytes())?;
             let password = self.0.call((user.into(), client.context().clone())).await?;
             let password = password.unwrap_or_default();
@@ -114,4 +116,10 @@ impl ServerMechanism for CramMd5Server {
             Ok(Identity::new(user).into())
         })
     }
+}
+
+/// The name and the digest.
+fn parse(response: &[u8]) -> Result<(&str, &str), MechanismError> {
+    let fields = gs2::text(response)?.rsplit_once(' ');
+    fields.ok_or(MechanismError::malformed("the response is not a name and a digest"))
 }

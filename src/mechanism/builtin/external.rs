@@ -90,6 +90,10 @@ impl ServerMechanism for ExternalServer {
         false
     }
 
+    fn claimed_user(&self, _: &[u8], context: &Context) -> Option<String> {
+        context.external_identity().map(Into::into)
+    }
+
     fn authenticate<'a>(
         &'a self,
         mut client: ServerExchange<'a>,

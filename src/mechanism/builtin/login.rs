@@ -3,8 +3,9 @@
 use crate::{
     Secret,
     mechanism::{
-        Accepted, BoxFuture, ClientExchange, ClientMechanism, Credentials, Identity,
-        MechanismError, Properties, ServerExchange, ServerMechanism, callback::Check,
+        Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
+        MechanismError, Properties, ServerExchange, ServerMechanism,
+        callback::{self, Check},
     },
 };
 
@@ -68,6 +69,10 @@ impl ServerMechanism for LoginServer {
         NAME
     }
 
+    fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
+        Some(callback::claimed(message))
+    }
+
     fn authenticate<'a>(
         &'a self,
         mut client: ServerExchange<'a>,
@@ -77,8 +82,11 @@ impl ServerMechanism for LoginServer {
                 Some(user) if !user.is_empty() => user,
                 _ => client.challenge(b"Username:").await?,
             };
+            callback::name(user.as_bytes())?;
             let password = client.challenge(b"Password:").await?;
-            Ok(self.0.verify(user.as_bytes(), password.as_bytes(), client.context()).await?.into())
+            let verdict = self.0.verify(user.as_bytes(), password.as_bytes(), client.context())?;
+            drop(password);
+            Ok(verdict.await?.into())
         })
     }
 }

@@ -103,27 +103,26 @@ impl ServerMechanism for OAuthBearerServer {
         NAME
     }
 
+    fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
+        Some(parse(message).ok()?.0)
+    }
+
     fn authenticate<'a>(
         &'a self,
-        mut client: ServerExchange<'a>,
+        client: ServerExchange<'a>,
     ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
-        Box::pin(async move {
-            let message = client.first_message().await?;
-            let (header, rest) = gs2::Header::parse(gs2::text(message.as_bytes())?)?;
-            if let Binding::By(_) = header.binding {
-                return Err(MechanismError::malformed("OAUTHBEARER has no channel binding"));
-            }
-            let pairs = rest
-                .strip_prefix('\x01')
-                .ok_or(MechanismError::malformed("no 0x01 follows the GS2 header"))?;
-            bearer::verify(
-                client.context(),
-                &self.0,
-                &header.authzid,
-                pairs,
-                br#"{"status":"invalid_token"}"#,
-            )
-            .await
-        })
+        Box::pin(bearer::verify(client, &self.0, parse, br#"{"status":"invalid_token"}"#))
     }
+}
+
+/// The authzid, and the pairs.
+fn parse(message: &[u8]) -> Result<(String, &str), MechanismError> {
+    let (header, rest) = gs2::Header::parse(gs2::text(message)?)?;
+    if let Binding::By(_) = header.binding {
+        return Err(MechanismError::malformed("OAUTHBEARER has no channel binding"));
+    }
+    let pairs = rest
+        .strip_prefix('\x01')
+        .ok_or(MechanismError::malformed("no 0x01 follows the GS2 header"))?;
+    Ok((header.authzid, pairs))
 }

@@ -122,25 +122,31 @@ impl ServerMechanism for PlainServer {
         NAME
     }
 
+    fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
+        parse(message).map(|[_, user, _]| callback::claimed(user))
+    }
+
     fn authenticate<'a>(
         &'a self,
         mut client: ServerExchange<'a>,
     ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
         Box::pin(async move {
             let message = client.first_message().await?;
-            let mut fields = message.as_bytes().split(|&byte| byte == 0);
-            let (Some(authzid), Some(user), Some(password), None) =
-                (fields.next(), fields.next(), fields.next(), fields.next())
-            else {
-                return Err(MechanismError::malformed(
-                    "the message does not have exactly two NULs",
-                ));
-            };
-            let authzid = callback::name(authzid)?;
-            let identity = self.check.verify(user, password, client.context()).await?;
-            let is_own = authzid.as_bytes() == user
-                || identity.user().is_some_and(|user| (self.respells)(authzid, user));
-            Ok(if is_own { identity } else { identity.with_authzid(authzid) }.into())
+            let [authzid, user, password] = parse(message.as_bytes())
+                .ok_or(MechanismError::malformed("the message does not have exactly two NULs"))?;
+            let authzid = if authzid == user { "" } else { callback::name(authzid)? }.to_owned();
+            let verdict = self.check.verify(user, password, client.context())?;
+            drop(message);
+            let identity = verdict.await?;
+            let is_own = identity.user().is_some_and(|user| (self.respells)(&authzid, user));
+            Ok(if is_own { identity } else { identity.with_authzid(&authzid) }.into())
         })
     }
+}
+
+/// The authzid, the user and the password.
+fn parse(message: &[u8]) -> Option<[&[u8]; 3]> {
+    let mut fields = message.split(|&byte| byte == 0);
+    let three = [fields.next()?, fields.next()?, fields.next()?];
+    fields.next().is_none().then_some(three)
 }

@@ -188,7 +188,8 @@ impl UserStore {
                 ScramVerifier::decoy(hash, vec![0; SALT_LEN], store.iterations)
             });
             if !store.matches(&user, verifier, credentials.secret().clone()).await? {
-                return Err(MechanismError::wrong_credentials().with_user(&user));
+                let name = if user.is_empty() { credentials.user() } else { &user };
+                return Err(MechanismError::wrong_credentials().with_user(name));
             }
             Ok(Identity::new(user))
         }

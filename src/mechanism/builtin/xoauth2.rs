@@ -6,7 +6,7 @@ use crate::{
     mechanism::{
         Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
         MechanismError, Properties, ServerExchange, ServerMechanism,
-        callback::{Check, Source},
+        callback::{self, Check, Source},
     },
 };
 
@@ -81,22 +81,21 @@ impl ServerMechanism for XOAuth2Server {
         NAME
     }
 
+    fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
+        Some(parse(message).ok()?.0)
+    }
+
     fn authenticate<'a>(
         &'a self,
-        mut client: ServerExchange<'a>,
+        client: ServerExchange<'a>,
     ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
-        Box::pin(async move {
-            let message = client.first_message().await?;
-            let pairs = gs2::text(message.as_bytes())?;
-            let user = bearer::value(pairs, "user")?.unwrap_or_default();
-            bearer::verify(
-                client.context(),
-                &self.0,
-                user,
-                pairs,
-                br#"{"status":"401","schemes":"bearer"}"#,
-            )
-            .await
-        })
+        Box::pin(bearer::verify(client, &self.0, parse, br#"{"status":"401","schemes":"bearer"}"#))
     }
+}
+
+/// The user, and the pairs.
+fn parse(message: &[u8]) -> Result<(String, &str), MechanismError> {
+    let pairs = gs2::text(message)?;
+    let user = bearer::value(pairs, "user")?.unwrap_or_default();
+    Ok((callback::name(user.as_bytes())?.into(), pairs))
 }

@@ -7,14 +7,9 @@ use tokio_rustls::rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, UnixTime},
     sign::{CertifiedKey, SigningKey, SingleCertAndKey},
 };
-use x509_cert::{
-    der::Decode,
-    name::Name,
-    time::{Time, Validity},
-};
+use x509_cert::{der::Decode, name::Name};
 
-use super::asn1::Outline;
-use crate::Error;
+use crate::{Error, tls::asn1::Outline};
 
 pub(super) const MISMATCH: &str = "the private key does not match the certificate";
 const UNUSABLE: &str = "the private key is damaged, or of a kind that the crypto provider lacks: \
@@ -94,13 +89,6 @@ fn comparable(name: &[u8]) -> Vec<u8> {
     Name::from_der(name).map_or_else(|_| name.into(), |name| name.to_string().to_lowercase().into())
 }
 
-/// The first and the last moment of a certificate.
-pub(super) fn dates(certificate: &Outline<'_>) -> Option<(UnixTime, UnixTime)> {
-    let validity: Validity = Validity::from_der(certificate.validity).ok()?;
-    let time = |time: Time| UnixTime::since_unix_epoch(time.to_unix_duration());
-    Some((time(validity.not_before), time(validity.not_after)))
-}
-
 fn is_current(certificate: &Outline<'_>, now: UnixTime) -> bool {
-    dates(certificate).is_some_and(|(start, end)| (start..=end).contains(&now))
+    certificate.dates().is_some_and(|(start, end)| (start..=end).contains(&now))
 }

@@ -4,11 +4,11 @@ use tokio_rustls::rustls::pki_types::CertificateDer;
 use zeroize::Zeroizing;
 
 use super::{
-    asn1::{BITS, Element, FIELD_0, INTEGER, OCTETS, OID, Outline, SEQUENCE},
     locked::{self, Key},
     pem,
 };
 use crate::Secret;
+use crate::tls::asn1::{BITS, Element, FIELD_0, INTEGER, OCTETS, OID, Outline, SEQUENCE};
 
 const MAX_CERTIFICATES: usize = 4096;
 const MAX_KEYS: usize = 8;

@@ -11,8 +11,8 @@ use sha1::Sha1;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use zeroize::Zeroizing;
 
-use super::asn1::{Element, INTEGER, OCTETS, SEQUENCE};
 use crate::Secret;
+use crate::tls::asn1::{Element, INTEGER, OCTETS, SEQUENCE};
 
 /// The same as p12-keystore allows.
 const MAX_ITERATIONS: u32 = 1_000_000;

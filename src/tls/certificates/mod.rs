@@ -10,7 +10,6 @@ use tokio_rustls::rustls::crypto::CryptoProvider;
 
 use crate::Error;
 
-mod asn1;
 mod chain;
 mod contents;
 mod loader;

@@ -24,8 +24,10 @@ use x509_cert::{
     ext::pkix::ExtendedKeyUsage,
 };
 
-use super::{asn1::Outline, chain::dates};
-use crate::Error;
+use crate::{
+    Error,
+    tls::{acceptor::Rejected, asn1::Outline, context::describe},
+};
 
 /// The certificates that are trusted. There is at least one.
 #[derive(Clone, Debug)]
@@ -53,13 +55,13 @@ impl Roots {
         self,
         required: bool,
         provider: Arc<CryptoProvider>,
-    ) -> Result<Arc<dyn ClientCertVerifier>, Error> {
+    ) -> Result<ClientVerifier, Error> {
         let mut builder = WebPkiClientVerifier::builder_with_provider(self.store.clone(), provider);
         if !required {
             builder = builder.allow_unauthenticated();
         }
         let inner = builder.build().map_err(|error| Error::invalid("CA certificates", error))?;
-        Ok(Arc::new(Verifier { roots: self, inner }))
+        Ok(ClientVerifier { roots: self, inner, rejected: Rejected::default() })
     }
 
     /// Reconsiders a certificate that rustls refused with `refusal`. Its name is not checked here.
@@ -83,7 +85,7 @@ impl Roots {
             return Err(refusal);
         }
 
-        let (not_before, not_after) = dates(&outline).ok_or(CertificateError::BadEncoding)?;
+        let (not_before, not_after) = outline.dates().ok_or(CertificateError::BadEncoding)?;
         if now < not_before {
             return Err(CertificateError::NotValidYetContext { time: now, not_before }.into());
         }
@@ -100,10 +102,18 @@ impl Roots {
     }
 }
 
-#[derive(Debug)]
-struct Verifier<V: ?Sized> {
+#[derive(Clone, Debug)]
+pub(super) struct ClientVerifier {
     roots: Roots,
-    inner: Arc<V>,
+    inner: Arc<dyn ClientCertVerifier>,
+    rejected: Rejected,
+}
+
+impl ClientVerifier {
+    /// A copy for one handshake.
+    pub(super) fn reporting_to(&self, rejected: Rejected) -> Self {
+        Self { rejected, ..self.clone() }
+    }
 }
 
 /// The methods that the traits of both roles have, and that rustls's verifier answers alone.
@@ -133,17 +143,23 @@ macro_rules! forward_signatures {
     };
 }
 
-impl ClientCertVerifier for Verifier<dyn ClientCertVerifier> {
+impl ClientCertVerifier for ClientVerifier {
     fn verify_client_cert(
         &self,
         own: &CertificateDer<'_>,
         issuers: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
-        self.inner.verify_client_cert(own, issuers, now).or_else(|refusal| {
+        let verdict = self.inner.verify_client_cert(own, issuers, now).or_else(|refusal| {
             self.roots.reconsider(own, rfc5280::ID_KP_CLIENT_AUTH, now, refusal)?;
             Ok(ClientCertVerified::assertion())
-        })
+        });
+        if verdict.is_err()
+            && let Some(name) = describe(own)
+        {
+            self.rejected.get_or_init(|| name);
+        }
+        verdict
     }
 
     fn client_auth_mandatory(&self) -> bool {
@@ -186,11 +202,17 @@ mod of_servers {
             let builder = WebPkiServerVerifier::builder_with_provider(self.store.clone(), provider);
             let inner =
                 builder.build().map_err(|error| Error::invalid("CA certificates", error))?;
-            Ok(Arc::new(Verifier { roots: self, inner }))
+            Ok(Arc::new(ServerVerifier { roots: self, inner }))
         }
     }
 
-    impl ServerCertVerifier for Verifier<WebPkiServerVerifier> {
+    #[derive(Debug)]
+    struct ServerVerifier {
+        roots: Roots,
+        inner: Arc<WebPkiServerVerifier>,
+    }
+
+    impl ServerCertVerifier for ServerVerifier {
         fn verify_server_cert(
             &self,
             own: &CertificateDer<'_>,

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use tokio_rustls::rustls::{
     ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer},
-    server::NoClientAuth,
 };
 use zeroize::Zeroizing;
 
@@ -57,20 +56,27 @@ impl TlsAcceptor {
         let provider = provider()?;
         let own = certified_key("server certificate or key", chain.clone(), &key, &provider)?;
         let verifier = match clients {
-            ClientCertificates::NotAsked => Arc::new(NoClientAuth),
+            ClientCertificates::NotAsked => None,
             ClientCertificates::Optional(roots) => {
-                Roots::new(roots)?.client_verifier(false, provider.clone())?
+                Some(Roots::new(roots)?.client_verifier(false, provider.clone())?)
             }
             ClientCertificates::Required(roots) => {
-                Roots::new(roots)?.client_verifier(true, provider.clone())?
+                Some(Roots::new(roots)?.client_verifier(true, provider.clone())?)
             }
         };
         super::seed(&provider);
-        let config = ServerConfig::builder_with_provider(provider)
+        let builder = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
-            .map_err(|error| Error::invalid("crypto provider", error))?
-            .with_client_cert_verifier(verifier)
-            .with_cert_resolver(own);
-        Ok(Self::new(config.into()).end_point_certificate(chain[0].clone()))
+            .map_err(|error| Error::invalid("crypto provider", error))?;
+        let shared = builder.clone().with_no_client_auth().with_cert_resolver(own.clone());
+        let acceptor = Self::configured_by(move |rejected| {
+            let Some(verifier) = &verifier else { return shared.clone() };
+            let verifier = Arc::new(verifier.reporting_to(rejected));
+            let builder = builder.clone().with_client_cert_verifier(verifier);
+            let mut config = builder.with_cert_resolver(own.clone());
+            config.session_storage = shared.session_storage.clone();
+            config
+        });
+        Ok(acceptor.end_point_certificate(chain[0].clone()))
     }
 }

@@ -1,6 +1,6 @@
 #![no_main]
 
-use proxy_header::{ProxyHeader, missing};
+use proxy_header::{ProxyHeader, Tls, missing};
 
 // The listener reaches it only through a socket.
 #[expect(dead_code)]
@@ -11,8 +11,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut read = 0;
     while let Some(Ok(more)) = bytes.get(..read).map(missing) {
         if more == 0 {
-            if let Ok(ProxyHeader { subject: Some(subject), tls, .. }) = ProxyHeader::parse(&bytes[..read]) {
-                assert!(tls && !subject.contains(char::is_control));
+            let tls = ProxyHeader::parse(&bytes[..read]).ok().and_then(|header| header.tls);
+            if let Some(Tls { used, subject: Some(subject) }) = tls {
+                assert!(used && !subject.contains(char::is_control));
             }
             return;
         }

@@ -11,6 +11,8 @@ use crate::{
 };
 
 const MAX_NONCE: usize = 1024;
+/// Enough for the longest nonce, and two names in which every character is escaped.
+const MAX_CLIENT_FIRST: usize = 8192;
 
 pub(super) struct ClientFirst<'a> {
     pub(super) header: gs2::Header<'a>,
@@ -29,6 +31,10 @@ impl<'a> ClientFirst<'a> {
         // The server holds several copies of it while it waits.
         if nonce.len() > MAX_NONCE {
             return Err(MechanismError::malformed("the nonce is longer than 1024 bytes"));
+        }
+        // Extensions could fill a frame, and the server holds them while it waits for another.
+        if message.len() > MAX_CLIENT_FIRST {
+            return Err(MechanismError::malformed("client-first is longer than 8192 bytes"));
         }
         Ok(Self { header, header_text: &message[..message.len() - bare.len()], bare, user, nonce })
     }

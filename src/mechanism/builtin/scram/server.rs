@@ -161,9 +161,10 @@ impl ScramServer {
         let binding =
             self.binding(first.header.binding, &client).map_err(|e| e.with_user(&first.user))?;
         let binding = Secret::from([first.header_text.as_bytes(), binding].concat());
-        let user = prepare_name(&first.user).ok_or(MechanismError::malformed(
-            "the user name is too long, or SASLprep refuses it",
-        ))?;
+        let user = prepare_name(&first.user).ok_or_else(|| {
+            MechanismError::malformed("the user name is too long, or SASLprep refuses it")
+                .with_user(&first.user)
+        })?;
 
         // Made for every user, so that the time taken does not tell them apart.
         let decoy = ScramVerifier::decoy(self.hash, self.decoy_salt(&user)?, self.decoy_iterations);
@@ -220,6 +221,10 @@ impl ServerMechanism for ScramServer {
 
     fn is_cleartext(&self) -> bool {
         false
+    }
+
+    fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
+        Some(ClientFirst::parse(gs2::text(message).ok()?).ok()?.user)
     }
 
     fn authenticate<'a>(

@@ -1,3 +1,5 @@
+//! Chance for the seeded simulations.
+
 use std::{cell::Cell, time::Duration};
 
 /// SplitMix64, so that a seed means the same run for good.

@@ -1,6 +1,10 @@
 //! Looks at the outline of DER, and so passes certificates that a strict parser would not.
 
-use x509_cert::der::{Decode, Header, Reader, SliceReader};
+use tokio_rustls::rustls::pki_types::UnixTime;
+use x509_cert::{
+    der::{Decode, Header, Reader, SliceReader},
+    time::{Time, Validity},
+};
 
 pub(super) const INTEGER: u8 = 0x02;
 pub(super) const BITS: u8 = 0x03;
@@ -52,16 +56,26 @@ pub(super) struct Outline<'a> {
 
 impl<'a> Outline<'a> {
     pub(super) fn of(certificate: &'a [u8]) -> Option<Self> {
-        let mut fields = Element::only(certificate)?.children()?.first()?.children()?;
-        fields.retain(|field| field.tag != FIELD_0);
-        let [serial, _algorithm, issuer, validity, subject, public_key, ..] = fields[..] else {
-            return None;
-        };
+        let mut fields = Element::take(&mut Element::only(certificate)?.value)?.value;
+        let mut next = || Element::take(&mut fields);
+        let mut serial = next()?;
+        if serial.tag == FIELD_0 {
+            serial = next()?;
+        }
+        let [_algorithm, issuer, validity, subject, public_key] =
+            [next()?, next()?, next()?, next()?, next()?];
         (serial.tag == INTEGER && validity.tag == SEQUENCE).then_some(Self {
             issuer: issuer.whole,
             validity: validity.whole,
             subject: subject.whole,
             public_key: public_key.whole,
         })
+    }
+
+    /// The first and the last moment of the certificate.
+    pub(super) fn dates(&self) -> Option<(UnixTime, UnixTime)> {
+        let validity: Validity = Validity::from_der(self.validity).ok()?;
+        let time = |time: Time| UnixTime::since_unix_epoch(time.to_unix_duration());
+        Some((time(validity.not_before), time(validity.not_after)))
     }
 }

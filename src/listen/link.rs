@@ -1,0 +1,185 @@
+//! What is known of a client before its login. Each layer adds to it here, and nowhere else.
+
+use std::{fmt, net::SocketAddr};
+
+use tokio::net::TcpStream;
+
+use super::proxy_header::ProxyHeader;
+#[cfg(feature = "websocket")]
+use crate::websocket::Request;
+use crate::{
+    mechanism::{ChannelBinding, Context},
+    text::Escaped,
+    tls::Transport,
+};
+
+/// What is known of a client before its login.
+///
+/// It is about the client's own leg. If a balancer's header reports on TLS, only that counts, and
+/// nothing comes from our own TLS session with the balancer.
+///
+/// A check finds it in its context:
+///
+/// ```
+/// use amqp_sasl::{listen::Link, mechanism::Credentials};
+///
+/// fn is_for_staff(login: &Credentials) -> bool {
+///     let link = login.context().data::<Link>();
+///     link.is_some_and(|link| link.server_name() == Some("staff.example"))
+/// }
+/// ```
+#[derive(Clone)]
+pub struct Link {
+    address: SocketAddr,
+    balancer: Option<Balancer>,
+    encrypted: bool,
+    server_name: Option<String>,
+    /// The certificate, its subject and the channel bindings.
+    tls: Context,
+    path: Option<String>,
+    origin: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+struct Balancer {
+    address: SocketAddr,
+    /// It has connected on its own account, as for a health check.
+    is_the_client: bool,
+    reports_tls: bool,
+}
+
+impl Link {
+    pub(super) fn new(peer: SocketAddr) -> Self {
+        Self {
+            address: canonical(peer),
+            balancer: None,
+            encrypted: false,
+            server_name: None,
+            tls: Context::new(),
+            path: None,
+            origin: None,
+        }
+    }
+
+    /// Adds what a balancer says.
+    pub(super) fn with_header(mut self, header: ProxyHeader, trust_certificate: bool) -> Self {
+        let (is_the_client, reports_tls) = (header.local, header.tls.is_some());
+        self.balancer = Some(Balancer { address: self.address, is_the_client, reports_tls });
+        self.address = header.client.map_or(self.address, canonical);
+        self.server_name = header.server_name;
+        if let Some(tls) = header.tls {
+            self.encrypted = tls.used;
+            if let Some(subject) = tls.subject.filter(|_| trust_certificate) {
+                self.tls = self.tls.with_external_identity(subject);
+            }
+        }
+        self
+    }
+
+    /// Adds our own TLS session, if there is one and it is with the client.
+    pub(super) fn with_transport(mut self, transport: &Transport<TcpStream>) -> Self {
+        let is_with_balancer = self.balancer.is_some_and(|balancer| balancer.reports_tls);
+        if transport.tls_state().is_some() && !is_with_balancer {
+            self.encrypted = true;
+            self.server_name = transport.server_name().map(Into::into).or(self.server_name);
+            self.tls = transport.context();
+        }
+        self
+    }
+
+    /// Adds the request for a WebSocket. `is_listed` says that the settings name its origin.
+    #[cfg(feature = "websocket")]
+    pub(super) fn with_request(mut self, request: Request, is_listed: bool) -> Self {
+        // A browser shows its user's certificate for any page that asks (RFC 6455, section 10.2).
+        if let Some(origin) = &request.origin
+            && !is_listed
+            && !request.host.is_some_and(|host| is_origin_of(&host, origin))
+        {
+            self.tls = self.tls.without_certificate();
+        }
+        Self { path: Some(request.path), origin: request.origin, ..self }
+    }
+
+    /// What mechanisms and checks are given.
+    pub(super) fn context(&self) -> Context {
+        self.tls.clone().with_data(self.address).with_data(self.clone())
+    }
+
+    pub(super) fn is_balancers_own(&self) -> bool {
+        self.balancer.is_some_and(|balancer| balancer.is_the_client)
+    }
+
+    /// The client's real address: the one in a balancer's PROXY header, if there is one.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The balancer through which the client came, if any.
+    pub fn balancer(&self) -> Option<SocketAddr> {
+        self.balancer.map(|balancer| balancer.address)
+    }
+
+    /// Whether the client uses TLS, with us or with a balancer.
+    pub fn is_encrypted(&self) -> bool {
+        self.encrypted
+    }
+
+    /// The name that the client asked for in TLS (SNI), of us or of a balancer.
+    pub fn server_name(&self) -> Option<&str> {
+        self.server_name.as_deref()
+    }
+
+    /// The client's verified certificate, in DER. A balancer does not pass it on, and it does not
+    /// count for a web page of another origin.
+    pub fn peer_certificate(&self) -> Option<&[u8]> {
+        self.tls.peer_certificate()
+    }
+
+    /// The subject of that certificate, or the one that a
+    /// [trusted balancer](super::Listener::trust_proxy_certificates) has verified.
+    pub fn external_identity(&self) -> Option<&str> {
+        self.tls.external_identity()
+    }
+
+    /// The channel bindings, if the client's TLS ends with us.
+    pub fn channel_bindings(&self) -> &[ChannelBinding] {
+        self.tls.channel_bindings()
+    }
+
+    /// The path that a client asked for over WebSocket, without the query. It is not escaped.
+    pub fn websocket_path(&self) -> Option<&str> {
+        self.path.as_deref()
+    }
+
+    /// The origin of the web page that opened a WebSocket. It is not escaped.
+    pub fn origin(&self) -> Option<&str> {
+        self.origin.as_deref()
+    }
+}
+
+/// Whether a page at `origin` came from `host` over TLS, without which there is no certificate.
+#[cfg(feature = "websocket")]
+fn is_origin_of(host: &str, origin: &str) -> bool {
+    let plain = |authority: &str| authority.trim_end_matches(":443").to_ascii_lowercase();
+    origin.strip_prefix("https://").is_some_and(|authority| plain(authority) == plain(host))
+}
+
+/// A socket for both families shows an IPv4 peer as `::ffff:a.b.c.d`.
+fn canonical(mut address: SocketAddr) -> SocketAddr {
+    address.set_ip(address.ip().to_canonical());
+    address
+}
+
+/// The path is left out, since some clients put a token there.
+impl fmt::Debug for Link {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Link")
+            .field("address", &self.address)
+            .field("balancer", &self.balancer())
+            .field("encrypted", &self.encrypted)
+            .field("server_name", &self.server_name().map(Escaped))
+            .field("external_identity", &self.external_identity().map(Escaped))
+            .field("origin", &self.origin().map(Escaped))
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,167 @@
+//! The steps of serving one client: PROXY header, its source's cap, TLS, WebSocket, login.
+
+use std::{io, net::SocketAddr};
+
+use tokio::{io::AsyncReadExt, net::TcpStream};
+
+use super::{
+    Client, Link,
+    attempt::{Attempt, Login},
+    proxy_header::{self, ProxyHeader},
+};
+use crate::{
+    Error, Negotiated, SaslStream, Step,
+    codec::Preamble,
+    mechanism::Identity,
+    socket,
+    stream::Replay,
+    tls::{Detector, Protocol, Transport},
+};
+
+/// The client, if it logs in.
+pub(super) async fn serve(
+    attempt: &Attempt,
+    mut tcp: TcpStream,
+    peer: SocketAddr,
+) -> Option<Client> {
+    // This fails on some systems if the peer has gone, which the first read will tell.
+    let _ = socket::set_options(&tcp);
+    let (settings, mut link) = (&*attempt.settings, Link::new(peer));
+
+    if let Some(header) = attempt.step(&link, read_proxy_header(attempt, &link, &mut tcp)).await? {
+        link = link.with_header(header, settings.trust_proxy_certificates);
+    }
+    attempt.step(&link, take_place(attempt, &link, &tcp)).await?;
+
+    let detector = settings.detector(settings.require_tls && !link.is_encrypted());
+    let transport = attempt.step(&link, detector.strip_tls(tcp, attempt.deadline)).await?;
+    let link = link.with_transport(&transport);
+
+    #[cfg(feature = "websocket")]
+    let (transport, link) = if settings.websocket {
+        websocket::open_if_asked(attempt, transport, link).await?
+    } else {
+        (transport, link)
+    };
+
+    let admit = |first: &Preamble| detector.admit(first);
+    let found = Detector::look_into(transport, attempt.deadline, admit);
+    let (protocol, transport) = attempt.step(&link, found).await?;
+    attempt.step(&link, log_in(attempt, &link, protocol, transport)).await
+}
+
+async fn read_proxy_header(
+    attempt: &Attempt,
+    link: &Link,
+    tcp: &mut TcpStream,
+) -> Result<Option<ProxyHeader>, Error> {
+    if !(attempt.settings.is_balancer)(link.address().ip()) {
+        return Ok(None);
+    }
+    let invalid = |reason| io::Error::new(io::ErrorKind::InvalidData, reason);
+    let mut bytes = Vec::new();
+    let read = async {
+        while let missing @ 1.. = proxy_header::missing(&bytes).map_err(invalid)? {
+            if tcp.take(missing as u64).read_buf(&mut bytes).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        ProxyHeader::parse(&bytes).map_err(invalid)
+    };
+    match attempt.deadline.bound(read).await {
+        Ok(Ok(header)) => Ok(Some(header)),
+        Ok(Err(cause)) => Err(Error::transport(Step::Proxy, !bytes.is_empty(), cause)),
+        Err(_) => Err(Error::timeout(Step::Proxy, attempt.deadline)),
+    }
+}
+
+/// Waits until the client's source has a place for it, and the client has begun to speak.
+async fn take_place(attempt: &Attempt, link: &Link, tcp: &TcpStream) -> Result<(), Error> {
+    let (address, deadline) = (link.address().ip(), attempt.deadline);
+    if (attempt.settings.is_denied)(address) {
+        return Err(Error::NotAllowed { reason: "its address is denied".into() });
+    }
+    attempt.place.identify(address, (attempt.settings.is_exempt)(address));
+    let placed = deadline.bound(attempt.place.leave_queue()).await;
+    placed.map_err(|_| Error::timeout(Step::Turn, deadline))?;
+    let first_byte = async {
+        let peeked = tcp.peek(&mut [0]).await;
+        peeked.map(drop).map_err(|cause| Error::transport(Step::ClientHeader, false, cause))
+    };
+    Error::unless_late(Step::ClientHeader, deadline, first_byte).await
+}
+
+async fn log_in(
+    attempt: &Attempt,
+    link: &Link,
+    protocol: Protocol,
+    transport: Transport<TcpStream>,
+) -> Result<Client, Error> {
+    let (settings, login) = (&*attempt.settings, Login { attempt, link });
+    if settings.require_tls && !link.is_encrypted() {
+        let reason = "this port requires TLS, and the balancer says that the client has none";
+        return Err(Error::NotAllowed { reason: reason.into() });
+    }
+    let context = link.context();
+    let transport = transport.with_context(context.clone());
+    let client = |stream| Client::new(stream, protocol, link.clone());
+    let client = match protocol {
+        Protocol::Amqp => {
+            let nobody = Negotiated::skipped(Some(Identity::anonymous()));
+            client(SaslStream::new(Replay::new(transport), nobody))
+        }
+        #[cfg(feature = "amqp091")]
+        Protocol::Amqp091 => {
+            let acceptor = crate::amqp091::Acceptor::new(settings.sasl.clone())
+                .properties(settings.properties_091.clone());
+            let accepting = Box::pin(acceptor.accept_under(transport, context, &login));
+            let (stream, start_ok) = accepting.await?;
+            Client { start_ok: Some(start_ok), ..client(stream) }
+        }
+        _ => client(settings.sasl.accept_under(transport, context, &login).await?),
+    };
+    #[cfg(feature = "websocket")]
+    let client = websocket::widen(attempt, client);
+    Ok(client)
+}
+
+#[cfg(feature = "websocket")]
+mod websocket {
+    use super::*;
+    use crate::websocket::{Request, WebSocket};
+
+    /// Room for a protocol header and an `open` behind the largest frame of a login.
+    const PIPELINED: usize = 4096;
+
+    pub(super) async fn open_if_asked(
+        attempt: &Attempt,
+        transport: Transport<TcpStream>,
+        link: Link,
+    ) -> Option<(Transport<TcpStream>, Link)> {
+        let (settings, deadline) = (&*attempt.settings, attempt.deadline);
+        let found = Detector::look_into(transport, deadline, |first| Ok(*first == Preamble::Http));
+        let (is_http, transport) = attempt.step(&link, found).await?;
+        if !is_http {
+            return Some((transport, link));
+        }
+        let allow = |request: &Request| match (&request.origin, &settings.is_allowed_origin) {
+            (Some(origin), Some(is_allowed)) if !is_allowed(origin) => {
+                Err(Error::NotAllowed { reason: format!("it is a page of the origin {origin}") })
+            }
+            _ => Ok(()),
+        };
+        let for_login = settings.sasl.get_max_frame_size().saturating_add(PIPELINED);
+        let opening = WebSocket::accept(transport, settings.max_message_size.min(for_login), allow);
+        let opening = Error::unless_late(Step::WebSocket, deadline, opening);
+        let (websocket, request) = attempt.step(&link, opening).await?;
+        let link = link.with_request(request, settings.is_allowed_origin.is_some());
+        Some((Transport::websocket(websocket), link))
+    }
+
+    pub(super) fn widen(attempt: &Attempt, mut client: Client) -> Client {
+        if let Some(websocket) = client.stream.get_mut().websocket_mut() {
+            websocket.widen(attempt.settings.max_message_size);
+        }
+        client
+    }
+}

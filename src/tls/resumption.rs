@@ -1,0 +1,92 @@
+//! A session ends with the client's certificate: <https://www.rfc-editor.org/rfc/rfc8446#section-4.6.1>
+//!
+//! rustls resumes one without a look at the certificate, and issues new tickets each time.
+
+use std::{
+    fmt,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use tokio_rustls::rustls::{
+    CertificateError, CommonState, HandshakeKind, pki_types::UnixTime, server::StoresServerSessions,
+};
+
+use super::asn1::Outline;
+
+/// The store of sessions, as one handshake sees it. It hides those whose certificate has expired,
+/// so that a client that has a new one by now gets to show it.
+pub(super) struct Sessions {
+    store: Arc<dyn StoresServerSessions>,
+    /// The keys of the sessions that this handshake has stored.
+    issued: Mutex<Vec<Vec<u8>>>,
+}
+
+impl Sessions {
+    pub(super) fn new(store: Arc<dyn StoresServerSessions>) -> Arc<Self> {
+        Arc::new(Self { store, issued: Mutex::default() })
+    }
+
+    /// Stores the end of the client's certificate beside each session, once that is known.
+    pub(super) fn note_end(&self, session: &CommonState) {
+        let Some(end) = end_of(session) else { return };
+        for key in self.issued().drain(..) {
+            self.store.put(end_key(&key), end.as_secs().to_be_bytes().into());
+        }
+    }
+
+    fn issued(&self) -> MutexGuard<'_, Vec<Vec<u8>>> {
+        self.issued.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn end_key(key: &[u8]) -> Vec<u8> {
+    [key, b"/end"].concat()
+}
+
+fn has_passed(end: Option<Vec<u8>>) -> bool {
+    let end = end.and_then(|bytes| bytes.try_into().ok()).map(u64::from_be_bytes);
+    end.is_some_and(|end| end < UnixTime::now().as_secs())
+}
+
+impl StoresServerSessions for Sessions {
+    fn put(&self, key: Vec<u8>, value: Vec<u8>) -> bool {
+        self.issued().push(key.clone());
+        self.store.put(key, value)
+    }
+
+    fn get(&self, key: &[u8]) -> Option<Vec<u8>> {
+        self.store.get(key).filter(|_| !has_passed(self.store.get(&end_key(key))))
+    }
+
+    fn take(&self, key: &[u8]) -> Option<Vec<u8>> {
+        self.store.take(key).filter(|_| !has_passed(self.store.take(&end_key(key))))
+    }
+
+    fn can_cache(&self) -> bool {
+        self.store.can_cache()
+    }
+}
+
+impl fmt::Debug for Sessions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sessions").finish_non_exhaustive()
+    }
+}
+
+/// Refuses a session that was resumed after its end, as from a ticket, which no store sees.
+pub(super) fn check(session: &CommonState) -> Result<(), CertificateError> {
+    let time = UnixTime::now();
+    if session.handshake_kind() == Some(HandshakeKind::Resumed)
+        && let Some(not_after) = end_of(session)
+        && not_after < time
+    {
+        return Err(CertificateError::ExpiredContext { time, not_after });
+    }
+    Ok(())
+}
+
+/// When the first of the client's certificates expires.
+fn end_of(session: &CommonState) -> Option<UnixTime> {
+    let chain = session.peer_certificates()?.iter();
+    chain.filter_map(|der| Some(Outline::of(der)?.dates()?.1)).min()
+}
