@@ -16,6 +16,7 @@ mod support;
 mod connection;
 mod cpu;
 mod first_dial;
+mod listener;
 mod memory;
 mod round_trips;
 mod stack;
@@ -35,6 +36,8 @@ fn main() {
         ("passthrough", throughput::passthrough),
         ("tcp", throughput::logins_over_tcp),
         ("open", stack::opens),
+        ("storm", listener::storm),
+        ("guesses", listener::guesses),
         ("store", store::repeat),
         ("first_dial", first_dial::stall),
         ("redial", stack::redial),

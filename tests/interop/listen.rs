@@ -6,6 +6,7 @@ use amqp_sasl::{
     dial::Dialer,
     listen::Listener,
     mechanism::{AnonymousServer, ExternalServer},
+    tls::TlsAcceptor,
 };
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
@@ -57,20 +58,29 @@ async fn clients_come_through_haproxy_only_where_it_is_trusted() {
     }
     server.process.kill().await.unwrap();
 
-    let listener = Listener::new(SaslAcceptor::new(ExternalServer::new()))
+    let acceptor = SaslAcceptor::new(ExternalServer::new()).mechanism(AnonymousServer::new());
+    let listener = Listener::new(acceptor)
+        .tls(TlsAcceptor::new(peers::server_config()))
         .proxy_protocol(|peer| peer.is_loopback())
         .trust_proxy_certificates(true)
         .require_tls(true);
     let mut clients = listener.listen(TcpListener::bind(address("OWN")).await.unwrap());
-    let url = format!("amqps://localhost:{}", port("OWN_TLS"));
-    let dialer = Dialer::new(url.parse().unwrap()).tls_config(peers::client_config(true));
-    let stream = dialer.connect().await.unwrap();
-    let client = clients.accept().await.unwrap();
-    assert_eq!(client.address(), stream.get_ref().get_ref().local_addr().unwrap());
-    assert_eq!(
-        (client.identity().user(), client.server_name()),
-        (Some("CN=alice"), Some("localhost"))
-    );
+    for front in ["OWN_TLS", "OWN_REENCRYPT"] {
+        for user in [Some("CN=alice"), None] {
+            let url = format!("amqps://localhost:{}", port(front)).parse().unwrap();
+            let dialer = Dialer::new(url).tls_config(peers::client_config(user.is_some()));
+            assert_eq!(dialer.offer().await.unwrap().contains("EXTERNAL"), user.is_some());
+            let stream = dialer.connect().await.unwrap();
+            let client = clients.accept().await.unwrap();
+            assert_eq!(client.address(), stream.get_ref().get_ref().local_addr().unwrap());
+            assert_eq!((client.identity().user(), client.server_name()), (user, Some("localhost")));
+
+            let stream = client.into_stream();
+            let balancers_own =
+                stream.get_ref().tls_state().and_then(|tls| tls.peer_certificates());
+            assert_eq!(balancers_own.is_some(), front == "OWN_REENCRYPT");
+        }
+    }
 }
 
 #[tokio::test]

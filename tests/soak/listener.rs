@@ -1,7 +1,7 @@
 //! Ten times the listener's cap of silent, trickling and guessing clients, from twenty addresses.
 //! The listener runs in a process of its own, so that heap and descriptors are its alone.
 
-use std::{env, fs, net::SocketAddr, process::Stdio, time::Duration};
+use std::{collections::HashSet, env, fs, net::SocketAddr, process::Stdio, time::Duration};
 
 use amqp_sasl::{
     SaslAcceptor, SaslConnector,
@@ -80,8 +80,15 @@ impl Server {
         self.hear().await
     }
 
+    /// The listing is no snapshot: it can count one that closes and another that then opens. Those
+    /// that two listings in a row share were all open at once.
     fn descriptors(&self) -> usize {
-        fs::read_dir(format!("/proc/{}/fd", self.child.id().unwrap())).unwrap().count()
+        let list = || -> HashSet<_> {
+            let entries = fs::read_dir(format!("/proc/{}/fd", self.child.id().unwrap())).unwrap();
+            let paths = entries.map(|entry| entry.unwrap().path());
+            paths.filter_map(|path| Some((fs::read_link(&path).ok()?, path))).collect()
+        };
+        list().intersection(&list()).count()
     }
 }
 

@@ -9,7 +9,7 @@ ports_of() {
     proton) seq "$PEERS_PROTON_PORT" "$PEERS_PROTON_ANON_PORT" ;;
     rhea) seq "$PEERS_RHEA_PORT" "$PEERS_RHEA_NOSASL_PORT" ;;
     cbs) seq "$PEERS_CBS_PORT" "$PEERS_CBS_WSS_PORT" ;;
-    haproxy) seq "$PEERS_OWN_V1_PORT" "$PEERS_OWN_TLS_PORT" ;;
+    haproxy) seq "$PEERS_OWN_REENCRYPT_PORT" "$PEERS_OWN_TLS_PORT" ;;
     tinyproxy) echo "$PEERS_HTTP_PROXY_PORT" ;;
     tinyproxy-auth) echo "$PEERS_HTTP_PROXY_AUTH_PORT" ;;
     socks) echo "$PEERS_SOCKS_PORT" ;;
@@ -108,16 +108,20 @@ END
 
 launch_haproxy() {
     local d=/peers/haproxy
+    local ends_tls="ssl crt $d/server.pem ca-file /tls/ca.pem verify optional"
+    local reports_tls="send-proxy-v2-ssl-cn proxy-v2-options authority,crc32c"
     relay() { printf 'listen p%s\n  bind 127.0.0.1:%s %s\n  server s 127.0.0.1:%s %s\n' "$1" "$1" "$2" "$PEERS_OWN_PORT" "$3"; }
     empty_folder "$ROOT$d"
     cat "$PEERS_SERVER_CERT" "$PEERS_SERVER_KEY" >"$ROOT$d/server.pem"
+    logged tls openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=balancer -CA "$PEERS_CA" -CAkey "$STATE/tls/ca.key" \
+        -addext basicConstraints=CA:FALSE -keyout "$ROOT$d/balancer.pem.key" -out "$ROOT$d/balancer.pem"
     {
         printf 'global\n  maxconn 256\n  nbthread 1\ndefaults\n  mode tcp\n  retries 0\n'
         printf '  timeout %s\n' 'connect 5s' 'client 10m' 'server 10m'
         relay "$PEERS_OWN_V1_PORT" "" send-proxy
         relay "$PEERS_OWN_V2_PORT" "" send-proxy-v2
-        relay "$PEERS_OWN_TLS_PORT" "ssl crt $d/server.pem ca-file /tls/ca.pem verify optional" \
-            "send-proxy-v2-ssl-cn proxy-v2-options authority,crc32c"
+        relay "$PEERS_OWN_TLS_PORT" "$ends_tls" "$reports_tls"
+        relay "$PEERS_OWN_REENCRYPT_PORT" "$ends_tls" "$reports_tls ssl crt $d/balancer.pem ca-file /tls/ca.pem"
     } >"$ROOT$d/haproxy.cfg"
     spawn_in_root haproxy haproxy -db -f "$d/haproxy.cfg"
 }
