@@ -68,11 +68,17 @@ async fn idle_clients_hold_up_nobody_and_leave_nothing_behind() {
     // Once unmeasured, to fill the key cache and let the runtime's own tables grow.
     siege(&listener, &acceptor, &connector).await;
     let before = descriptors();
-    let (most, [_, left, peak]) = heap::measure(siege(&listener, &acceptor, &connector)).await;
-    println!(
-        "descriptors: {before}, then {most}, then {}; heap: {peak} bytes more at most, {left} at the end",
-        descriptors()
-    );
-    assert!(most >= before + 2 * IDLE && descriptors() == before);
-    assert!(left < IDLE as isize, "a byte or more is left for each client");
+    // A leak would show each time. One of those tables may still double, with the timing.
+    for _ in 0..3 {
+        let (most, [_, left, peak]) = heap::measure(siege(&listener, &acceptor, &connector)).await;
+        let after = descriptors();
+        println!(
+            "descriptors: {before}, then {most}, then {after}; heap: {peak} bytes more at most, {left} at the end"
+        );
+        assert!(most >= before + 2 * IDLE && after == before);
+        if left < IDLE as isize {
+            return;
+        }
+    }
+    panic!("a byte or more is left for each client");
 }

@@ -1,10 +1,16 @@
 //! Ten times the listener's cap of silent, trickling and guessing clients, from twenty addresses.
 //! The listener runs in a process of its own, so that heap and descriptors are its alone.
 
-use std::{collections::HashSet, env, fs, net::SocketAddr, process::Stdio, time::Duration};
+use std::{
+    env, fs,
+    net::SocketAddr,
+    process::Stdio,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    time::Duration,
+};
 
 use amqp_sasl::{
-    SaslAcceptor, SaslConnector,
+    Error, SaslAcceptor, SaslConnector,
     listen::Listener,
     mechanism::{Plain, UserStore},
 };
@@ -27,12 +33,21 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "the other tests run it"]
 async fn server() {
+    static LOWEST_CAP: AtomicUsize = AtomicUsize::new(CAP);
+
     let users = UserStore::new().cache_passwords(1, Duration::MAX);
     users.insert("alice", "secret").unwrap();
     let listener = Listener::new(SaslAcceptor::with_users(&users).max_frame_size(MAX_FRAME_SIZE))
         .max_pending(CAP)
         .max_pending_per_source(CAP_PER_SOURCE)
-        .timeout(TIMEOUT);
+        .timeout(TIMEOUT)
+        .on_failure(|failure| {
+            if let &Error::Crowded { limit, .. } = failure.error()
+                && limit != CAP_PER_SOURCE
+            {
+                LOWEST_CAP.fetch_min(limit, Relaxed);
+            }
+        });
     let socket = TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let tcp = socket.listen(4096).unwrap();
@@ -47,7 +62,7 @@ async fn server() {
         line().await
     };
     let (_, [_, left, peak]) = heap::measure(measuring).await;
-    println!("says {left} {peak}");
+    println!("says {left} {peak} {}", LOWEST_CAP.load(Relaxed));
 }
 
 struct Server {
@@ -80,15 +95,8 @@ impl Server {
         self.hear().await
     }
 
-    /// The listing is no snapshot: it can count one that closes and another that then opens. Those
-    /// that two listings in a row share were all open at once.
     fn descriptors(&self) -> usize {
-        let list = || -> HashSet<_> {
-            let entries = fs::read_dir(format!("/proc/{}/fd", self.child.id().unwrap())).unwrap();
-            let paths = entries.map(|entry| entry.unwrap().path());
-            paths.filter_map(|path| Some((fs::read_link(&path).ok()?, path))).collect()
-        };
-        list().intersection(&list()).count()
+        fs::read_dir(format!("/proc/{}/fd", self.child.id().unwrap())).unwrap().count()
     }
 }
 
@@ -133,6 +141,7 @@ async fn siege(at: SocketAddr, alice: &SaslConnector) -> usize {
     logins.len()
 }
 
+/// Gives the most descriptors that clients held, and the lowest cap.
 async fn soak(descriptor_limit: usize) -> (usize, usize) {
     let _alone = ALONE.lock().await;
     let mut server = Server::start(descriptor_limit);
@@ -158,28 +167,30 @@ async fn soak(descriptor_limit: usize) -> (usize, usize) {
         sleep(Duration::from_millis(100)).await;
     }
     let (after, heap) = (server.descriptors(), server.ask().await);
-    let (left, peak) = heap.split_once(' ').unwrap();
+    let figures: Vec<isize> = heap.split(' ').map(|figure| figure.parse().unwrap()).collect();
+    let [left, peak, lowest_cap] = figures[..] else { panic!("{heap}") };
     println!(
-        "limit {descriptor_limit}: {logins} good logins; descriptors: {before}, then {most}, then \
+        "limit {descriptor_limit}: {logins} good logins; lowest cap {lowest_cap}; descriptors: {before}, then {most}, then \
          {after}; heap: {peak} bytes more at most, {left} at the end"
     );
     assert_eq!(after, before);
     // For each client the frame limit, and as much again for its task.
-    assert!(peak.parse::<usize>().unwrap() < CAP * 2 * MAX_FRAME_SIZE);
-    assert!(left.parse::<isize>().unwrap() < 64 * 1024);
-    (before, most)
+    assert!((peak as usize) < CAP * 2 * MAX_FRAME_SIZE);
+    assert!(left < 64 * 1024);
+    (most - before, lowest_cap as usize)
 }
 
 #[tokio::test]
 async fn at_ten_times_the_cap_every_good_client_gets_in() {
-    let (before, most) = soak(1024).await;
-    // One more waits for the place that is being freed.
-    assert!((CAP * 9 / 10..=CAP + 1).contains(&(most - before)), "{most}");
+    let (held, lowest_cap) = soak(1024).await;
+    // One more waits for the place that is being freed. The listing is no snapshot, and can count
+    // both a socket that closes and the next one.
+    assert!((CAP * 9 / 10..=CAP + 2).contains(&held) && lowest_cap == CAP, "{held}");
 }
 
 #[tokio::test]
 async fn out_of_descriptors_every_good_client_gets_in() {
     const LIMIT: usize = 160;
-    let (_, most) = soak(LIMIT).await;
-    assert!((LIMIT - 2..=LIMIT).contains(&most), "{most}");
+    let (_, lowest_cap) = soak(LIMIT).await;
+    assert!((LIMIT * 5 / 8..LIMIT * 3 / 4).contains(&lowest_cap), "{lowest_cap}");
 }

@@ -77,7 +77,7 @@ impl World {
         let dice = Dice(Cell::new(seed));
         let limits = Limits {
             clients: dice.pick(&[1, 4, 16, 48]),
-            clients_per_source: dice.pick(&[1, 3, 12, 99]),
+            clients_per_source: dice.pick(&[1, 3, 7, 12, 99]),
             longest_pause: Duration::from_millis(dice.pick(&[0, 300, 2000, 2000])),
         };
         let now = Instant::now();
@@ -347,6 +347,12 @@ impl World {
             }
             if count(|stage| stage == Stage::Throttled) > 0 {
                 assert!(host != EXEMPT && self.must_wait(host), "5: a check waits for nothing");
+                if let Some(end) = self.ledgers[&host].paused_until.filter(|&end| end > self.now)
+                    && count(|stage| stage == Stage::Checking) < BATCH
+                {
+                    let timeout = self.admission.next_timeout();
+                    assert!(timeout.is_some_and(|at| at <= end), "5: a pause ends unnoticed");
+                }
             }
         }
     }
