@@ -1,6 +1,6 @@
-//! One time limit over several steps.
+//! One time limit over several steps, and waiting for a date.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tokio::time::{Instant, Timeout, timeout_at};
 
@@ -46,4 +46,13 @@ impl Deadline {
     pub(crate) fn bound<F: Future>(self, work: F) -> Timeout<F> {
         timeout_at(self.at, work)
     }
+}
+
+/// How long to sleep before looking at the wall's clock again, or `None` once `date` has come.
+pub(crate) fn nap_before(date: SystemTime) -> Option<Duration> {
+    // That clock can be set, and it runs on while the machine is suspended.
+    const LONGEST: Duration = Duration::from_secs(10);
+
+    let left = date.duration_since(SystemTime::now()).ok()?;
+    (!left.is_zero()).then(|| left.min(LONGEST))
 }

@@ -23,10 +23,12 @@ mod handshake;
 mod acceptor;
 mod connector;
 mod hand_over;
+mod renewal;
 
 pub use acceptor::Acceptor;
 pub use codec::Codec;
 pub use connector::Connector;
 pub use frame::{Close, Frame, Start, StartOk, Tune};
 pub use hand_over::HandOver;
+pub use renewal::Renewal;
 pub use table::{FieldTable, FieldValue};

@@ -24,6 +24,7 @@ pub(super) const INTERNAL_ERROR: &str = "amqp:internal-error";
 pub(super) const INVALID_FIELD: &str = "amqp:invalid-field";
 pub(super) const NOT_ALLOWED: &str = "amqp:not-allowed";
 pub(super) const RESOURCE_LIMIT_EXCEEDED: &str = "amqp:resource-limit-exceeded";
+pub(super) const UNAUTHORIZED_ACCESS: &str = "amqp:unauthorized-access";
 
 /// The error in a `close` (AMQP 1.0, section 2.8.14). `Display` and `Debug` escape and cut it; the
 /// getters do not.

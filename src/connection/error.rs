@@ -33,6 +33,10 @@ pub enum ConnectionError {
     /// an error, after which the standard discards them.
     #[error("frames from the peer were dropped while the connection was closing")]
     FramesDropped,
+    /// The time given to [`expire_at`](super::Connection::expire_at) came, and we closed the
+    /// connection.
+    #[error("the credentials have expired")]
+    Expired,
 }
 
 impl ConnectionError {
@@ -76,6 +80,7 @@ impl From<ConnectionError> for io::Error {
             ConnectionError::IdleTimeout(_) => io::ErrorKind::TimedOut,
             ConnectionError::Transport(error) => error.io_kind(),
             ConnectionError::Unsendable(_) => io::ErrorKind::InvalidInput,
+            ConnectionError::Expired => io::ErrorKind::PermissionDenied,
             ConnectionError::NoFreeChannel => io::ErrorKind::QuotaExceeded,
         };
         Self::new(kind, error)

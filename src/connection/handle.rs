@@ -1,10 +1,11 @@
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::SystemTime};
 
 use super::{
     ConnectionError, Endpoint, ErrorCondition, Monitor, Open,
     machine::Machine,
     shared::{Shared, now},
 };
+use crate::deadline::nap_before;
 
 /// An AMQP 1.0 connection, made by [`ConnectionOptions`](super::ConnectionOptions).
 ///
@@ -83,6 +84,29 @@ impl Connection {
     pub async fn close_with(&self, error: ErrorCondition) -> Result<(), ConnectionError> {
         self.start_closing(Some(&error));
         self.monitor().closed().await
+    }
+
+    /// Closes the connection with `amqp:unauthorized-access` at `expiry`, also under
+    /// [`relay`](super::relay). By default, or with `None`, it never expires. A later call moves the
+    /// time.
+    ///
+    /// It goes by the wall's clock, and notices within 10 s if that is set forward.
+    ///
+    /// ```no_run
+    /// # use amqp_sasl::{SaslStream, connection::ConnectionOptions};
+    /// # async fn f(stream: SaslStream<tokio::net::TcpStream>) -> std::io::Result<()> {
+    /// let expiry = stream.negotiated().identity().and_then(|identity| identity.expiry());
+    /// let connection = ConnectionOptions::new("my-broker").listen(stream).await?;
+    /// connection.expire_at(expiry);
+    /// # Ok(()) }
+    /// ```
+    pub fn expire_at(&self, expiry: impl Into<Option<SystemTime>>) {
+        let expiry = expiry.into();
+        self.0.update(|machine| {
+            machine.set_time(now());
+            (machine.expiry, machine.wake.task) = (expiry, true);
+            machine.check_expiry(nap_before);
+        });
     }
 
     pub(super) fn start_closing(&self, error: Option<&ErrorCondition>) {

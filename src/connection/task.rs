@@ -22,7 +22,10 @@ use super::{
     output::{Batch, Written},
     shared::{Shared, now},
 };
-use crate::login::driver::{LINGER, shut_down};
+use crate::{
+    deadline::nap_before,
+    login::driver::{LINGER, shut_down},
+};
 
 pub(super) fn spawn<T>(machine: Machine, io: T) -> Arc<Shared>
 where
@@ -117,6 +120,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
                 Ok(written) => machine.wrote(written),
                 Err(cause) => machine.write_failed(cause),
             }
+            let expiry = machine.check_expiry(nap_before);
             let input = &mut self.input.buffer;
             machine.receive(input);
             if let Some(cause) = self.input_end.take_if(|_| !machine.awaits_answer()) {
@@ -133,7 +137,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
                 room = self.output.as_mut().map_or(0, |batch| mem::take(&mut batch.room));
             }
             let read = self.input_end.is_none() && machine.wants_input();
-            (!machine.try_finish()).then(|| Plan { read, tick: machine.next_tick() })
+            (!machine.try_finish())
+                .then(|| Plan { read, tick: machine.next_tick().into_iter().chain(expiry).min() })
         });
         self.shared.line.give_back(room);
         let Plan { read, tick } = plan?;

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use tokio_rustls::rustls::{
     ClientConfig,
-    pki_types::{CertificateDer, PrivateKeyDer},
+    pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer},
 };
 
 use super::{
@@ -132,6 +132,20 @@ impl Dialer {
         self
     }
 
+    /// Refuses the brokers whose certificates these lists revoke. By default none is checked.
+    ///
+    /// Each CA in a broker's chain then needs a list, or the broker is refused. Of several from one
+    /// CA the newest counts. One that is past its next update still counts.
+    #[must_use]
+    pub fn revocation_lists(
+        mut self,
+        lists: impl IntoIterator<Item = CertificateRevocationListDer<'static>>,
+    ) -> Self {
+        self.trust.revocation_lists = Some(lists.into_iter().collect());
+        self.trust.built = Arc::default();
+        self
+    }
+
     /// Presents this client certificate, leaf first. By default there is none.
     #[must_use]
     pub fn certificate(
@@ -144,8 +158,9 @@ impl Dialer {
         self
     }
 
-    /// Uses your own rustls configuration, with which [`roots`](Self::roots) and
-    /// [`certificate`](Self::certificate) are errors. By default one is built on the process's
+    /// Uses your own rustls configuration, with which [`roots`](Self::roots),
+    /// [`revocation_lists`](Self::revocation_lists) and [`certificate`](Self::certificate) are
+    /// errors. By default one is built on the process's
     /// crypto provider, or on aws-lc-rs if none is installed.
     #[must_use]
     pub fn tls_config(mut self, config: Arc<ClientConfig>) -> Self {

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use tokio::{sync::OnceCell, task::spawn_blocking};
 use tokio_rustls::rustls::{
     ClientConfig,
-    pki_types::{CertificateDer, PrivateKeyDer},
+    pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer},
 };
 use zeroize::Zeroizing;
 
@@ -21,6 +21,7 @@ pub(super) struct Trust {
     /// The user's own, in place of the rest.
     pub(super) given: Option<Arc<ClientConfig>>,
     pub(super) roots: Option<Vec<CertificateDer<'static>>>,
+    pub(super) revocation_lists: Option<Vec<CertificateRevocationListDer<'static>>>,
     pub(super) identity: Option<Arc<Identity>>,
     /// Built once, since it holds the sessions to resume. Reset it when the rest changes.
     pub(super) built: Arc<OnceCell<Arc<ClientConfig>>>,
@@ -37,8 +38,9 @@ impl Trust {
             };
             return self.built.get_or_try_init(build).await.cloned();
         };
-        if self.roots.is_some() || self.identity.is_some() {
-            let reason = "it cannot be combined with roots or a certificate";
+        if self.roots.is_some() || self.identity.is_some() || self.revocation_lists.is_some() {
+            let reason =
+                "it cannot be combined with roots or a certificate, or with revocation lists";
             return Err(Error::invalid("TLS configuration", reason));
         }
         let seed = || {
@@ -54,7 +56,10 @@ impl Trust {
 
     fn build(&self) -> Result<Arc<ClientConfig>, Error> {
         let provider = provider()?;
-        let roots = self.roots.clone().map_or_else(platform_roots, Roots::new)?;
+        let mut roots = self.roots.clone().map_or_else(platform_roots, Roots::new)?;
+        if let Some(lists) = &self.revocation_lists {
+            roots = roots.with_revocation_lists(lists.clone())?;
+        }
         let builder = ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
             .map_err(|error| Error::invalid("crypto provider", error))?

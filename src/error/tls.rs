@@ -111,7 +111,11 @@ mod with_rustls {
         ("PathLenConstraintViolated", "its chain is longer than a CA in it allows"),
         ("InvalidPurpose", "its extendedKeyUsage does not allow this role: have it reissued"),
         ("BadEncoding", "it is malformed"),
-        ("Revoked", "it has been revoked"),
+        ("Revoked", "it has been revoked, or a CA in its chain has"),
+        (
+            "UnknownRevocationStatus",
+            "we have no revocation list from a CA in its chain: load one for each",
+        ),
     ];
 
     pub(super) fn reading(cause: &io::Error) -> Option<Reading> {
@@ -127,6 +131,10 @@ mod with_rustls {
                 let why = words(&format!("{why:?}"));
                 (Kind::NoAgreement, format!("the peer shares no version or cipher with us: {why}"))
             }
+            Error::InvalidCertRevocationList(why) => {
+                let why = words(&format!("{why:?}"));
+                (Kind::Other, format!("our revocation list from its CA cannot be used: {why}"))
+            }
             Error::InvalidMessage(_) => (Kind::NotTls, error.to_string()),
             Error::Other(other) => (Kind::Other, words(&other.to_string())),
             _ => (Kind::Other, error.to_string()),
@@ -139,9 +147,9 @@ mod with_rustls {
         match alert {
             Alert::CertificateRequired => (Kind::CertificateRequired, ""),
             Alert::UnknownCA => (Kind::CertificateRefused, "; it does not trust our issuer"),
+            Alert::CertificateRevoked => (Kind::CertificateRefused, "; ours has been revoked"),
             Alert::BadCertificate
             | Alert::CertificateExpired
-            | Alert::CertificateRevoked
             | Alert::CertificateUnknown
             | Alert::UnsupportedCertificate
             | Alert::DecryptError => (Kind::CertificateRefused, ""),

@@ -79,6 +79,8 @@ pub(crate) enum ClientEvent {
 pub(crate) trait ServerHandshake: Handshake<Event = ServerEvent> {
     /// Whether success can carry a mechanism's last message. If not, it goes as a challenge.
     const SUCCESS_HAS_DATA: bool;
+    /// Whether a client can send a new secret later.
+    const CAN_RENEW: bool;
 
     fn challenge(&mut self, challenge: &[u8], output: &mut BytesMut) -> Result<(), Error>;
 

@@ -142,6 +142,7 @@ impl Handshake for Server<'_> {
 
 impl ServerHandshake for Server<'_> {
     const SUCCESS_HAS_DATA: bool = true;
+    const CAN_RENEW: bool = false;
 
     fn challenge(&mut self, challenge: &[u8], output: &mut BytesMut) -> Result<(), Error> {
         self.frames.write(FrameRef::Challenge(challenge), output)

@@ -3,12 +3,15 @@ use std::{fmt, net::SocketAddr};
 use tokio::net::TcpStream;
 
 use super::Link;
-#[cfg(feature = "amqp091")]
-use crate::amqp091::StartOk;
 use crate::{
     Negotiated, SaslStream,
     mechanism::Identity,
     tls::{Protocol, Transport},
+};
+#[cfg(feature = "amqp091")]
+use crate::{
+    SaslAcceptor,
+    amqp091::{Renewal, StartOk},
 };
 
 /// A client that has logged in.
@@ -17,7 +20,8 @@ pub struct Client {
     pub(super) protocol: Protocol,
     pub(super) link: Link,
     #[cfg(feature = "amqp091")]
-    pub(super) start_ok: Option<StartOk>,
+    /// For a client of AMQP 0-9-1: what it said, and who let it in.
+    pub(super) login_091: Option<(StartOk, SaslAcceptor)>,
 }
 
 impl Client {
@@ -31,7 +35,7 @@ impl Client {
             protocol,
             link,
             #[cfg(feature = "amqp091")]
-            start_ok: None,
+            login_091: None,
         }
     }
 
@@ -69,7 +73,14 @@ impl Client {
     /// What a client of AMQP 0-9-1 says of itself.
     #[cfg(feature = "amqp091")]
     pub fn start_ok(&self) -> Option<&StartOk> {
-        self.start_ok.as_ref()
+        self.login_091.as_ref().map(|(start_ok, _)| start_ok)
+    }
+
+    /// For a client of AMQP 0-9-1, what checks its `update-secret`.
+    #[cfg(feature = "amqp091")]
+    pub fn renewal(&self) -> Option<Renewal> {
+        let (_, acceptor) = self.login_091.as_ref()?;
+        Some(Renewal::new(acceptor.clone(), self.negotiated(), self.link.context()))
     }
 
     /// The stream, for a connection crate to use.

@@ -112,11 +112,12 @@ async fn log_in(
         }
         #[cfg(feature = "amqp091")]
         Protocol::Amqp091 => {
-            let acceptor = crate::amqp091::Acceptor::new(settings.sasl.clone())
+            let sasl = settings.sasl.clone().timeout(settings.timeout);
+            let acceptor = crate::amqp091::Acceptor::new(sasl.clone())
                 .properties(settings.properties_091.clone());
             let accepting = Box::pin(acceptor.accept_under(transport, context, &login));
             let (stream, start_ok) = accepting.await?;
-            Client { start_ok: Some(start_ok), ..client(stream) }
+            Client { login_091: Some((start_ok, sasl)), ..client(stream) }
         }
         _ => client(settings.sasl.accept_under(transport, context, &login).await?),
     };

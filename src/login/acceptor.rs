@@ -4,6 +4,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::{
     ServerLogin, Supervisor,
+    approval::Approval,
     driver::Driver,
     settings::{Settings, settings_methods},
 };
@@ -40,15 +41,15 @@ use crate::{
 /// ```
 #[derive(Clone, Debug)]
 pub struct SaslAcceptor {
-    pub(super) mechanisms: Arc<Vec<Entry>>,
-    pub(super) policy: Option<Callback<(Identity, Context), bool>>,
+    pub(crate) mechanisms: Arc<Vec<Entry>>,
+    pub(crate) approval: Approval,
     pub(crate) settings: Settings,
 }
 
 #[derive(Clone)]
-pub(super) struct Entry {
-    pub(super) name: Arc<str>,
-    pub(super) mechanism: Arc<dyn ServerMechanism>,
+pub(crate) struct Entry {
+    pub(crate) name: Arc<str>,
+    pub(crate) mechanism: Arc<dyn ServerMechanism>,
 }
 
 impl fmt::Debug for Entry {
@@ -64,7 +65,11 @@ impl SaslAcceptor {
     }
 
     pub(crate) fn empty() -> Self {
-        Self { mechanisms: Arc::default(), policy: None, settings: Settings::default() }
+        Self {
+            mechanisms: Arc::default(),
+            approval: Approval::default(),
+            settings: Settings::default(),
+        }
     }
 
     /// Adds a mechanism to the end of the offer, in place of any with the same name. Put the one
@@ -90,7 +95,37 @@ impl SaslAcceptor {
     where
         F: Future<Output = Result<bool, MechanismError>> + Send + 'static,
     {
-        self.policy = Some(Callback::new(move |(identity, context)| policy(identity, context)));
+        self.approval.policy =
+            Some(Callback::new(move |(identity, context)| policy(identity, context)));
+        self
+    }
+
+    /// Has `map` see each identity whose credentials have passed, by any mechanism. It can add an
+    /// expiry or [a value](Identity::with_data), rename the user, or refuse.
+    ///
+    /// That is for mechanisms with no check of yours, such as SCRAM and GSSAPI. An authzid stays,
+    /// and the earlier of two expiries holds.
+    ///
+    /// ```
+    /// # use amqp_sasl::SaslAcceptor;
+    /// # struct Roles;
+    /// # async fn roles_of(_: Option<&str>) -> Roles { Roles }
+    /// # fn f(acceptor: SaslAcceptor) {
+    /// let acceptor = acceptor.map_identity(|identity, _context| async move {
+    ///     let roles = roles_of(identity.user()).await;
+    ///     Ok(identity.with_data(roles))
+    /// });
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn map_identity<F>(
+        mut self,
+        map: impl Fn(Identity, Context) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
+    {
+        self.approval.map = Some(Callback::new(move |(identity, context)| map(identity, context)));
         self
     }
 

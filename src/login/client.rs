@@ -53,7 +53,13 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
                 let mechanism = chosen.name.clone();
                 let hostname = self.context.hostname.take().filter(|_| H::SENDS_HOSTNAME);
                 tracing::debug!(parent: &span, %mechanism, "logged in");
-                Ok(Negotiated { mechanism, hostname, identity: None, outcome_data })
+                Ok(Negotiated {
+                    mechanism,
+                    hostname,
+                    identity: None,
+                    claimed_user: None,
+                    outcome_data,
+                })
             }
             Err(error) => Err(Box::pin(self.fail(error).instrument(span)).await),
         }

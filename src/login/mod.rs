@@ -14,6 +14,7 @@ mod flight;
 
 // A server.
 mod acceptor;
+mod approval;
 mod server;
 mod supervisor;
 

@@ -10,8 +10,7 @@ use crate::{
     Error, Negotiated, Secret, Step,
     handshake::{ServerEvent, ServerHandshake},
     mechanism::{
-        Accepted, Context, Identity, Mailbox, MechanismError, MechanismErrorKind, Reply, Running,
-        ServerExchange, Turn,
+        Accepted, Context, Identity, Mailbox, MechanismError, Reply, Running, ServerExchange, Turn,
     },
 };
 
@@ -26,6 +25,8 @@ pub(crate) struct ServerLogin<'a, T, H, S> {
     context: Context,
     supervisor: &'a S,
     chosen: Option<&'a Entry>,
+    /// Kept only where the protocol lets a client renew its secret.
+    claimed_user: Option<Box<str>>,
 }
 
 impl<'a, T, H, S> ServerLogin<'a, T, H, S>
@@ -41,7 +42,7 @@ where
         context: Context,
         supervisor: &'a S,
     ) -> Self {
-        Self { acceptor, driver, offer, context, supervisor, chosen: None }
+        Self { acceptor, driver, offer, context, supervisor, chosen: None, claimed_user: None }
     }
 
     /// The whole login. A failure closes the transport.
@@ -57,7 +58,8 @@ where
             Ok((entry, identity)) => {
                 let (mechanism, hostname) = (entry.name.clone(), self.context.hostname.take());
                 tracing::debug!(parent: &span, %mechanism, ?identity, "client logged in");
-                Ok(Negotiated { mechanism, hostname, identity: Some(identity), outcome_data: None })
+                let (identity, claimed_user) = (Some(identity), self.claimed_user.take());
+                Ok(Negotiated { mechanism, hostname, identity, claimed_user, outcome_data: None })
             }
             Err(error) => Err(Box::pin(self.fail(error).instrument(span)).await),
         }
@@ -65,10 +67,12 @@ where
 
     async fn negotiate(&mut self) -> Result<(&'a Entry, Identity), Error> {
         let (entry, initial_response) = self.await_choice().await?;
-        let Accepted { identity, data } = self.exchange(entry, initial_response).await?;
+        let Accepted { mut identity, data } = self.exchange(entry, initial_response).await?;
         self.supervisor.note_user(|| identity.user().map(Into::into));
-        if identity.authzid().is_some() {
-            self.authorize(entry, &identity).await?;
+        if self.acceptor.approval.is_needed(&identity) {
+            let mut approving = Box::pin(self.acceptor.approval.approve(identity, &self.context));
+            let approved = self.driver.see_through(|cx| approving.as_mut().poll(cx)).await;
+            identity = approved.map_err(|cause| failed(entry, cause))?;
         }
         self.supervisor.check_passed();
         self.succeed(entry, data).await?;
@@ -94,8 +98,12 @@ where
     ) -> Result<Accepted, Error> {
         let (mailbox, context, offer) = (Mailbox::default(), &self.context, self.offer);
         let supervisor = self.supervisor;
-        let note_user = |message: &Secret| {
-            supervisor.note_user(|| entry.mechanism.claimed_user(message.as_bytes(), context));
+        let mut note_user = |message: &Secret| {
+            let claimed = || entry.mechanism.claimed_user(message.as_bytes(), context);
+            supervisor.note_user(claimed);
+            if H::CAN_RENEW {
+                self.claimed_user = claimed().map(Into::into);
+            }
         };
         // AMQP 0-9-1 sends an empty one for none.
         let speaks_first = initial_response.as_ref().is_some_and(|first| !first.is_empty());
@@ -124,18 +132,6 @@ where
             self.driver.wait_for_turn(|cx| supervisor.poll_begin_check(cx)).await?;
             mechanism.answer(Ok(Reply::Challenge(response)));
         }
-    }
-
-    /// Asks the policy whether the client may act as its authzid.
-    async fn authorize(&mut self, entry: &Entry, identity: &Identity) -> Result<(), Error> {
-        if let Some(policy) = &self.acceptor.policy {
-            let mut asking = policy.call((identity.clone(), self.context.clone()));
-            let allowed = self.driver.see_through(|cx| asking.as_mut().poll(cx)).await;
-            if allowed.map_err(|cause| failed(entry, cause))? {
-                return Ok(());
-            }
-        }
-        Err(failed(entry, forbidden(identity)))
     }
 
     async fn succeed(&mut self, entry: &Entry, data: Option<Secret>) -> Result<(), Error> {
@@ -179,14 +175,4 @@ where
 
 fn failed(entry: &Entry, cause: MechanismError) -> Error {
     Error::Mechanism { mechanism: entry.name.clone(), cause }
-}
-
-fn forbidden(identity: &Identity) -> MechanismError {
-    let user = identity.user().unwrap_or("nobody");
-    let reason = format!("{user} may not act as {}", identity.authzid().unwrap_or_default());
-    let error = MechanismError::new(MechanismErrorKind::Refused, reason);
-    match identity.user() {
-        Some(user) => error.with_user(user),
-        None => error,
-    }
 }

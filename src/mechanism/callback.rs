@@ -77,6 +77,15 @@ impl Check {
             })
         })
     }
+
+    /// The same for a new secret on an open connection.
+    pub(crate) fn renew(
+        &self,
+        new: Credentials,
+    ) -> BoxFuture<'_, Result<Identity, MechanismError>> {
+        let verdict = self.verify(new.user.as_bytes(), new.secret.as_bytes(), &new.context);
+        Box::pin(async { verdict?.await })
+    }
 }
 
 impl Credentials {

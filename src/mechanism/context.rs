@@ -1,4 +1,4 @@
-use std::{any::Any, fmt, sync::Arc};
+use std::{any::Any, fmt, sync::Arc, time::SystemTime};
 
 use bytes::Bytes;
 
@@ -29,6 +29,7 @@ struct Details {
     channel_bindings: Vec<ChannelBinding>,
     external_identity: Option<String>,
     peer_certificate: Option<Bytes>,
+    certificate_end: Option<SystemTime>,
     data: Vec<Arc<dyn Any + Send + Sync>>,
 }
 
@@ -60,6 +61,12 @@ impl Context {
         self
     }
 
+    #[cfg(feature = "rustls")]
+    pub(crate) fn with_certificate_end(mut self, end: Option<SystemTime>) -> Self {
+        self.details_mut().certificate_end = end;
+        self
+    }
+
     /// Adds a value of your own, such as the peer's address, to be found by its type.
     #[must_use]
     pub fn with_data(mut self, data: impl Any + Send + Sync) -> Self {
@@ -87,6 +94,10 @@ impl Context {
         self.details.as_ref()?.peer_certificate.as_deref()
     }
 
+    pub(crate) fn certificate_end(&self) -> Option<SystemTime> {
+        self.details.as_ref()?.certificate_end
+    }
+
     /// The value of type `T` that was added last.
     pub fn data<T: Any>(&self) -> Option<&T> {
         self.details.as_ref()?.data.iter().rev().find_map(|data| data.downcast_ref())
@@ -97,6 +108,7 @@ impl Context {
     pub(crate) fn without_certificate(mut self) -> Self {
         let details = self.details_mut();
         (details.external_identity, details.peer_certificate) = (None, None);
+        details.certificate_end = None;
         self
     }
 

@@ -1,25 +1,78 @@
-use std::fmt;
+use std::{any::Any, fmt, future::pending, panic::AssertUnwindSafe, sync::Arc, time::SystemTime};
 
-use crate::text::Escaped;
+use tokio::time::sleep;
 
-/// Who a server's mechanism found the client to be.
+use crate::{deadline::nap_before, text::Escaped};
+
+/// Who a server's mechanism found the client to be, until when, and what else its check knows.
 ///
-/// The names come from the client: escape them before showing them.
-#[derive(Clone, PartialEq, Eq)]
+/// The names come from the client: escape them before showing them. Equality goes by them alone.
+///
+/// ```
+/// use std::time::{Duration, SystemTime};
+/// use amqp_sasl::mechanism::Identity;
+///
+/// struct Roles(Vec<&'static str>);
+///
+/// let in_an_hour = SystemTime::now() + Duration::from_secs(3600);
+/// let identity = Identity::new("alice").with_expiry(in_an_hour).with_data(Roles(vec!["admin"]));
+/// assert!(identity.data::<Roles>().is_some_and(|roles| roles.0.contains(&"admin")));
+/// ```
+#[derive(Clone)]
 pub struct Identity {
     user: Option<Box<str>>,
     authzid: Option<Box<str>>,
+    /// Boxed, since most have none and a login moves this about.
+    extras: Option<Box<Extras>>,
+}
+
+#[derive(Clone, Default)]
+struct Extras {
+    expiry: Option<SystemTime>,
+    /// We only pass it on, so it need not take `UnwindSafe` away from an identity.
+    data: Option<Arc<AssertUnwindSafe<Box<dyn Any + Send + Sync>>>>,
 }
 
 impl Identity {
     /// A client that has proved to be `user`.
     pub fn new(user: impl Into<String>) -> Self {
-        Self { user: Some(user.into().into()), authzid: None }
+        Self { user: Some(user.into().into()), ..Self::anonymous() }
     }
 
     /// A client that is let in without having proved anything.
     pub fn anonymous() -> Self {
-        Self { user: None, authzid: None }
+        Self { user: None, authzid: None, extras: None }
+    }
+
+    /// Says when the credentials end. An identity that has expired already is refused. One that
+    /// expires later ends nothing by itself: see [`expired`](Self::expired).
+    #[must_use]
+    pub fn with_expiry(mut self, expiry: SystemTime) -> Self {
+        self.extras.get_or_insert_default().expiry = Some(expiry);
+        self
+    }
+
+    /// Adds a value of your own, such as roles or a tenant, in place of any before it.
+    #[must_use]
+    pub fn with_data(mut self, data: impl Any + Send + Sync) -> Self {
+        self.extras.get_or_insert_default().data = Some(Arc::new(AssertUnwindSafe(Box::new(data))));
+        self
+    }
+
+    /// Has it expire by `end` at the latest.
+    pub(crate) fn ending_by(self, end: Option<SystemTime>) -> Self {
+        match end.into_iter().chain(self.expiry()).min() {
+            Some(expiry) => self.with_expiry(expiry),
+            None => self,
+        }
+    }
+
+    /// For taking the place of `proved`, whose authzid and expiry must not get lost that way.
+    pub(crate) fn replacing(mut self, proved: &Self) -> Self {
+        if let Some(data) = proved.extras.as_ref().and_then(|extras| extras.data.as_ref()) {
+            self.extras.get_or_insert_default().data.get_or_insert_with(|| data.clone());
+        }
+        self.with_authzid(proved.authzid().unwrap_or_default()).ending_by(proved.expiry())
     }
 
     /// Records whom the client asks to act as. The empty name and its own change nothing.
@@ -55,13 +108,49 @@ impl Identity {
     pub fn authzid(&self) -> Option<&str> {
         self.authzid.as_deref()
     }
+
+    /// When the credentials end, if that is known.
+    pub fn expiry(&self) -> Option<SystemTime> {
+        self.extras.as_ref()?.expiry
+    }
+
+    /// Waits until the [expiry](Self::expiry), or for ever if there is none. It goes by the wall's
+    /// clock, and notices within 10 s if that is set forward.
+    ///
+    /// Select on it to end a connection in time. Our connection layer has `Connection::expire_at`.
+    pub fn expired(&self) -> impl Future<Output = ()> + Send + use<> {
+        let expiry = self.expiry();
+        async move {
+            let Some(expiry) = expiry else { return pending().await };
+            while let Some(nap) = nap_before(expiry) {
+                sleep(nap).await;
+            }
+        }
+    }
+
+    /// The value that was [added](Self::with_data), if it is a `T`.
+    pub fn data<T: Any>(&self) -> Option<&T> {
+        self.extras.as_ref()?.data.as_deref()?.downcast_ref()
+    }
 }
+
+impl PartialEq for Identity {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.user, &self.authzid) == (&other.user, &other.authzid)
+    }
+}
+
+impl Eq for Identity {}
 
 impl fmt::Debug for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Identity")
+        let mut fields = f.debug_struct("Identity");
+        fields
             .field("user", &self.user().map(Escaped))
-            .field("authzid", &self.authzid().map(Escaped))
-            .finish()
+            .field("authzid", &self.authzid().map(Escaped));
+        if let Some(expiry) = self.expiry() {
+            fields.field("expiry", &expiry);
+        }
+        fields.finish()
     }
 }

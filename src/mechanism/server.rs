@@ -1,6 +1,6 @@
 use std::{fmt, sync::Arc};
 
-use super::{BoxFuture, Context, Identity, Mailbox, MechanismError};
+use super::{BoxFuture, Context, Credentials, Identity, Mailbox, MechanismError};
 use crate::Secret;
 
 /// The server's side of a SASL mechanism.
@@ -37,6 +37,12 @@ pub trait ServerMechanism: Send + Sync + 'static {
         &'a self,
         client: ServerExchange<'a>,
     ) -> BoxFuture<'a, Result<Accepted, MechanismError>>;
+
+    /// Checks a new password or token from a client that has logged in by this mechanism, under
+    /// the name that it [claimed](Self::claimed_user) then. The default takes none.
+    fn renew(&self, _credentials: Credentials) -> BoxFuture<'_, Result<Identity, MechanismError>> {
+        Box::pin(async { Err(MechanismError::unusable("this mechanism takes no new secret")) })
+    }
 }
 
 macro_rules! forward {
@@ -64,6 +70,10 @@ macro_rules! forward {
             ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
                 (**self).authenticate(client)
             }
+
+            fn renew(&self, credentials: Credentials) -> BoxFuture<'_, Result<Identity, MechanismError>> {
+                (**self).renew(credentials)
+            }
         }
     )*};
 }
@@ -84,10 +94,11 @@ impl Accepted {
     }
 
     /// Replaces the identity, as when a Kerberos principal stands for a local user. An authzid
-    /// that the client asked for stays, and still needs the acceptor's policy.
+    /// that the client asked for stays, and still needs the acceptor's policy. The earlier of the
+    /// two expiries holds.
     #[must_use]
     pub fn with_identity(mut self, identity: Identity) -> Self {
-        self.identity = identity.with_authzid(self.identity.authzid().unwrap_or_default());
+        self.identity = identity.replacing(&self.identity);
         self
     }
 

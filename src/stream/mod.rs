@@ -81,6 +81,9 @@ pub struct Negotiated {
     pub(crate) mechanism: Arc<str>,
     pub(crate) hostname: Option<Arc<str>>,
     pub(crate) identity: Option<Identity>,
+    /// On a server of AMQP 0-9-1, the name that went to the check, which may have respelled it.
+    #[cfg_attr(not(feature = "amqp091"), expect(dead_code))]
+    pub(crate) claimed_user: Option<Box<str>>,
     pub(crate) outcome_data: Option<Secret>,
 }
 
@@ -88,7 +91,13 @@ impl Negotiated {
     /// For a connection that does without SASL.
     #[cfg(any(feature = "dial-no-provider", feature = "listen"))]
     pub(crate) fn skipped(identity: Option<Identity>) -> Self {
-        Self { mechanism: "".into(), hostname: None, identity, outcome_data: None }
+        Self {
+            mechanism: "".into(),
+            hostname: None,
+            identity,
+            claimed_user: None,
+            outcome_data: None,
+        }
     }
 
     /// The mechanism that was used. Empty if a dialer or listener was told to do without SASL.

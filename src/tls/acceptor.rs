@@ -1,5 +1,5 @@
 use std::{
-    fmt, io,
+    io,
     sync::{Arc, OnceLock},
     time::Duration,
 };
@@ -29,26 +29,28 @@ pub(super) type Rejected = Arc<OnceLock<Box<str>>>;
 ///
 /// A client's session is not resumed once a certificate in its chain has expired. If the
 /// configuration has a ticketer, such a client is refused until it drops its tickets.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct TlsAcceptor {
-    /// Makes the configuration for one handshake.
-    configure: Arc<dyn Fn(Rejected) -> ServerConfig + Send + Sync>,
-    end_point: Option<Arc<ChannelBinding>>,
-    mode: Mode,
-    timeout: Duration,
+    pub(super) config: Arc<ServerConfig>,
+    /// In place of the configuration's, with a copy for each handshake.
+    #[cfg(feature = "certificates")]
+    pub(super) verifier: Option<super::certificates::ClientVerifier>,
+    pub(super) end_point: Option<Arc<ChannelBinding>>,
+    pub(super) mode: Mode,
+    pub(super) timeout: Duration,
 }
 
 impl TlsAcceptor {
     /// An acceptor that presents, and asks for, certificates as `config` says.
     pub fn new(config: Arc<ServerConfig>) -> Self {
-        Self::configured_by(move |_| ServerConfig::clone(&config))
-    }
-
-    pub(super) fn configured_by(
-        configure: impl Fn(Rejected) -> ServerConfig + Send + Sync + 'static,
-    ) -> Self {
-        let configure = Arc::new(configure);
-        Self { configure, end_point: None, mode: Mode::Direct, timeout: DEFAULT_TIMEOUT }
+        Self {
+            config,
+            #[cfg(feature = "certificates")]
+            verifier: None,
+            end_point: None,
+            mode: Mode::Direct,
+            timeout: DEFAULT_TIMEOUT,
+        }
     }
 
     /// Names the certificate that we present, which rustls does not tell. By default there is
@@ -114,7 +116,10 @@ impl TlsAcceptor {
         deadline: Deadline,
     ) -> Result<Transport<T>, Error> {
         let rejected = Rejected::default();
-        let mut config = (self.configure)(rejected.clone());
+        #[cfg(feature = "certificates")]
+        let mut config = self.configure(&rejected)?;
+        #[cfg(not(feature = "certificates"))]
+        let mut config = ServerConfig::clone(&self.config);
         let sessions = Sessions::new(config.session_storage);
         config.session_storage = sessions.clone();
 
@@ -138,13 +143,4 @@ fn naming(mut error: Error, name: Option<Box<str>>) -> Error {
         *certificate = name;
     }
     error
-}
-
-impl fmt::Debug for TlsAcceptor {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TlsAcceptor")
-            .field("mode", &self.mode)
-            .field("timeout", &self.timeout)
-            .finish_non_exhaustive()
-    }
 }

@@ -37,6 +37,11 @@ impl<'a> Element<'a> {
         Self::take(&mut der).filter(|_| der.is_empty())
     }
 
+    /// The elements in `der`, up to any that is malformed.
+    pub(super) fn each(mut der: &'a [u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || Self::take(&mut der))
+    }
+
     pub(super) fn children(self) -> Option<Vec<Self>> {
         let (mut rest, mut children) = (self.value, Vec::new());
         while !rest.is_empty() {
@@ -52,6 +57,8 @@ pub(super) struct Outline<'a> {
     pub(super) validity: &'a [u8],
     pub(super) subject: &'a [u8],
     pub(super) public_key: &'a [u8],
+    /// The optional fields, the last of which holds the extensions.
+    rest: &'a [u8],
 }
 
 impl<'a> Outline<'a> {
@@ -69,6 +76,18 @@ impl<'a> Outline<'a> {
             validity: validity.whole,
             subject: subject.whole,
             public_key: public_key.whole,
+            rest: fields,
+        })
+    }
+
+    /// The value of the extension with this identifier.
+    pub(super) fn extension(&self, oid: &[u8]) -> Option<&'a [u8]> {
+        const EXTENSIONS: u8 = 0xa3;
+
+        let field = Element::each(self.rest).find(|field| field.tag == EXTENSIONS)?;
+        Element::each(Element::only(field.value)?.value).find_map(|extension| {
+            let mut parts = Element::each(extension.value);
+            (parts.next()?.value == oid).then_some(parts.last()?.value)
         })
     }
 

@@ -1,5 +1,7 @@
 //! What a TLS session tells the mechanisms.
 
+use std::time::{Duration, UNIX_EPOCH};
+
 use sha2::{Digest, Sha224, Sha256, Sha384, Sha512};
 use tokio_rustls::{
     client,
@@ -44,8 +46,13 @@ pub(super) fn accepted_context<T>(
     else {
         return context;
     };
-    let context = context.with_peer_certificate(client.to_vec());
-    match Outline::of(client).and_then(|outline| name(outline.subject)) {
+    let outline = Outline::of(client);
+    let end = outline
+        .as_ref()
+        .and_then(Outline::dates)
+        .and_then(|(_, end)| UNIX_EPOCH.checked_add(Duration::from_secs(end.as_secs())));
+    let context = context.with_peer_certificate(client.to_vec()).with_certificate_end(end);
+    match outline.and_then(|outline| name(outline.subject)) {
         Some(subject) if !subject.is_empty() => context.with_external_identity(subject),
         _ => context,
     }

@@ -14,6 +14,7 @@
 //! ```
 
 mod acceptor;
+mod alt_name;
 #[cfg_attr(not(feature = "certificates"), expect(dead_code))]
 mod asn1;
 #[cfg(feature = "certificates")]
@@ -26,6 +27,7 @@ mod resumption;
 mod transport;
 
 pub use acceptor::TlsAcceptor;
+pub use alt_name::AltName;
 #[cfg(feature = "certificates")]
 pub use certificates::{CertificateLoader, ClientCertificates};
 pub use connector::TlsConnector;

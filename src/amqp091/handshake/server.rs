@@ -121,6 +121,7 @@ impl Handshake for Server<'_> {
 
 impl ServerHandshake for Server<'_> {
     const SUCCESS_HAS_DATA: bool = false;
+    const CAN_RENEW: bool = true;
 
     fn challenge(&mut self, challenge: &[u8], output: &mut BytesMut) -> Result<(), Error> {
         self.frames.write(Frame::Secure(challenge.into()), output)

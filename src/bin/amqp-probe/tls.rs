@@ -1,11 +1,8 @@
 //! What there is to tell of TLS: the server's certificate, and what became of ours.
 
-use std::{
-    net::IpAddr,
-    sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+use std::sync::{
+    Arc, Mutex, MutexGuard, PoisonError,
+    atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use amqp_sasl::tls::rustls::{
@@ -14,12 +11,9 @@ use amqp_sasl::tls::rustls::{
     pki_types::{PrivateKeyDer, SubjectPublicKeyInfoDer},
     sign::{Signer, SigningKey},
 };
+use amqp_sasl::{mechanism::Context, tls::AltName};
 use serde_json::json;
-use x509_cert::{
-    Certificate, TbsCertificate,
-    der::Decode,
-    ext::pkix::{SubjectAltName, name::GeneralName},
-};
+use x509_cert::{Certificate, der::Decode};
 
 use crate::report::{Report, escape};
 
@@ -46,13 +40,13 @@ pub fn prepare() {
 pub fn show(report: &Report, tls: &CommonState) {
     let version = tls.protocol_version().and_then(|version| version.as_str());
     let cipher = tls.negotiated_cipher_suite().and_then(|suite| suite.suite().as_str());
-    let server =
-        tls.peer_certificates().and_then(|chain| Certificate::from_der(chain.first()?).ok());
+    let der = tls.peer_certificates().and_then(<[_]>::first);
+    let server = der.and_then(|der| Certificate::from_der(der).ok());
     let server = server.as_ref().map(Certificate::tbs_certificate);
     let facts = [
         ("version", json!(version.map(|name| name.replace('_', ".")))),
         ("cipher", json!(cipher)),
-        ("names", json!(server.and_then(names))),
+        ("names", json!(der.and_then(|der| names(der)))),
         ("expires", json!(server.map(|server| server.validity().not_after.to_string()))),
     ];
     report.step("tls", &facts);
@@ -77,18 +71,14 @@ fn unused(report: &Report, why: &str) {
     report.note(format!("the client certificate went unused: {why}"));
 }
 
-fn names(certificate: &TbsCertificate) -> Option<Vec<String>> {
-    let (_, SubjectAltName(names)) = certificate.get_extension().ok()??;
-    let host = |name: &GeneralName| match name {
-        GeneralName::DnsName(name) => Some(escape(name.as_str())),
-        GeneralName::IpAddress(address) => {
-            let v4 = <[u8; 4]>::try_from(address.as_bytes()).map(IpAddr::from);
-            let v6 = <[u8; 16]>::try_from(address.as_bytes()).map(IpAddr::from);
-            Some(v4.or(v6).ok()?.to_string())
-        }
+fn names(certificate: &[u8]) -> Option<Vec<String>> {
+    let names = Context::new().with_peer_certificate(certificate).subject_alt_names();
+    let host = |name| match name {
+        AltName::Dns(name) => Some(escape(&name)),
+        AltName::Ip(address) => Some(address.to_string()),
         _ => None,
     };
-    Some(names.iter().filter_map(host).collect())
+    (!names.is_empty()).then(|| names.into_iter().filter_map(host).collect())
 }
 
 /// rustls does not tell whether a server asked for a certificate, but it then turns to the key.

@@ -6,7 +6,7 @@
 use std::{
     sync::Arc,
     task::Waker,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use bytes::Bytes;
@@ -79,6 +79,7 @@ pub(super) struct Machine {
     last_sent: Instant,
     /// The wait for the peer's open, or for the closes to pass.
     deadline: Option<Wait>,
+    pub(super) expiry: Option<SystemTime>,
 }
 
 /// Who has something new to look at.
@@ -121,6 +122,7 @@ impl Machine {
             last_life: now,
             last_sent: now,
             deadline: None,
+            expiry: None,
         };
         machine.start_wait();
         if role == Role::Client {

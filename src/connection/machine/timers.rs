@@ -1,13 +1,16 @@
 //! Heartbeats, the idle time-out, and the wait for the peer's open and close.
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::BytesMut;
 
 use super::{GRACE, Machine};
 use crate::{
     Error,
-    connection::{ConnectionError, ErrorCondition, State, condition::RESOURCE_LIMIT_EXCEEDED},
+    connection::{
+        ConnectionError, ErrorCondition, State,
+        condition::{RESOURCE_LIMIT_EXCEEDED, UNAUTHORIZED_ACCESS},
+    },
 };
 
 #[derive(Clone, Copy)]
@@ -102,6 +105,22 @@ impl Machine {
                 self.give_up(ConnectionError::IdleTimeout(limit));
             }
         }
+    }
+
+    /// Closes if the expiry has come, or else gives the time to ask again. `nap_before` reads the
+    /// wall's clock.
+    pub(in crate::connection) fn check_expiry(
+        &mut self,
+        nap_before: impl FnOnce(SystemTime) -> Option<Duration>,
+    ) -> Option<Instant> {
+        if let Some(nap) = nap_before(self.expiry.filter(|_| !self.has_heard_all())?) {
+            return Some(self.now + nap);
+        }
+        self.expiry = None;
+        let error = ErrorCondition::new(UNAUTHORIZED_ACCESS)
+            .with_description(ConnectionError::Expired.to_string());
+        self.abort(ConnectionError::Expired, &error);
+        None
     }
 
     fn time_out(&mut self, limit: Duration) {

@@ -93,6 +93,10 @@ impl ServerMechanism for AmqPlainServer {
             Ok(verdict.await?.into())
         })
     }
+
+    fn renew(&self, credentials: Credentials) -> BoxFuture<'_, Result<Identity, MechanismError>> {
+        self.0.renew(credentials)
+    }
 }
 
 fn parse(table: &[u8]) -> Option<(&[u8], &[u8])> {

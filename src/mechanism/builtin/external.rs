@@ -55,6 +55,8 @@ impl ClientMechanism for External {
 }
 
 /// Serves EXTERNAL, on connections whose [`Context`] says who the client is.
+///
+/// Where our TLS layer has seen the certificate, the identity [expires](Identity::expiry) with it.
 #[derive(Clone, Debug, Default)]
 pub struct ExternalServer {
     check: Option<Callback<Context, Identity>>,
@@ -110,6 +112,7 @@ impl ServerMechanism for ExternalServer {
                 (None, Some(name)) => Identity::new(name),
                 (None, None) => return Err(MechanismError::refused("no external identity")),
             };
+            let identity = identity.ending_by(client.context().certificate_end());
             Ok(identity.acting_as(authzid, external.unwrap_or_default()).into())
         })
     }

@@ -1,6 +1,6 @@
 //! GSSAPI, which in SASL means Kerberos 5: <https://www.rfc-editor.org/rfc/rfc4752#section-3>
 
-use std::sync::Arc;
+use std::{sync::Arc, time::SystemTime};
 
 use libgssapi::{
     context::{ClientCtx, CtxFlags, SecurityContext, ServerCtx},
@@ -183,6 +183,9 @@ impl ClientMechanism for Gssapi {
 ///
 /// A client logs in under its whole principal name, such as `alice@EXAMPLE.ORG`. One with an
 /// anonymous ticket (`kinit -n`) is let in [unauthenticated](Identity::is_authenticated).
+///
+/// The identity [expires](Identity::expiry) with the ticket. MIT Kerberos adds its `clockskew` to
+/// that, five minutes by default.
 #[derive(Clone, Debug)]
 pub struct GssapiServer {
     service: Arc<str>,
@@ -210,7 +213,8 @@ fn identity(context: &ServerCtx, authzid: &str) -> Result<Identity, MechanismErr
     // MIT never sets the flag.
     let anonymous = flags.contains(CtxFlags::GSS_C_ANON_FLAG) || name.starts_with(ANONYMOUS);
     let identity = if anonymous { Identity::anonymous() } else { Identity::new(name) };
-    Ok(identity.acting_as(authzid, name))
+    let end = SystemTime::now().checked_add(context.lifetime().map_err(failed(Refused))?);
+    Ok(identity.acting_as(authzid, name).ending_by(end))
 }
 
 impl ServerMechanism for GssapiServer {

@@ -89,4 +89,8 @@ impl ServerMechanism for LoginServer {
             Ok(verdict.await?.into())
         })
     }
+
+    fn renew(&self, credentials: Credentials) -> BoxFuture<'_, Result<Identity, MechanismError>> {
+        self.0.renew(credentials)
+    }
 }

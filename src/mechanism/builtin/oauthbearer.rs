@@ -113,6 +113,10 @@ impl ServerMechanism for OAuthBearerServer {
     ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
         Box::pin(bearer::verify(client, &self.0, parse, br#"{"status":"invalid_token"}"#))
     }
+
+    fn renew(&self, credentials: Credentials) -> BoxFuture<'_, Result<Identity, MechanismError>> {
+        self.0.renew(credentials)
+    }
 }
 
 /// The authzid, and the pairs.

@@ -142,6 +142,10 @@ impl ServerMechanism for PlainServer {
             Ok(if is_own { identity } else { identity.with_authzid(&authzid) }.into())
         })
     }
+
+    fn renew(&self, credentials: Credentials) -> BoxFuture<'_, Result<Identity, MechanismError>> {
+        self.check.renew(credentials)
+    }
 }
 
 /// The authzid, the user and the password.

@@ -2,6 +2,7 @@ use std::{
     collections::HashMap,
     fmt,
     future::ready,
+    mem,
     num::NonZero,
     sync::{Arc, PoisonError, RwLock},
     thread::available_parallelism,
@@ -146,10 +147,43 @@ impl UserStore {
         self.users.write().unwrap_or_else(PoisonError::into_inner).remove(&*user).is_some()
     }
 
+    /// The names of the users, sorted, as SASLprep spells them.
+    pub fn names(&self) -> Vec<String> {
+        let users = self.users.read().unwrap_or_else(PoisonError::into_inner);
+        let mut names: Vec<_> = users.keys().cloned().collect();
+        names.sort_unstable();
+        names
+    }
+
+    /// Takes the users of `other` in place of all that are here, in one step: a user that both
+    /// have is never missing. The settings stay, and so do streams that are open.
+    ///
+    /// ```
+    /// # use amqp_sasl::mechanism::UserStore;
+    /// # let users = UserStore::new();
+    /// let edited = UserStore::new();
+    /// edited.insert("bob", "pear")?;
+    /// users.replace_with(&edited);
+    /// assert_eq!(users.names(), ["bob"]);
+    /// # Ok::<(), amqp_sasl::mechanism::MechanismError>(())
+    /// ```
+    pub fn replace_with(&self, other: &Self) {
+        let new = other.users.read().unwrap_or_else(PoisonError::into_inner).clone();
+        let old = mem::replace(
+            &mut *self.users.write().unwrap_or_else(PoisonError::into_inner),
+            new.clone(),
+        );
+        for (user, verifiers) in &old {
+            if new.get(user) != Some(verifiers) {
+                self.forget_password(user);
+            }
+        }
+    }
+
     /// Serves SCRAM with `hash` for these users.
     pub fn scram(&self, hash: ScramHash) -> ScramServer {
         let store = self.clone();
-        let scram = ScramServer::new(hash, move |user, _| ready(Ok(store.verifier(&user, hash))))
+        let scram = ScramServer::new(hash, move |user, _| ready(Ok(store.verifier(&user, [hash]))))
             .decoy_shape(self.iterations, SALT_LEN as u8);
         match self.decoy_key.as_deref() {
             Some(key) => scram.decoy_key(key),
@@ -181,8 +215,7 @@ impl UserStore {
         let store = self.clone();
         async move {
             let user = prepare_name(credentials.user()).unwrap_or_default().into_owned();
-            let mut hashes = store.only_hash.into_iter().chain(CHEAPEST_FIRST);
-            let verifier = hashes.find_map(|hash| store.verifier(&user, hash));
+            let verifier = store.verifier(&user, store.only_hash.into_iter().chain(CHEAPEST_FIRST));
             let verifier = verifier.unwrap_or_else(|| {
                 let hash = store.only_hash.unwrap_or(CHEAPEST_FIRST[0]);
                 ScramVerifier::decoy(hash, vec![0; SALT_LEN], store.iterations)
@@ -229,9 +262,15 @@ impl UserStore {
         }
     }
 
-    fn verifier(&self, user: &str, hash: ScramHash) -> Option<ScramVerifier> {
+    /// The user's verifier for the first of `hashes` that it has one for.
+    fn verifier(
+        &self,
+        user: &str,
+        hashes: impl IntoIterator<Item = ScramHash>,
+    ) -> Option<ScramVerifier> {
         let users = self.users.read().unwrap_or_else(PoisonError::into_inner);
-        users.get(user)?.iter().find(|verifier| verifier.hash() == hash).cloned()
+        let verifiers = users.get(user)?;
+        hashes.into_iter().find_map(|hash| verifiers.iter().find(|v| v.hash() == hash)).cloned()
     }
 }
 

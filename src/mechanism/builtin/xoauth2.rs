@@ -91,6 +91,10 @@ impl ServerMechanism for XOAuth2Server {
     ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
         Box::pin(bearer::verify(client, &self.0, parse, br#"{"status":"401","schemes":"bearer"}"#))
     }
+
+    fn renew(&self, credentials: Credentials) -> BoxFuture<'_, Result<Identity, MechanismError>> {
+        self.0.renew(credentials)
+    }
 }
 
 /// The user, and the pairs.

@@ -1,6 +1,6 @@
 //! Tells what a file holds from its bytes. Names and PEM labels are too often wrong.
 
-use tokio_rustls::rustls::pki_types::CertificateDer;
+use tokio_rustls::rustls::pki_types::{CertificateDer, CertificateRevocationListDer};
 use zeroize::Zeroizing;
 
 use super::{
@@ -24,13 +24,27 @@ pub(super) struct Contents {
     /// Those that OpenSSL's trust settings rule out as roots.
     pub(super) distrusted: Vec<CertificateDer<'static>>,
     pub(super) keys: Vec<Key>,
+    /// `None` is one that is damaged, which matters only to those who ask for lists.
+    pub(super) revocation_lists: Vec<Option<CertificateRevocationListDer<'static>>>,
     /// Something of no use, to name if there is nothing else.
     other: Option<&'static str>,
 }
 
 impl Contents {
-    /// The password is for PKCS#12. Other keys stay locked until they are wanted.
+    /// Has a certificate or a key.
     pub(super) fn of(bytes: &[u8], password: Option<&Secret>) -> Result<Self, String> {
+        let contents = Self::read(bytes, password)?;
+        if contents.certificates.is_empty() && contents.keys.is_empty() {
+            return Err(match contents.other {
+                Some(other) => format!("it holds no certificate or private key, but {other}"),
+                None => "it holds no certificate or private key in PEM, DER or PKCS#12".into(),
+            });
+        }
+        Ok(contents)
+    }
+
+    /// The password is for PKCS#12. Other keys stay locked until they are wanted.
+    pub(super) fn read(bytes: &[u8], password: Option<&Secret>) -> Result<Self, String> {
         let mut contents = Self::default();
         if !contents.add_file(bytes, password)? {
             // As Kubernetes and key vaults show a file.
@@ -46,12 +60,6 @@ impl Contents {
             return Err(format!(
                 "it holds more than {MAX_CERTIFICATES} certificates or {MAX_KEYS} keys"
             ));
-        }
-        if contents.certificates.is_empty() && contents.keys.is_empty() {
-            return Err(match contents.other {
-                Some(other) => format!("it holds no certificate or private key, but {other}"),
-                None => "it holds no certificate or private key in PEM, DER or PKCS#12".into(),
-            });
         }
         Ok(contents)
     }
@@ -93,6 +101,9 @@ impl Contents {
             _ if label.starts_with("PKCS") || label == "CMS" => None,
             _ => Some("a PEM block of another kind"),
         };
+        if other == Some(REVOCATION_LIST) {
+            self.revocation_lists.push(pem::decode(block.base64).map(|der| der.to_vec().into()));
+        }
         if other.is_some() {
             self.other = other;
             return Ok(());
@@ -139,7 +150,10 @@ impl Contents {
                 self.certificates.push(der.to_vec().into());
             }
             [SEQUENCE, SEQUENCE, BITS] => {
-                self.other = Some(signed_thing(fields[0]).ok_or(DAMAGED)?)
+                self.other = Some(signed_thing(fields[0]).ok_or(DAMAGED)?);
+                if self.other == Some(REVOCATION_LIST) {
+                    self.revocation_lists.push(Some(der.to_vec().into()));
+                }
             }
             [SEQUENCE, BITS] | [INTEGER, INTEGER] => self.other = Some(PUBLIC_KEY),
             [INTEGER, SEQUENCE] | [INTEGER, SEQUENCE, SEQUENCE] => {

@@ -5,15 +5,17 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::pki_types::{
+    CertificateDer, CertificateRevocationListDer, PrivateKeyDer,
+};
 use zeroize::Zeroizing;
 
-use super::{chain, contents::Contents, provider};
+use super::{chain, contents::Contents, pem, provider, revocation};
 use crate::{Error, Secret, text::Escaped};
 
 const MAX_BYTES: usize = 4 << 20;
 
-/// Reads certificates and private keys, for a client or a server.
+/// Reads certificates, private keys and revocation lists, for a client or a server.
 ///
 /// ```no_run
 /// use amqp_sasl::tls::CertificateLoader;
@@ -75,7 +77,9 @@ impl CertificateLoader {
         const WHAT: &str = "CA certificate";
 
         let mut roots = Vec::new();
-        for (source, Contents { mut certificates, distrusted, .. }) in self.load(WHAT)? {
+        for (source, Contents { mut certificates, distrusted, .. }) in
+            self.load(WHAT, Contents::of)?
+        {
             if certificates.is_empty() {
                 return Err(source.invalid(WHAT, "it holds a private key, but no certificate"));
             }
@@ -103,7 +107,7 @@ impl CertificateLoader {
     ) -> Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>), Error> {
         const WHAT: &str = "certificate or key";
 
-        let loaded = self.load(WHAT)?;
+        let loaded = self.load(WHAT, Contents::of)?;
         let certificates: Vec<_> =
             loaded.iter().flat_map(|(_, contents)| contents.certificates.clone()).collect();
         let Some((source, contents)) =
@@ -135,19 +139,47 @@ impl CertificateLoader {
         }
     }
 
+    /// Loads revocation lists (CRLs), for [`TlsAcceptor::revocation_lists`] or the dialer's method
+    /// of that name.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Invalid`] if a source cannot be read, holds no list, or holds one that rustls cannot
+    /// use.
+    ///
+    /// [`TlsAcceptor::revocation_lists`]: crate::tls::TlsAcceptor::revocation_lists
+    pub fn revocation_lists(&self) -> Result<Vec<CertificateRevocationListDer<'static>>, Error> {
+        const WHAT: &str = "revocation list";
+
+        let mut lists = Vec::new();
+        for (source, contents) in self.load(WHAT, Contents::read)? {
+            if contents.revocation_lists.is_empty() {
+                return Err(source.invalid(WHAT, "it holds no revocation list in PEM or DER"));
+            }
+            for list in contents.revocation_lists {
+                let list = list.ok_or_else(|| source.invalid(WHAT, pem::DAMAGED))?;
+                revocation::issued(&list).map_err(|why| source.invalid(WHAT, why))?;
+                lists.push(list);
+            }
+        }
+        Ok(lists)
+    }
+
     /// Gives at least one.
-    fn load(&self, what: &'static str) -> Result<Vec<(&Source, Contents)>, Error> {
+    fn load(&self, what: &'static str, parse: Parse) -> Result<Vec<(&Source, Contents)>, Error> {
         if self.sources.is_empty() {
             return Err(Error::invalid(what, "no file or bytes were given"));
         }
         let mut loaded = Vec::new();
         for source in &self.sources {
-            let contents = source.contents(self.password.as_ref());
+            let contents = source.contents(self.password.as_ref(), parse);
             loaded.push((source, contents.map_err(|reason| source.invalid(what, reason))?));
         }
         Ok(loaded)
     }
 }
+
+type Parse = fn(&[u8], Option<&Secret>) -> Result<Contents, String>;
 
 #[derive(Clone)]
 enum Source {
@@ -156,7 +188,7 @@ enum Source {
 }
 
 impl Source {
-    fn contents(&self, password: Option<&Secret>) -> Result<Contents, String> {
+    fn contents(&self, password: Option<&Secret>, parse: Parse) -> Result<Contents, String> {
         let file;
         let bytes = match self {
             Self::File(path) => {
@@ -168,7 +200,7 @@ impl Source {
         if bytes.len() > MAX_BYTES {
             return Err(format!("it is larger than {} MiB", MAX_BYTES >> 20));
         }
-        Contents::of(bytes, password)
+        parse(bytes, password)
     }
 
     fn invalid(&self, what: &'static str, reason: impl fmt::Display) -> Error {

@@ -15,10 +15,12 @@ mod contents;
 mod loader;
 mod locked;
 mod pem;
+mod revocation;
 mod roots;
 mod server;
 
 pub use loader::CertificateLoader;
+pub(super) use roots::ClientVerifier;
 pub use server::ClientCertificates;
 #[cfg(feature = "dial-no-provider")]
 pub(crate) use {chain::certified_key, roots::Roots};

@@ -9,9 +9,9 @@ use tokio_rustls::rustls::{
     SignatureScheme,
     client::danger::HandshakeSignatureValid,
     crypto::CryptoProvider,
-    pki_types::{CertificateDer, UnixTime},
+    pki_types::{CertificateDer, CertificateRevocationListDer, UnixTime},
     server::{
-        ParsedCertificate, WebPkiClientVerifier,
+        ParsedCertificate, VerifierBuilderError, WebPkiClientVerifier,
         danger::{ClientCertVerified, ClientCertVerifier},
     },
 };
@@ -24,6 +24,7 @@ use x509_cert::{
     ext::pkix::ExtendedKeyUsage,
 };
 
+use super::revocation::newest_first;
 use crate::{
     Error,
     tls::{acceptor::Rejected, asn1::Outline, context::describe},
@@ -34,6 +35,8 @@ use crate::{
 pub(crate) struct Roots {
     store: Arc<RootCertStore>,
     certificates: Arc<[CertificateDer<'static>]>,
+    /// If there is any, each issuer in a peer's chain needs one.
+    revocation_lists: Arc<[CertificateRevocationListDer<'static>]>,
 }
 
 impl Roots {
@@ -48,7 +51,18 @@ impl Roots {
                 return Err(Error::invalid("CA certificate", reason));
             }
         }
-        Ok(Self { store: store.into(), certificates: certificates.into() })
+        Ok(Self::of(store, certificates))
+    }
+
+    fn of(store: RootCertStore, certificates: Vec<CertificateDer<'static>>) -> Self {
+        Self { store: store.into(), certificates: certificates.into(), revocation_lists: [].into() }
+    }
+
+    pub(crate) fn with_revocation_lists(
+        self,
+        lists: Vec<CertificateRevocationListDer<'static>>,
+    ) -> Result<Self, Error> {
+        Ok(Self { revocation_lists: newest_first(lists)?.into(), ..self })
     }
 
     pub(super) fn client_verifier(
@@ -60,7 +74,7 @@ impl Roots {
         if !required {
             builder = builder.allow_unauthenticated();
         }
-        let inner = builder.build().map_err(|error| Error::invalid("CA certificates", error))?;
+        let inner = builder.with_crls(self.revocation_lists.to_vec()).build().map_err(unusable)?;
         Ok(ClientVerifier { roots: self, inner, rejected: Rejected::default() })
     }
 
@@ -72,6 +86,9 @@ impl Roots {
         now: UnixTime,
         refusal: rustls::Error,
     ) -> Result<(), rustls::Error> {
+        if refusal == CertificateError::Revoked.into() {
+            return Err(refusal);
+        }
         // Refuses version 1, and critical extensions that nobody would check.
         ParsedCertificate::try_from(der)?;
         let Some(outline) = Outline::of(der) else { return Err(refusal) };
@@ -102,9 +119,16 @@ impl Roots {
     }
 }
 
+fn unusable(error: VerifierBuilderError) -> Error {
+    match error {
+        VerifierBuilderError::InvalidCrl(_) => Error::invalid("revocation list", error),
+        _ => Error::invalid("CA certificates", error),
+    }
+}
+
 #[derive(Clone, Debug)]
-pub(super) struct ClientVerifier {
-    roots: Roots,
+pub(in crate::tls) struct ClientVerifier {
+    pub(super) roots: Roots,
     inner: Arc<dyn ClientCertVerifier>,
     rejected: Rejected,
 }
@@ -191,8 +215,7 @@ mod of_servers {
         pub(crate) fn lenient(certificates: Vec<CertificateDer<'static>>) -> Option<Self> {
             let mut store = RootCertStore::empty();
             store.add_parsable_certificates(certificates.iter().map(|der| der[..].into()));
-            (!store.is_empty())
-                .then(|| Self { store: store.into(), certificates: certificates.into() })
+            (!store.is_empty()).then(|| Self::of(store, certificates))
         }
 
         pub(crate) fn server_verifier(
@@ -201,7 +224,7 @@ mod of_servers {
         ) -> Result<Arc<dyn ServerCertVerifier>, Error> {
             let builder = WebPkiServerVerifier::builder_with_provider(self.store.clone(), provider);
             let inner =
-                builder.build().map_err(|error| Error::invalid("CA certificates", error))?;
+                builder.with_crls(self.revocation_lists.to_vec()).build().map_err(unusable)?;
             Ok(Arc::new(ServerVerifier { roots: self, inner }))
         }
     }

@@ -4,12 +4,17 @@ use std::sync::Arc;
 
 use tokio_rustls::rustls::{
     ServerConfig,
-    pki_types::{CertificateDer, PrivateKeyDer},
+    crypto::CryptoProvider,
+    pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer},
+    server::{NoClientAuth, ResolvesServerCert, danger::ClientCertVerifier},
 };
 use zeroize::Zeroizing;
 
 use super::{chain::certified_key, provider, roots::Roots};
-use crate::{Error, tls::TlsAcceptor};
+use crate::{
+    Error,
+    tls::{TlsAcceptor, acceptor::Rejected},
+};
 
 /// Whether a server asks its clients for a certificate, and whose it trusts.
 ///
@@ -65,18 +70,62 @@ impl TlsAcceptor {
             }
         };
         super::seed(&provider);
-        let builder = ServerConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .map_err(|error| Error::invalid("crypto provider", error))?;
-        let shared = builder.clone().with_no_client_auth().with_cert_resolver(own.clone());
-        let acceptor = Self::configured_by(move |rejected| {
-            let Some(verifier) = &verifier else { return shared.clone() };
-            let verifier = Arc::new(verifier.reporting_to(rejected));
-            let builder = builder.clone().with_client_cert_verifier(verifier);
-            let mut config = builder.with_cert_resolver(own.clone());
-            config.session_storage = shared.session_storage.clone();
-            config
-        });
-        Ok(acceptor.end_point_certificate(chain[0].clone()))
+        let acceptor = Self::new(config(provider, own, Arc::new(NoClientAuth))?.into());
+        Ok(Self { verifier, ..acceptor.end_point_certificate(chain[0].clone()) })
     }
+
+    /// Refuses the client certificates that these lists revoke, in place of any lists before. No
+    /// session from before is resumed.
+    ///
+    /// Each CA in a client's chain then needs a list, or the client is refused. Of several from one
+    /// CA the newest counts. One that is past its next update still counts.
+    ///
+    /// ```no_run
+    /// # use amqp_sasl::tls::{CertificateLoader, TlsAcceptor};
+    /// # fn f(tls: TlsAcceptor) -> Result<(), amqp_sasl::Error> {
+    /// let tls = tls.revocation_lists(CertificateLoader::new().file("ca.crl").revocation_lists()?)?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Invalid`] if there is no list or one cannot be used, or unless this acceptor is from
+    /// [`with_certificate`](Self::with_certificate) and asks clients for a certificate.
+    pub fn revocation_lists(
+        self,
+        lists: impl IntoIterator<Item = CertificateRevocationListDer<'static>>,
+    ) -> Result<Self, Error> {
+        let Some(old) = &self.verifier else {
+            let reason = "they need an acceptor from `with_certificate` that asks for certificates";
+            return Err(Error::invalid("revocation lists", reason));
+        };
+        let provider = self.config.crypto_provider();
+        let roots = old.roots.clone().with_revocation_lists(lists.into_iter().collect())?;
+        let verifier = Some(roots.client_verifier(old.client_auth_mandatory(), provider.clone())?);
+        // With a store of sessions of its own.
+        let config =
+            config(provider.clone(), self.config.cert_resolver.clone(), Arc::new(NoClientAuth))?;
+        Ok(Self { config: config.into(), verifier, ..self })
+    }
+
+    /// The configuration for one handshake.
+    pub(in crate::tls) fn configure(&self, rejected: &Rejected) -> Result<ServerConfig, Error> {
+        let Some(verifier) = &self.verifier else { return Ok(ServerConfig::clone(&self.config)) };
+        let verifier = Arc::new(verifier.reporting_to(rejected.clone()));
+        let (provider, own) = (self.config.crypto_provider(), &self.config.cert_resolver);
+        let mut config = config(provider.clone(), own.clone(), verifier)?;
+        config.session_storage = self.config.session_storage.clone();
+        Ok(config)
+    }
+}
+
+fn config(
+    provider: Arc<CryptoProvider>,
+    own: Arc<dyn ResolvesServerCert>,
+    verifier: Arc<dyn ClientCertVerifier>,
+) -> Result<ServerConfig, Error> {
+    let builder = ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .map_err(|error| Error::invalid("crypto provider", error))?;
+    Ok(builder.with_client_cert_verifier(verifier).with_cert_resolver(own))
 }

@@ -1,0 +1,98 @@
+//! RabbitMQ's extension `connection.update-secret`, on a server.
+
+use std::fmt;
+
+use crate::{
+    Error, Negotiated, SaslAcceptor, Secret, Step,
+    deadline::Deadline,
+    mechanism::{Context, Credentials, Identity, MechanismError},
+};
+
+/// A client's login on a server, which [`Frame::UpdateSecret`](super::Frame::UpdateSecret) can renew.
+///
+/// A listener's `Client::renewal` makes one.
+///
+/// ```no_run
+/// use amqp_sasl::amqp091::{Close, Codec, Frame, Renewal};
+/// use futures::{SinkExt, TryStreamExt};
+///
+/// # type Frames = tokio_util::codec::Framed<tokio::net::TcpStream, Codec>;
+/// # async fn f(mut login: Renewal, mut frames: Frames) -> Result<(), Box<dyn std::error::Error>> {
+/// loop {
+///     let frame = tokio::select! {
+///         frame = frames.try_next() => frame?,
+///         () = login.identity().expired() => break,
+///     };
+///     match frame {
+///         Some(Frame::UpdateSecret(secret, _reason)) => match login.renew(secret).await {
+///             Ok(()) => frames.send(Frame::UpdateSecretOk).await?,
+///             Err(_) => break,
+///         },
+///         Some(_) => { /* serve the client */ }
+///         None => return Ok(()),
+///     }
+/// }
+/// frames.send(Frame::Close(Close::new(530, "NOT_ALLOWED - no valid credentials"))).await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Renewal {
+    acceptor: SaslAcceptor,
+    login: Negotiated,
+    context: Context,
+}
+
+impl Renewal {
+    /// For the client that `acceptor` has let in with `context`, as `negotiated` says.
+    ///
+    /// # Panics
+    ///
+    /// If `negotiated` is from a client's own stream, which has no identity.
+    pub fn new(acceptor: SaslAcceptor, negotiated: &Negotiated, context: Context) -> Self {
+        assert!(negotiated.identity().is_some(), "only a server's login can be renewed");
+        Self { acceptor, login: negotiated.clone(), context }
+    }
+
+    /// Who the client is, with the expiry and the value that its latest secret gave.
+    pub fn identity(&self) -> &Identity {
+        self.login.identity().expect("`new` has checked that")
+    }
+
+    /// Puts `secret` to the check of the mechanism that the client logged in by, under the name
+    /// that it gave then. The acceptor's `map_identity`, `authorize` and time-out apply as in a login.
+    ///
+    /// # Errors
+    ///
+    /// If the secret is refused, has expired or proves another user, or the mechanism has no check
+    /// of a password or token. The identity then stays as it was. Close the connection unless the
+    /// error [is retryable](Error::is_retryable): nothing else slows guessing here.
+    pub async fn renew(&mut self, secret: Secret) -> Result<(), Error> {
+        let deadline = Deadline::after(self.acceptor.get_timeout());
+        let verdict = deadline.bound(self.check(secret)).await;
+        let verdict = verdict.map_err(|_| Error::timeout(Step::Mechanism, deadline))?;
+        let mechanism = self.login.mechanism.clone();
+        self.login.identity = Some(verdict.map_err(|cause| Error::Mechanism { mechanism, cause })?);
+        Ok(())
+    }
+
+    async fn check(&self, secret: Secret) -> Result<Identity, MechanismError> {
+        let (old, name) = (self.identity(), self.login.claimed_user.as_deref().unwrap_or_default());
+        let entry =
+            self.acceptor.mechanisms.iter().find(|entry| entry.name == self.login.mechanism);
+        let entry = entry.ok_or(MechanismError::unusable("the acceptor has no such mechanism"))?;
+        let new =
+            entry.mechanism.renew(Credentials::new(name, secret, self.context.clone())).await?;
+        let new = new.with_authzid(old.authzid().unwrap_or_default());
+        let new = self.acceptor.approval.approve(new, &self.context).await?;
+        if new != *old {
+            return Err(MechanismError::refused("the new secret is another user's").with_user(name));
+        }
+        Ok(new)
+    }
+}
+
+impl fmt::Debug for Renewal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Renewal").field(&self.login).finish()
+    }
+}
