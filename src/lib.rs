@@ -75,7 +75,7 @@ mod stream;
 
 mod login;
 
-pub use error::{Error, HostFailure, Refusal, Step, TlsErrorKind};
+pub use error::{Error, HostFailure, Refusal, RejectedCertificate, Step, TlsErrorKind};
 pub use login::{SaslAcceptor, SaslConnector};
 pub use secret::Secret;
 pub use stream::{Negotiated, SaslStream};

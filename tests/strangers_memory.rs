@@ -33,9 +33,13 @@ fn binary(bytes: &[u8]) -> Vec<u8> {
     [&[0xb0], &sized(bytes)[..]].concat()
 }
 
-fn init(mechanism: &str, response: &[u8]) -> Vec<u8> {
+fn init(mechanism: &str, response: &[u8], hostname: &[u8]) -> Vec<u8> {
     let name = [&[0xa3, mechanism.len() as u8], mechanism.as_bytes()].concat();
-    [&b"AMQP\x03\x01\0\0"[..], &sasl_frame(0x41, &[&name, &binary(response)])].concat()
+    [
+        &b"AMQP\x03\x01\0\0"[..],
+        &sasl_frame(0x41, &[&name, &binary(response), &[b"\xb1", &sized(hostname)[..]].concat()]),
+    ]
+    .concat()
 }
 
 fn method(id: u8, fields: &[&[u8]]) -> Vec<u8> {
@@ -55,8 +59,9 @@ fn logins() -> Vec<Vec<u8>> {
     let properties = sized(&entries.collect::<Vec<_>>().concat());
     let start_ok = method(11, &[&properties, b"\x05LOGIN", &sized(b"alice"), b"\0"]);
     vec![
-        [&init("PLAIN", &filled("\0alice\0")), unfinished].concat(),
-        [&init("SCRAM-SHA-256", &filled("n,,n=alice,r=abc,x=")[..8192]), unfinished].concat(),
+        [&init("PLAIN", &filled("\0alice\0"), b""), unfinished].concat(),
+        [&init("SCRAM-SHA-256", &filled("n,,n=alice,r=abc,x=")[..8192], b""), unfinished].concat(),
+        [&init("LOGIN", b"alice", &filled("")), unfinished].concat(),
         [&b"AMQP\0\0\x09\x01"[..], &start_ok, &method(21, &[&sized(&filled(""))])].concat(),
     ]
 }
@@ -120,7 +125,7 @@ async fn a_stranger_holds_no_more_than_the_manual_says() {
     let tls = ca.client(ca.issue("stranger"));
 
     assert!(held(&listener, None, Vec::new()).await < 8 * KIB);
-    for (login, extra) in logins().into_iter().zip([0, 0, 128]) {
+    for (login, extra) in logins().into_iter().zip([0, 0, 64, 128]) {
         for (bytes, extra) in [(over_websocket(&login), extra + 256), (login, extra)] {
             for (tls, extra) in [(None, extra), (Some(tls.clone()), extra + 64)] {
                 let (held, limit) = (held(&listener, tls, bytes.clone()).await / KIB, 96 + extra);

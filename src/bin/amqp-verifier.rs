@@ -76,7 +76,8 @@ fn explain(error: clap::Error) -> String {
 
 fn ask() -> Result<Secret, Box<dyn Error>> {
     let password = Secret::from(rpassword::prompt_password("Password: ")?);
-    if password != Secret::from(rpassword::prompt_password("Again: ")?) {
+    let again = Secret::from(rpassword::prompt_password("Again: ")?);
+    if password != again {
         return Err("the two passwords differ".into());
     }
     Ok(password)

@@ -73,11 +73,11 @@ impl Error {
 }
 
 /// Shows a hint, if there is one, after what happened.
-pub(super) struct After<'a>(pub(super) Option<&'a str>);
+pub(super) struct After<T>(pub(super) Option<T>);
 
-impl fmt::Display for After<'_> {
+impl<T: fmt::Display> fmt::Display for After<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.map_or(Ok(()), |hint| write!(f, ": {hint}"))
+        self.0.as_ref().map_or(Ok(()), |hint| write!(f, ": {hint}"))
     }
 }
 

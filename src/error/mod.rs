@@ -22,7 +22,7 @@ pub(crate) use refusal::Verdict;
 #[cfg(feature = "lapin")]
 pub(crate) use refusal::close_may_pass;
 pub use step::Step;
-pub use tls::TlsErrorKind;
+pub use tls::{RejectedCertificate, TlsErrorKind};
 
 /// Why a handshake failed.
 ///
@@ -165,7 +165,7 @@ pub enum Error {
     },
 
     /// TLS could not be established, as when a certificate is not trusted.
-    #[error("TLS failed: {kind} ({}){}", Escaped(tls::detail(cause)), hint::After(certificate.as_deref()))]
+    #[error("TLS failed: {kind} ({}){}", Escaped(tls::detail(cause)), hint::After(certificate.as_ref()))]
     #[non_exhaustive]
     Tls {
         /// What we were doing. Under TLS 1.3 a client hears of its refused certificate only when
@@ -175,9 +175,9 @@ pub enum Error {
         kind: TlsErrorKind,
         /// The TLS library's error, unchanged.
         cause: io::Error,
-        /// The subject and issuer of a client's certificate that we rejected, escaped. Only an
-        /// acceptor from `TlsAcceptor::with_certificate` gets to see one.
-        certificate: Option<Box<str>>,
+        /// The client's certificate, if we rejected it. Only an acceptor from
+        /// `TlsAcceptor::with_certificate` gets to see that.
+        certificate: Option<Box<RejectedCertificate>>,
     },
 
     /// A URL, certificate, key or other setting cannot be used. Nothing was sent.
@@ -227,6 +227,7 @@ pub enum Error {
     /// A credential check, or another closure that a listener was given, panicked. Its message is
     /// left out, since that may hold a secret.
     #[error("the credential check or another callback panicked")]
+    #[non_exhaustive]
     Panicked,
 }
 
@@ -251,7 +252,6 @@ impl Error {
     }
 
     /// The result of `work`, or a time-out at `step`.
-    #[cfg(any(feature = "dial-no-provider", feature = "listen"))]
     pub(crate) async fn unless_late<T>(
         step: Step,
         deadline: Deadline,

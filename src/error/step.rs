@@ -37,7 +37,7 @@ pub enum Step {
     /// Opening a WebSocket.
     WebSocket,
     /// On a listener, holding a client back because its source is at its cap or has been refused.
-    Turn,
+    Admission,
 }
 
 impl fmt::Display for Step {
@@ -61,7 +61,7 @@ impl fmt::Display for Step {
             Self::Close => "waiting for the peer's close",
             Self::Proxy => "talking to the proxy",
             Self::WebSocket => "opening the WebSocket",
-            Self::Turn => {
+            Self::Admission => {
                 "holding the client back, as its address is at its cap or has been refused"
             }
         })

@@ -2,6 +2,8 @@
 
 use std::{fmt, io};
 
+use crate::text::Escaped;
+
 /// The likely cause of an [`Error::Tls`](super::Error::Tls). `Display` says what to try.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -44,6 +46,39 @@ impl fmt::Display for TlsErrorKind {
             }
             Self::Other => "the session broke down",
         })
+    }
+}
+
+/// Which certificate we rejected. Its names are a stranger's word: `Display` and `Debug` escape
+/// them, and the getters do not.
+#[derive(Clone)]
+pub struct RejectedCertificate {
+    pub(crate) subject: String,
+    pub(crate) issuer: String,
+}
+
+impl RejectedCertificate {
+    /// Whom it names, as in `CN=pump-17,O=Example`.
+    pub fn subject(&self) -> &str {
+        &self.subject
+    }
+
+    /// Who it says has issued it.
+    pub fn issuer(&self) -> &str {
+        &self.issuer
+    }
+}
+
+impl fmt::Display for RejectedCertificate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (subject, issuer) = (Escaped(&self.subject), Escaped(&self.issuer));
+        write!(f, "its subject is {subject:?}, and its issuer {issuer:?}")
+    }
+}
+
+impl fmt::Debug for RejectedCertificate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "RejectedCertificate({self})")
     }
 }
 

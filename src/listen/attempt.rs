@@ -22,6 +22,8 @@ pub(super) struct Attempt {
     pub(super) settings: Arc<Listener>,
     pub(super) place: Place,
     pub(super) deadline: Deadline,
+    /// For the client's waiting on our account, which must leave time for its check.
+    pub(super) admission_deadline: Deadline,
     user: OnceLock<String>,
     /// A login reports its failure at once, and returns the error later.
     reported: AtomicBool,
@@ -30,10 +32,19 @@ pub(super) struct Attempt {
 impl Attempt {
     pub(super) fn new(settings: Arc<Listener>, place: Place) -> Self {
         let deadline = Deadline::after(settings.timeout);
-        Self { settings, place, deadline, user: OnceLock::new(), reported: AtomicBool::new(false) }
+        let admission_deadline = Deadline::after(settings.timeout - settings.timeout / 4);
+        Self {
+            settings,
+            place,
+            deadline,
+            admission_deadline,
+            user: OnceLock::new(),
+            reported: AtomicBool::new(false),
+        }
     }
 
-    /// Runs one step for the client on `link`. `None` is a failure, which has been reported.
+    /// Runs one step for the client on `link`, which then has a new grace for its next. `None` is a
+    /// failure, which has been reported.
     pub(super) fn step<T>(
         &self,
         link: &Link,
@@ -74,6 +85,7 @@ impl Attempt {
         Poll::Pending
     }
 
+    /// Ends the client's check with the verdict that `error` stands for, and tells the observer.
     fn report(&self, link: &Link, mechanism: Option<&str>, error: &Error) {
         if self.reported.swap(true, Relaxed) {
             return;
@@ -132,6 +144,10 @@ pub(super) struct Login<'a> {
 impl Supervisor for Login<'_> {
     fn deadline(&self) -> Option<Deadline> {
         Some(self.attempt.deadline)
+    }
+
+    fn admission_deadline(&self) -> Option<Deadline> {
+        Some(self.attempt.admission_deadline)
     }
 
     fn allows_cleartext(&self) -> bool {

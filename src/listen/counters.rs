@@ -8,7 +8,7 @@ pub struct Counters {
     /// The clients whose check is running.
     pub checking: usize,
     /// The clients that have logged in, and have not been taken yet.
-    pub logged_in: usize,
+    pub untaken: usize,
     /// The logins so far.
     pub admitted: u64,
     /// The failed attempts so far: one for each call of [`on_failure`](super::Listener::on_failure).

@@ -15,7 +15,7 @@ use tokio::{
 
 use super::{
     Counters,
-    admission::{Admission, Id, Limits, Stage, Verdict},
+    admission::{Admission, Id, Limits, Room, Stage, Verdict},
 };
 
 pub(super) struct Gate {
@@ -41,7 +41,7 @@ impl Gate {
 
     /// Waits until there is room for one more.
     pub(super) async fn room(&self) {
-        while let Err(retry) = self.update(None, Admission::make_room) {
+        while let Room::Taken { retry } = self.update(None, Admission::make_room) {
             wait(&self.changed, retry).await;
         }
     }
@@ -73,13 +73,8 @@ impl Gate {
     pub(super) fn counters(&self) -> Counters {
         let state = self.lock();
         let roster = state.admission.roster();
-        let (checking, logged_in) = (roster.checking(), roster.logged_in());
-        Counters {
-            waiting: roster.len() - checking - logged_in,
-            checking,
-            logged_in,
-            ..state.totals
-        }
+        let (checking, untaken) = (roster.checking(), roster.logged_in());
+        Counters { waiting: roster.len() - checking - untaken, checking, untaken, ..state.totals }
     }
 
     /// Wakes every client that `change` moves, except the `caller`, which is awake.
@@ -100,9 +95,6 @@ impl Gate {
         }
         if admission.next_timeout() != timeout {
             self.timeout_moved.notify_one();
-        }
-        if caller.is_some() {
-            self.changed.notify_one();
         }
         result
     }
@@ -155,7 +147,7 @@ impl Place {
         if is_new {
             self.update(Admission::request_check);
         }
-        if self.stage(cx) == Some(Stage::Checking) {
+        if matches!(self.stage(cx), Some(Stage::Checking { .. })) {
             return Poll::Ready(());
         }
         if is_new {
@@ -179,6 +171,7 @@ impl Place {
 
     fn update(&self, change: impl FnOnce(&mut Admission, Id, Instant)) {
         self.gate.update(Some(self.id), |admission, now| change(admission, self.id, now));
+        self.gate.changed.notify_one();
     }
 }
 

@@ -43,7 +43,7 @@ pub struct Link {
 #[derive(Clone, Copy)]
 struct Balancer {
     address: SocketAddr,
-    /// It has connected on its own account, as for a health check.
+    /// It names no client, as for a health check. HAProxy does so too for one on a Unix socket.
     is_the_client: bool,
     reports_tls: bool,
 }
@@ -83,16 +83,19 @@ impl Link {
             self.encrypted = true;
             self.server_name = transport.server_name().map(Into::into).or(self.server_name);
             self.tls = transport.context();
+            if self.is_balancers_own() {
+                self.tls = self.tls.without_certificate();
+            }
         }
         self
     }
 
-    /// Adds the request for a WebSocket. `is_listed` says that the settings name its origin.
+    /// Adds the request for a WebSocket. With `has_list`, only listed origins get any further.
     #[cfg(feature = "websocket")]
-    pub(super) fn with_request(mut self, request: Request, is_listed: bool) -> Self {
+    pub(super) fn with_request(mut self, request: Request, has_list: bool) -> Self {
         // A browser shows its user's certificate for any page that asks (RFC 6455, section 10.2).
         if let Some(origin) = &request.origin
-            && !is_listed
+            && !has_list
             && !request.host.is_some_and(|host| is_origin_of(&host, origin))
         {
             self.tls = self.tls.without_certificate();

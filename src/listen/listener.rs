@@ -51,6 +51,7 @@ pub struct Listener {
     pub(super) is_exempt: AddressFilter,
     max_pending: usize,
     max_pending_per_source: usize,
+    grace: Duration,
     max_refusal_delay: Duration,
 }
 
@@ -79,6 +80,7 @@ impl Listener {
             is_exempt: Arc::new(|_| false),
             max_pending: 4096,
             max_pending_per_source: 1024,
+            grace: Duration::from_millis(500),
             max_refusal_delay: Duration::from_secs(2),
         }
     }
@@ -157,7 +159,8 @@ impl Listener {
     }
 
     /// Lets a web page open a WebSocket only if `is_allowed` takes its origin, such as
-    /// `https://app.example`. Those pages may also log in by the browser's certificate.
+    /// `https://app.example`. Those pages may also log in by the browser's certificate, so
+    /// name only pages that you trust: `|_| true` lends it to every page that your user visits.
     ///
     /// By default a page of any origin may log in by password, but only one from this very host and
     /// port by certificate. A client that is no page sends no origin, and is not affected.
@@ -196,6 +199,9 @@ impl Listener {
     }
 
     /// Sets the deadline for each client, from its connecting to its login. The default is 30 s.
+    ///
+    /// A client that we hold back is turned away after three quarters of it, so that no check begins
+    /// without the time to finish.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
@@ -205,8 +211,8 @@ impl Listener {
     /// Sets how many clients the listener holds at once, from their connecting until
     /// [`accept`](super::Clients::accept) takes them. The default is 4096; 0 counts as 1.
     ///
-    /// At the cap, a newcomer takes the place of a client that has kept us waiting for half a
-    /// second, or else of one that its own source holds up. If there is none, it waits in the
+    /// At the cap, a newcomer takes the place of a client that has used up its
+    /// [`grace`](Self::grace), or else of one that its own source holds up. If there is none, it waits in the
     /// kernel's queue. A client that is being checked, or has logged in, is never dropped.
     #[must_use]
     pub fn max_pending(mut self, clients: usize) -> Self {
@@ -217,10 +223,21 @@ impl Listener {
     /// Sets how many clients of one source are served at once, until they are taken. A source is an
     /// IPv4 address or an IPv6 /64. The default is 1024; 0 counts as 1.
     ///
-    /// Further ones wait, unread, for one of those to leave or to be silent for half a second.
+    /// Further ones wait, unread, for one of those to leave or to use up its grace.
     #[must_use]
     pub fn max_pending_per_source(mut self, clients: usize) -> Self {
         self.max_pending_per_source = clients.max(1);
+        self
+    }
+
+    /// Sets how long a client may take over one step of its login, such as TLS or an answer, before
+    /// a newcomer at a cap can have its place. The default is 500 ms.
+    ///
+    /// Raise it if your clients are far away or slow, or a storm of them will displace each other.
+    /// Each capful of silent strangers holds the others up for this long.
+    #[must_use]
+    pub fn grace(mut self, grace: Duration) -> Self {
+        self.grace = grace;
         self
     }
 
@@ -228,8 +245,8 @@ impl Listener {
     /// zero switches the slowing off. It is never more than half the time-out.
     ///
     /// From the fifth refusal on, each one pauses that source's checks: for 125 ms, and twice as
-    /// long for each further refusal. Between pauses five run at once. One refusal is forgotten
-    /// every 10 s.
+    /// long for each further refusal. After a pause five run at once, and one more for each login.
+    /// One refusal is forgotten every 10 s.
     #[must_use]
     pub fn max_refusal_delay(mut self, delay: Duration) -> Self {
         self.max_refusal_delay = delay;
@@ -270,10 +287,14 @@ impl Listener {
     }
 
     pub(super) fn limits(&self) -> Limits {
+        const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+
         Limits {
             clients: self.max_pending,
             clients_per_source: self.max_pending_per_source,
-            longest_pause: self.max_refusal_delay.min(self.timeout / 2),
+            // More would overflow the clock.
+            grace: self.grace.min(DAY),
+            longest_pause: self.max_refusal_delay.min(self.timeout / 2).min(DAY),
         }
     }
 

@@ -1,7 +1,7 @@
 //! The PROXY protocol, versions 1 and 2:
 //! <https://www.haproxy.org/download/3.0/doc/proxy-protocol.txt>
 
-use std::net::SocketAddr;
+use std::{borrow::Cow, collections::BTreeMap, net::SocketAddr};
 
 use ppp::{v1, v2};
 
@@ -79,19 +79,22 @@ impl ProxyHeader {
     fn v2(bytes: &[u8]) -> Option<Self> {
         const COMMAND_LOCAL: u8 = 0x20;
 
-        // Its addresses, even their family, are to be ignored.
-        if bytes.get(v2::PROTOCOL_PREFIX.len()) == Some(&COMMAND_LOCAL) {
-            return Some(Self { local: true, ..Self::default() });
+        let (&[.., command, family, _, _], rest) = bytes.split_first_chunk::<V2_FIXED>()?;
+        let mut this = Self { local: command == COMMAND_LOCAL, ..Self::default() };
+        if !this.local {
+            this.client = match v2::Header::try_from(bytes).ok()?.addresses {
+                v2::Addresses::IPv4(ends) => Some((ends.source_address, ends.source_port).into()),
+                v2::Addresses::IPv6(ends) => Some((ends.source_address, ends.source_port).into()),
+                v2::Addresses::Unix(_) | v2::Addresses::Unspecified => None,
+            };
         }
-        let (header, mut this) = (v2::Header::try_from(bytes).ok()?, Self::default());
-        this.client = match header.addresses {
-            v2::Addresses::IPv4(ends) => Some((ends.source_address, ends.source_port).into()),
-            v2::Addresses::IPv6(ends) => Some((ends.source_address, ends.source_port).into()),
-            v2::Addresses::Unix(_) | v2::Addresses::Unspecified => None,
-        };
-        this.server_name = field(header.tlvs(), v2::Type::Authority)?.and_then(name);
-        if let Some(value) = field(header.tlvs(), v2::Type::SSL)? {
-            this.tls = Some(Tls::parse(&value)?);
+        // HAProxy reports on TLS even where it has no address to give.
+        let addresses = [0, 12, 36, 216].get(usize::from(family >> 4));
+        let Some(rest) = addresses.and_then(|&len| rest.get(len..)) else { return Some(this) };
+        let fields = fields(rest)?;
+        this.server_name = fields.get(&(v2::Type::Authority as u8)).and_then(|value| name(value));
+        if let Some(value) = fields.get(&(v2::Type::SSL as u8)) {
+            this.tls = Some(Tls::parse(value)?);
         }
         Some(this)
     }
@@ -104,30 +107,34 @@ impl Tls {
         /// On this connection, or in the session that it resumes.
         const SHOWED_CERTIFICATE: u8 = 0b110;
 
-        let (&[flags, verify @ ..], fields) = value.split_first_chunk::<5>()?;
+        let (&[flags, verify @ ..], rest) = value.split_first_chunk::<5>()?;
         let used = flags & USED_TLS != 0;
         let verified = used && flags & SHOWED_CERTIFICATE != 0 && verify == [0; 4];
-        let common_name = field(fields.into(), v2::Type::SSLCommonName)?.and_then(name);
-        Some(Self { used, subject: common_name.filter(|_| verified).map(|name| subject(&name)) })
+        let common_name = fields(rest)?.remove(&(v2::Type::SSLCommonName as u8));
+        let common_name = common_name.filter(|_| verified).and_then(|value| name(&value));
+        Some(Self { used, subject: common_name.map(|name| subject(&name)) })
     }
 }
 
-/// The value of the field of this kind, if there is one. The outer `None` is for fields that are
-/// malformed, or that have the kind twice and so can be read in two ways.
-fn field(fields: v2::TypeLengthValues<'_>, kind: v2::Type) -> Option<Option<Vec<u8>>> {
-    let (kind, mut found) = (kind as u8, None);
-    for field in fields {
+/// The fields by their kind. `None` if one is malformed, or if one that we read comes twice and so
+/// can be read in two ways.
+fn fields(bytes: &[u8]) -> Option<BTreeMap<u8, Cow<'_, [u8]>>> {
+    const READ: [u8; 3] =
+        [v2::Type::Authority as u8, v2::Type::SSL as u8, v2::Type::SSLCommonName as u8];
+
+    let mut fields = BTreeMap::new();
+    for field in v2::TypeLengthValues::from(bytes) {
         let field = field.ok()?;
-        if field.kind == kind && found.replace(field.value.into()).is_some() {
+        if READ.contains(&field.kind) && fields.insert(field.kind, field.value).is_some() {
             return None;
         }
     }
-    Some(found)
+    Some(fields)
 }
 
-fn name(bytes: Vec<u8>) -> Option<String> {
-    let text = String::from_utf8(bytes).ok()?;
-    ((1..=255).contains(&text.len()) && !text.contains(char::is_control)).then_some(text)
+fn name(bytes: &[u8]) -> Option<String> {
+    let text = str::from_utf8(bytes).ok()?;
+    ((1..=255).contains(&text.len()) && !text.contains(char::is_control)).then(|| text.into())
 }
 
 /// Escaped as in RFC 4514, section 2.4, lest `alice,O=Admins` pass for a subject of two parts.

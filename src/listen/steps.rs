@@ -82,8 +82,8 @@ async fn take_place(attempt: &Attempt, link: &Link, tcp: &TcpStream) -> Result<(
         return Err(Error::NotAllowed { reason: "its address is denied".into() });
     }
     attempt.place.identify(address, (attempt.settings.is_exempt)(address));
-    let placed = deadline.bound(attempt.place.leave_queue()).await;
-    placed.map_err(|_| Error::timeout(Step::Turn, deadline))?;
+    let placed = attempt.admission_deadline.bound(attempt.place.leave_queue()).await;
+    placed.map_err(|_| Error::timeout(Step::Admission, attempt.admission_deadline))?;
     let first_byte = async {
         let peeked = tcp.peek(&mut [0]).await;
         peeked.map(drop).map_err(|cause| Error::transport(Step::ClientHeader, false, cause))
@@ -129,7 +129,7 @@ async fn log_in(
 #[cfg(feature = "websocket")]
 mod websocket {
     use super::*;
-    use crate::websocket::{Request, WebSocket};
+    use crate::websocket::Upgrade;
 
     /// Room for a protocol header and an `open` behind the largest frame of a login.
     const PIPELINED: usize = 4096;
@@ -145,18 +145,30 @@ mod websocket {
         if !is_http {
             return Some((transport, link));
         }
-        let allow = |request: &Request| match (&request.origin, &settings.is_allowed_origin) {
-            (Some(origin), Some(is_allowed)) if !is_allowed(origin) => {
-                Err(Error::NotAllowed { reason: format!("it is a page of the origin {origin}") })
-            }
-            _ => Ok(()),
-        };
-        let for_login = settings.sasl.get_max_frame_size().saturating_add(PIPELINED);
-        let opening = WebSocket::accept(transport, settings.max_message_size.min(for_login), allow);
-        let opening = Error::unless_late(Step::WebSocket, deadline, opening);
-        let (websocket, request) = attempt.step(&link, opening).await?;
+        let reading = Error::unless_late(Step::WebSocket, deadline, Upgrade::read(transport));
+        let (upgrade, request) = attempt.step(&link, reading).await?;
         let link = link.with_request(request, settings.is_allowed_origin.is_some());
-        Some((Transport::websocket(websocket), link))
+        let answering =
+            Error::unless_late(Step::WebSocket, deadline, answer(attempt, &link, upgrade));
+        Some((attempt.step(&link, answering).await?, link))
+    }
+
+    async fn answer(
+        attempt: &Attempt,
+        link: &Link,
+        upgrade: Upgrade<Transport<TcpStream>>,
+    ) -> Result<Transport<TcpStream>, Error> {
+        let settings = &*attempt.settings;
+        if let (Some(origin), Some(is_allowed)) = (link.origin(), &settings.is_allowed_origin)
+            && !is_allowed(origin)
+        {
+            upgrade.forbid().await;
+            return Err(Error::NotAllowed {
+                reason: format!("it is a page of the origin {origin}"),
+            });
+        }
+        let for_login = settings.sasl.get_max_frame_size().saturating_add(PIPELINED);
+        upgrade.accept(settings.max_message_size.min(for_login)).await.map(Transport::websocket)
     }
 
     pub(super) fn widen(attempt: &Attempt, mut client: Client) -> Client {

@@ -160,9 +160,10 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
             }
             ready!(self.poll_flush(cx))?;
             if self.buffers.input.is_empty() {
-                let _ = self.poll_read(cx).map_err(|e| Error::transport(Step::Turn, false, e))?;
+                let _ =
+                    self.poll_read(cx).map_err(|e| Error::transport(Step::Admission, false, e))?;
             }
-            self.waiting_for = Step::Turn;
+            self.waiting_for = Step::Admission;
             Poll::Pending
         })
     }

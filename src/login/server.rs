@@ -110,7 +110,10 @@ where
         if speaks_first && let Some(first) = &initial_response {
             note_user(first);
         }
-        self.driver.wait_for_turn(|cx| supervisor.poll_begin_check(cx)).await?;
+        if let Some(deadline) = supervisor.admission_deadline() {
+            let turn = self.driver.wait_for_turn(|cx| supervisor.poll_begin_check(cx));
+            Box::pin(Error::unless_late(Step::Admission, deadline, turn)).await?;
+        }
 
         let client = ServerExchange { mailbox: &mailbox, context, offer, initial_response };
         let mut mechanism = Running::new(&mailbox, entry.mechanism.authenticate(client));

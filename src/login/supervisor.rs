@@ -17,6 +17,11 @@ pub(crate) trait Supervisor {
         None
     }
 
+    /// How long the first check may be kept waiting. With `None` it does not ask, and begins at once.
+    fn admission_deadline(&self) -> Option<Deadline> {
+        None
+    }
+
     /// Whether mechanisms that reveal the secret are offered.
     fn allows_cleartext(&self) -> bool {
         true

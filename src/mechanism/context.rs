@@ -104,7 +104,7 @@ impl Context {
     }
 
     /// Forgets the peer's certificate, and the identity that came with it.
-    #[cfg(all(feature = "listen", feature = "websocket"))]
+    #[cfg(feature = "listen")]
     pub(crate) fn without_certificate(mut self) -> Self {
         let details = self.details_mut();
         (details.external_identity, details.peer_certificate) = (None, None);

@@ -14,7 +14,7 @@ use super::{
     resumption::{self, Sessions},
 };
 use crate::{
-    Error, Step,
+    Error, RejectedCertificate, Step,
     codec::{Preamble, ProtocolHeader},
     deadline::Deadline,
     login::settings::DEFAULT_TIMEOUT,
@@ -23,12 +23,13 @@ use crate::{
 };
 
 /// Where a verifier names the certificate that it rejects, which rustls does not pass on.
-pub(super) type Rejected = Arc<OnceLock<Box<str>>>;
+pub(super) type Rejected = Arc<OnceLock<Box<RejectedCertificate>>>;
 
 /// Starts TLS with clients. Cheap to clone, and made to be reused.
 ///
-/// A client's session is not resumed once a certificate in its chain has expired. If the
-/// configuration has a ticketer, such a client is refused until it drops its tickets.
+/// A client's session is not resumed once a certificate in its chain has expired. That date
+/// is kept in the configuration's store of sessions. If the store has lost it, a client that comes
+/// with a ticket after that date is refused, where it would have had a full handshake.
 #[derive(Clone, Debug)]
 pub struct TlsAcceptor {
     pub(super) config: Arc<ServerConfig>,
@@ -120,8 +121,7 @@ impl TlsAcceptor {
         let mut config = self.configure(&rejected)?;
         #[cfg(not(feature = "certificates"))]
         let mut config = ServerConfig::clone(&self.config);
-        let sessions = Sessions::new(config.session_storage);
-        config.session_storage = sessions.clone();
+        let sessions = Sessions::wrap(&mut config);
 
         let accepting = tokio_rustls::TlsAcceptor::from(Arc::new(config)).accept(io);
         let stream = tls_step(deadline, accepting.into_fallible()).await;
@@ -138,7 +138,7 @@ impl TlsAcceptor {
     }
 }
 
-fn naming(mut error: Error, name: Option<Box<str>>) -> Error {
+fn naming(mut error: Error, name: Option<Box<RejectedCertificate>>) -> Error {
     if let Error::Tls { certificate, .. } = &mut error {
         *certificate = name;
     }

@@ -12,8 +12,8 @@ use x509_cert::{Certificate, der::Decode, name::Name};
 
 use super::{asn1::Outline, resumption};
 use crate::{
+    RejectedCertificate,
     mechanism::{ChannelBinding, Context},
-    text::Escaped,
 };
 
 /// The channel bindings and the server's certificate, from a client's stream.
@@ -64,10 +64,9 @@ fn name(der: &[u8]) -> Option<String> {
 }
 
 /// Says which certificate this is, for a log.
-pub(super) fn describe(certificate: &[u8]) -> Option<Box<str>> {
+pub(super) fn describe(certificate: &[u8]) -> Option<Box<RejectedCertificate>> {
     let Outline { subject, issuer, .. } = Outline::of(certificate)?;
-    let (subject, issuer) = (Escaped(name(subject)?), Escaped(name(issuer)?));
-    Some(format!("its subject is {subject:?}, and its issuer {issuer:?}").into())
+    Some(Box::new(RejectedCertificate { subject: name(subject)?, issuer: name(issuer)? }))
 }
 
 fn bindings<D>(session: &ConnectionCommon<D>, end_point: Option<ChannelBinding>) -> Context {

@@ -7,30 +7,38 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
+use sha2::{Digest, Sha256};
 use tokio_rustls::rustls::{
-    CertificateError, CommonState, HandshakeKind, pki_types::UnixTime, server::StoresServerSessions,
+    CertificateError, CommonState, HandshakeKind, ServerConfig,
+    pki_types::UnixTime,
+    server::{ProducesTickets, StoresServerSessions},
 };
 
 use super::asn1::Outline;
 
-/// The store of sessions, as one handshake sees it. It hides those whose certificate has expired,
-/// so that a client that has a new one by now gets to show it.
+/// The store of sessions and the ticketer, as one handshake sees them. They hide a session whose
+/// certificate has expired, so that a client that has a new one by now gets to show it.
 pub(super) struct Sessions {
     store: Arc<dyn StoresServerSessions>,
-    /// The keys of the sessions that this handshake has stored.
+    ticketer: Arc<dyn ProducesTickets>,
+    /// For each session that this handshake has issued, the key under which its end belongs.
     issued: Mutex<Vec<Vec<u8>>>,
 }
 
 impl Sessions {
-    pub(super) fn new(store: Arc<dyn StoresServerSessions>) -> Arc<Self> {
-        Arc::new(Self { store, issued: Mutex::default() })
+    /// Puts itself in front of those of `config`.
+    pub(super) fn wrap(config: &mut ServerConfig) -> Arc<Self> {
+        let (store, ticketer) = (config.session_storage.clone(), config.ticketer.clone());
+        let this = Arc::new(Self { store, ticketer, issued: Mutex::default() });
+        (config.session_storage, config.ticketer) = (this.clone(), this.clone());
+        this
     }
 
     /// Stores the end of the client's certificate beside each session, once that is known.
     pub(super) fn note_end(&self, session: &CommonState) {
         let Some(end) = end_of(session) else { return };
         for key in self.issued().drain(..) {
-            self.store.put(end_key(&key), end.as_secs().to_be_bytes().into());
+            self.store.put(key, end.as_secs().to_be_bytes().into());
         }
     }
 
@@ -39,8 +47,8 @@ impl Sessions {
     }
 }
 
-fn end_key(key: &[u8]) -> Vec<u8> {
-    [key, b"/end"].concat()
+fn end_key(id_or_ticket: &[u8]) -> Vec<u8> {
+    [&Sha256::digest(id_or_ticket)[..], b"/end"].concat()
 }
 
 fn has_passed(end: Option<Vec<u8>>) -> bool {
@@ -50,7 +58,7 @@ fn has_passed(end: Option<Vec<u8>>) -> bool {
 
 impl StoresServerSessions for Sessions {
     fn put(&self, key: Vec<u8>, value: Vec<u8>) -> bool {
-        self.issued().push(key.clone());
+        self.issued().push(end_key(&key));
         self.store.put(key, value)
     }
 
@@ -67,13 +75,31 @@ impl StoresServerSessions for Sessions {
     }
 }
 
+impl ProducesTickets for Sessions {
+    fn enabled(&self) -> bool {
+        self.ticketer.enabled()
+    }
+
+    fn lifetime(&self) -> u32 {
+        self.ticketer.lifetime()
+    }
+
+    fn encrypt(&self, session: &[u8]) -> Option<Vec<u8>> {
+        self.ticketer.encrypt(session).inspect(|ticket| self.issued().push(end_key(ticket)))
+    }
+
+    fn decrypt(&self, ticket: &[u8]) -> Option<Vec<u8>> {
+        self.ticketer.decrypt(ticket).filter(|_| !has_passed(self.store.get(&end_key(ticket))))
+    }
+}
+
 impl fmt::Debug for Sessions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Sessions").finish_non_exhaustive()
     }
 }
 
-/// Refuses a session that was resumed after its end, as from a ticket, which no store sees.
+/// Refuses a session that was resumed after its end, as from a ticket whose end the store has lost.
 pub(super) fn check(session: &CommonState) -> Result<(), CertificateError> {
     let time = UnixTime::now();
     if session.handshake_kind() == Some(HandshakeKind::Resumed)

@@ -1,11 +1,14 @@
 //! Opens a WebSocket as a server.
 
+use std::future::poll_fn;
+
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     time::timeout,
 };
 use tokio_tungstenite::tungstenite::{
-    handshake::server,
+    Error as WsError,
+    handshake::{machine::TryParse, server},
     http::{
         HeaderValue,
         header::{HOST, ORIGIN, SEC_WEBSOCKET_PROTOCOL},
@@ -15,7 +18,7 @@ use tokio_tungstenite::tungstenite::{
 
 use super::{
     WebSocket,
-    head::{Head, explain},
+    head::{Head, NOT_HTTP, explain},
     invalid,
 };
 use crate::{
@@ -42,61 +45,59 @@ impl Request {
     }
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
-    /// Answers a client's request for any path, unless `allow` refuses it.
-    pub(crate) async fn accept(
-        mut io: S,
-        max_message_size: usize,
-        allow: impl Fn(&Request) -> Result<(), Error> + Unpin,
-    ) -> Result<(Self, Request), Error> {
-        let mut judged = None;
-        let judge = |request: &server::Request, mut response: server::Response| {
-            match judged.insert(judge(request, &allow)) {
-                Ok((subprotocol, _)) => {
-                    response.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, subprotocol.clone());
-                    Ok(response)
-                }
-                // tungstenite sends no refusal whose status is the default, 200. We send our own.
-                Err(_) => Err(Default::default()),
+/// A sound request that has yet to be answered.
+pub(crate) struct Upgrade<S> {
+    io: S,
+    /// The answer that accepts it.
+    response: Vec<u8>,
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Upgrade<S> {
+    /// Reads a request for any path, and refuses one that is not for AMQP over WebSocket.
+    pub(crate) async fn read(mut io: S) -> Result<(Self, Request), Error> {
+        let mut head = Head::new(&mut io);
+        let whole = poll_fn(|cx| head.poll_whole(cx)).await.map_err(WsError::Io);
+        match whole.and_then(|()| parse(head.bytes())) {
+            Ok((request, response)) => Ok((Self { io, response }, request)),
+            Err(error) => {
+                refuse(io, "400 Bad Request\r\nSec-WebSocket-Version: 13").await;
+                Err(explain(error))
             }
-        };
-        let answered = tokio_tungstenite::accept_hdr_async(Head::new(&mut io), judge).await;
-        let error = match (answered.map(drop), judged) {
-            (Ok(()), Some(Ok((_, request)))) => {
-                return Ok((Self::new(io, Role::Server, max_message_size), request));
-            }
-            (_, Some(Err(error))) => error,
-            (Err(error), _) => explain(error),
-            (Ok(()), None) => unreachable!("tungstenite answers only after its callback"),
-        };
-        let _ = timeout(LINGER, refuse(&mut io, &error)).await;
-        Err(error)
+        }
+    }
+
+    pub(crate) async fn accept(mut self, max_message_size: usize) -> Result<WebSocket<S>, Error> {
+        let sending = async { self.io.write_all(&self.response).await.and(self.io.flush().await) };
+        sending.await.map_err(|cause| Error::transport(Step::WebSocket, false, cause))?;
+        Ok(WebSocket::new(self.io, Role::Server, max_message_size))
+    }
+
+    pub(crate) async fn forbid(self) {
+        refuse(self.io, "403 Forbidden").await;
     }
 }
 
-/// The subprotocol for a request that is welcome.
-fn judge(
-    request: &server::Request,
-    allow: impl Fn(&Request) -> Result<(), Error>,
-) -> Result<(HeaderValue, Request), Error> {
+/// The request, and the response that would accept it.
+fn parse(head: &[u8]) -> Result<(Request, Vec<u8>), WsError> {
+    let (_, request) = server::Request::try_parse(head)?.ok_or_else(|| invalid(NOT_HTTP))?;
+    let mut response = server::create_response(&request)?;
     let lists = request.headers().get_all(SEC_WEBSOCKET_PROTOCOL).iter();
     let mut asked = lists.filter_map(|list| list.to_str().ok()).flat_map(|list| list.split(','));
     let known = |name: &str| ["amqp", "AMQPWSB10"].into_iter().find(|&known| known == name.trim());
-    let Some(subprotocol) = asked.find_map(known) else {
-        let cause = invalid("the client asks for neither subprotocol, amqp or AMQPWSB10");
-        return Err(Error::Io { step: Step::WebSocket, cause });
-    };
-    let request = Request::of(request);
-    allow(&request)?;
-    Ok((HeaderValue::from_static(subprotocol), request))
+    let subprotocol = asked
+        .find_map(known)
+        .ok_or_else(|| invalid("the client asks for neither subprotocol, amqp or AMQPWSB10"))?;
+    response.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(subprotocol));
+    let mut bytes = Vec::new();
+    server::write_response(&mut bytes, &response)?;
+    Ok((Request::of(&request), bytes))
 }
 
-async fn refuse(io: &mut (impl AsyncRead + AsyncWrite + Unpin), error: &Error) {
-    let status = match error {
-        Error::NotAllowed { .. } => "403 Forbidden",
-        _ => "400 Bad Request\r\nSec-WebSocket-Version: 13",
-    };
+async fn refuse(mut io: impl AsyncRead + AsyncWrite + Unpin, status: &str) {
     let answer = format!("HTTP/1.1 {status}\r\nContent-Length: 0\r\nConnection: close\r\n\r\n");
-    let _ = io.write_all(answer.as_bytes()).await;
-    shut_down(io).await;
+    let refusing = async {
+        let _ = io.write_all(answer.as_bytes()).await;
+        shut_down(&mut io).await;
+    };
+    let _ = timeout(LINGER, refusing).await;
 }

@@ -13,7 +13,8 @@ use super::{invalid, to_io};
 use crate::{Error, Step, codec::Preamble, stream::delegate_write};
 
 const MAX_HEAD: usize = 16 * 1024;
-const NOT_HTTP: &str = "the peer does not speak HTTP: check the port, and whether it is ws or wss";
+pub(super) const NOT_HTTP: &str =
+    "the peer does not speak HTTP: check the port, and whether it is ws or wss";
 
 pub(super) fn explain(error: WsError) -> Error {
     let cause = match error {
@@ -34,18 +35,17 @@ pub(super) struct Head<S> {
     yielded: usize,
 }
 
-impl<S> Head<S> {
+impl<S: AsyncRead + Unpin> Head<S> {
     pub(super) fn new(io: S) -> Self {
         Self { io, bytes: Vec::new(), yielded: 0 }
     }
-}
 
-impl<S: AsyncRead + Unpin> AsyncRead for Head<S> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
+    #[cfg(feature = "listen")]
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub(super) fn poll_whole(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.bytes.ends_with(b"\n\r\n") && !self.bytes.ends_with(b"\n\n") {
             if Preamble::of(&self.bytes).is_some_and(|first| first != Preamble::Http) {
                 return Poll::Ready(Err(invalid(NOT_HTTP)));
@@ -58,6 +58,17 @@ impl<S: AsyncRead + Unpin> AsyncRead for Head<S> {
             ready!(Pin::new(&mut self.io).poll_read(cx, &mut byte))?;
             self.bytes.push(*byte.filled().first().ok_or(io::ErrorKind::UnexpectedEof)?);
         }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Head<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        ready!(self.poll_whole(cx))?;
         let n = buf.remaining().min(self.bytes.len() - self.yielded);
         buf.put_slice(&self.bytes[self.yielded..][..n]);
         self.yielded += n;

@@ -25,7 +25,7 @@ mod head;
 mod polled;
 
 #[cfg(feature = "listen")]
-pub(crate) use accept::Request;
+pub(crate) use accept::{Request, Upgrade};
 
 /// The largest message that we send.
 const CHUNK: usize = 64 * 1024;

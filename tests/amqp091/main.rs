@@ -9,6 +9,7 @@ mod faults;
 mod login;
 mod reasons;
 mod recorded;
+mod renewal;
 #[path = "../sasl/support/trace.rs"]
 mod trace;
 

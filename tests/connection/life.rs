@@ -258,3 +258,19 @@ async fn cancelling_a_pipelined_open_ends_the_transport_and_leaves_no_task() {
         assert_eq!(Handle::current().metrics().num_alive_tasks(), 0);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_expires_only_at_the_last_date_that_it_was_given() {
+    let (connection, mut peer) = Peer::opened(options(), &[]).await;
+    let now = std::time::SystemTime::now();
+    connection.expire_at(now + 60 * MINUTE);
+    connection.expire_at(std::time::UNIX_EPOCH + std::time::Duration::from_secs(i64::MAX as u64));
+    tokio::time::sleep(120 * MINUTE).await;
+    assert_eq!(connection.monitor().state(), State::Opened);
+
+    connection.expire_at(std::time::SystemTime::now() + 20 * MILLISECOND);
+    assert_eq!(peer.close().await.unwrap(), "amqp:unauthorized-access");
+    assert!(now.elapsed().unwrap() >= 20 * MILLISECOND);
+    // The peer need not answer.
+    assert!(matches!(connection.monitor().closed().await, Err(ConnectionError::Expired)));
+}

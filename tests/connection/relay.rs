@@ -191,3 +191,16 @@ async fn a_client_that_has_stopped_reading_does_not_keep_the_relay_when_the_brok
     let _probe = begun(&client).await;
     tokio::time::timeout(2 * MINUTE, proxy).await.unwrap().unwrap().unwrap_err();
 }
+
+#[tokio::test]
+async fn an_expiry_ends_both_sides() {
+    let ((client, down), (up, broker)) = (pair(&options()).await, pair(&options()).await);
+    down.expire_at(std::time::SystemTime::now() + 20 * MILLISECOND);
+    assert!(matches!(relay(down, up).await, Err(ConnectionError::Expired)));
+    for (end, condition) in
+        [(client, "amqp:unauthorized-access"), (broker, "amqp:connection:forced")]
+    {
+        let said = end.monitor().closed().await.unwrap_err().to_string();
+        assert!(said.contains(condition) && said.contains("have expired"), "{said}");
+    }
+}

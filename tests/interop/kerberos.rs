@@ -177,3 +177,18 @@ async fn no_ticket_reaches_a_trace_or_an_error() {
         assert!(!forms.iter().any(|form| seen.contains(form)), "{seen}");
     }
 }
+
+#[tokio::test]
+async fn an_identity_expires_with_its_ticket() {
+    if !peers::in_own_realm("kerberos::an_identity_expires_with_its_ticket").await {
+        return;
+    }
+    peers::shell(r#"kinit -l 20m -k -t "$KRB5_CLIENT_KTNAME" alice"#).await;
+    let ((near, far), acceptor) = (duplex(4096), SaslAcceptor::new(GssapiServer::new("amqp")));
+    let (_, stream) =
+        tokio::try_join!(SaslStream::connect(near, alice()), acceptor.accept(far)).unwrap();
+    let expiry = stream.negotiated().identity().unwrap().expiry().unwrap();
+    let left = expiry.duration_since(std::time::SystemTime::now()).unwrap();
+    // MIT adds its five minutes of clock skew.
+    assert!((24 * 60..=25 * 60).contains(&left.as_secs()), "{left:?}");
+}

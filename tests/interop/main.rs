@@ -13,3 +13,4 @@ mod listen;
 mod login;
 mod rabbitmq4;
 mod tls;
+mod tokens;

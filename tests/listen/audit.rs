@@ -78,6 +78,17 @@ async fn a_name_that_saslprep_refuses_is_heard_as_it_was_sent() {
 }
 
 #[tokio::test]
+async fn a_malformed_message_gives_its_name_and_never_its_password() {
+    let mut server = Server::start(Listener::new(acceptor())).await;
+    for (message, heard) in
+        [(b"\0alice\0secre\0", "PLAIN alice: "), (b"alice\0secret!", "PLAIN -: ")]
+    {
+        let _client = server.sent(1, &[HEADER, &INIT[..INIT.len() - 13], message]).await;
+        assert_says(server.failure().await, heard);
+    }
+}
+
+#[tokio::test]
 async fn a_health_check_that_hangs_up_within_tls_is_silent() {
     let ca = Authority::new("CA");
     let server = Server::start(Listener::new(acceptor()).tls(ca.acceptor())).await;

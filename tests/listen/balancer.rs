@@ -187,6 +187,20 @@ async fn nothing_comes_from_our_tls_session_with_a_balancer() {
     }
 }
 
+/// HAProxy names no client for one that came by a Unix socket.
+#[tokio::test]
+async fn a_header_that_names_no_client_does_not_lend_the_balancers_certificate() {
+    let with_report = b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\x08\x20\0\x05\x01\0\0\0\0";
+    let unspecified = b"\r\n\r\n\0\r\nQUIT\n\x21\0\0\x08\x20\0\x05\x01\0\0\0\0";
+    for header in [LOCAL, with_report, unspecified] {
+        let (_server, io) = with_own_tls(header, "balancer").await;
+        assert_says(
+            SaslConnector::new(External::new()).connect(io).await.unwrap_err(),
+            "no common",
+        );
+    }
+}
+
 #[tokio::test]
 async fn a_balancers_own_tls_does_not_make_a_client_encrypted() {
     let (mut server, io) = with_own_tls(&after_tls(0, 1, ""), "balancer").await;

@@ -84,6 +84,30 @@ async fn a_storm_of_ten_times_either_cap_is_served_with_one_check_each() {
 }
 
 #[tokio::test]
+async fn a_client_is_not_held_back_until_its_check_would_have_no_time() {
+    let (listener, directory) = Directory::new(0);
+    let listener = listener.max_pending_per_source(1).timeout(Duration::from_secs(100));
+    let mut server = Server::start(listener).await;
+    let _clients = [server.sent(2, &[HEADER, INIT]).await, server.sent(2, &[HEADER, INIT]).await];
+    server.until(|counters| (counters.checking, counters.waiting) == (1, 1)).await;
+    skip(Duration::from_secs(75)).await;
+    assert_says(server.failure().await, "timed out after 75s while holding the client back");
+    assert_eq!((directory.asked(), server.counters().checking), (1, 1));
+}
+
+#[tokio::test]
+async fn a_longer_grace_keeps_a_slow_client() {
+    let listener = Listener::new(acceptor()).max_pending(1).grace(Duration::from_secs(20));
+    let mut server = Server::start(listener).await;
+    let (mut slow, _newcomer) = (server.lingerer(2).await, server.connect_from(3).await);
+    skip(Duration::from_secs(10)).await;
+    sleep(Duration::from_millis(20)).await;
+    slow.write_all(INIT).await.unwrap();
+    server.until(|counters| counters.admitted + counters.failed == 1).await;
+    assert!(server.failures.try_recv().is_err());
+}
+
+#[tokio::test]
 async fn a_crowd_of_silent_clients_costs_its_source_one_grace() {
     let server = Server::start(Listener::new(acceptor()).max_pending_per_source(1)).await;
     let mut silent = Vec::new();
@@ -155,7 +179,7 @@ async fn clients_that_are_not_taken_count_against_both_caps_and_are_never_droppe
         let mut third = Box::pin(log_in(server.connect_from(2).await, "secret"));
         skip(Duration::from_secs(5)).await;
         assert!(timeout(Duration::from_millis(200), &mut third).await.is_err());
-        assert_eq!(server.counters().logged_in, 2);
+        assert_eq!(server.counters().untaken, 2);
 
         let taken = server.clients.accept().await.unwrap();
         assert_eq!(taken.address(), first.get_ref().local_addr().unwrap());

@@ -1,24 +1,30 @@
 //! Clients that show a certificate.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use amqp_sasl::{
     Error, SaslAcceptor, SaslConnector,
     listen::{Link, Listener},
     mechanism::{External, ExternalServer, Identity},
     tls::{
-        TlsAcceptor, TlsConnector,
+        AltName, TlsAcceptor, TlsConnector,
         rustls::{
-            ClientConfig, HandshakeKind, ServerConfig, crypto::aws_lc_rs,
-            server::WebPkiClientVerifier, version::TLS12,
+            ClientConfig, HandshakeKind, ServerConfig,
+            crypto::aws_lc_rs,
+            server::{NoServerSessionStorage, WebPkiClientVerifier},
+            version::TLS12,
         },
     },
 };
+use rcgen::SanType;
 use tokio::time::sleep;
 
 use crate::{
     Server,
-    authority::{Authority, params},
+    authority::{Authority, DAY, params},
     loopback::*,
 };
 
@@ -53,11 +59,14 @@ async fn a_session_is_resumed_only_while_its_certificate_lasts() {
     };
     let mut with_tickets = own_config(amqp_sasl::tls::rustls::DEFAULT_VERSIONS);
     with_tickets.ticketer = aws_lc_rs::Ticketer::new().unwrap();
+    let mut without_store = with_tickets.clone();
+    without_store.session_storage = Arc::new(NoServerSessionStorage {});
     static OLD: &[&amqp_sasl::tls::rustls::SupportedProtocolVersion] = &[&TLS12];
     let acceptors = [
         ca.acceptor(),
         TlsAcceptor::new(own_config(OLD).into()),
         TlsAcceptor::new(with_tickets.into()),
+        TlsAcceptor::new(without_store.into()),
     ];
 
     let mut pairs = Vec::new();
@@ -71,7 +80,7 @@ async fn a_session_is_resumed_only_while_its_certificate_lasts() {
     }
     sleep(Duration::from_millis(4100)).await;
     // A full handshake, in which a client could show a new certificate, ends with an alert.
-    for ((server, client), is_full) in pairs.iter_mut().zip([true, true, false]) {
+    for ((server, client), is_full) in pairs.iter_mut().zip([true, true, true, false]) {
         let error = log_in(server, client).await.unwrap_err();
         assert_eq!(error.to_string().contains("CertificateExpired"), is_full, "{error}");
         assert_says(server.failure().await, "certificate has expired");
@@ -103,4 +112,35 @@ async fn a_check_sees_the_link() {
     log_in(&server, &ca.client(ca.issue("alice"))).await.unwrap();
     let client = server.clients.accept().await.unwrap();
     assert_eq!(client.identity().user(), Some("CN=alice@localhost from 127.0.0.1"));
+}
+
+#[tokio::test]
+async fn external_ends_with_the_certificate_and_a_check_reads_its_alt_names() {
+    let external = ExternalServer::from_check(|context| async move {
+        let never = SystemTime::now() + 999 * DAY;
+        Ok(Identity::new("pump").with_expiry(never).with_data(context.subject_alt_names()))
+    });
+    let (ca, mut pump) = (Authority::new("CA"), params("pump", DAY));
+    let end = SystemTime::from(pump.not_after.replace_nanosecond(0).unwrap());
+    pump.subject_alt_names.extend([
+        SanType::URI("spiffe://example.org/pump".try_into().unwrap()),
+        SanType::DnsName("admin\0.example".try_into().unwrap()),
+        SanType::Rfc822Name("pump@example.org".try_into().unwrap()),
+        SanType::IpAddress("2001:db8::7".parse().unwrap()),
+    ]);
+    let mut server =
+        Server::start(Listener::new(SaslAcceptor::new(external)).tls(ca.acceptor())).await;
+    let client = ca.client(ca.sign(pump));
+    for is_resumed in [false, true] {
+        assert_eq!(log_in(&server, &client).await.unwrap(), is_resumed);
+        let identity = server.clients.accept().await.unwrap().identity().clone();
+        assert_eq!(identity.expiry(), Some(end));
+        let names = vec![
+            AltName::Dns("localhost".into()),
+            AltName::Uri("spiffe://example.org/pump".into()),
+            AltName::Email("pump@example.org".into()),
+            AltName::Ip("2001:db8::7".parse().unwrap()),
+        ];
+        assert_eq!(identity.data(), Some(&names));
+    }
 }

@@ -102,6 +102,49 @@ async fn an_office_waits_for_one_pause_and_no_more() {
 }
 
 #[tokio::test]
+async fn each_login_lets_one_more_check_run_up_to_forty() {
+    let (listener, directory) = Directory::new(0);
+    let mut server = Server::start(patient(listener)).await;
+    earn_a_pause(&mut server, &directory).await;
+    skip(PAUSE).await;
+    let mut office = Vec::new();
+    for _ in 0..200 {
+        office.push(server.sent(2, &[HEADER, INIT]).await);
+    }
+    for (answers, admitted, checking) in [(0, 0, 5), (7, 7, 12), (93, 100, 40)] {
+        directory.answers.add_permits(answers);
+        server
+            .until(|now| (now.admitted, now.checking, now.throttled) == (admitted, checking, 195))
+            .await;
+    }
+}
+
+#[tokio::test]
+async fn checks_that_run_out_of_time_slow_a_source_and_pause_it_only_if_they_began_late() {
+    for (late, is_paused) in [(Duration::ZERO, false), (Duration::from_secs(9990), true)] {
+        let (listener, directory) = Directory::new(0);
+        let (server, mut guesses) = (Server::start(patient(listener)).await, Vec::new());
+        for _ in 0..30 {
+            guesses.push(server.lingerer(2).await);
+        }
+        skip(late).await;
+        for tcp in &mut guesses {
+            tcp.write_all(WRONG_INIT).await.unwrap();
+        }
+        server.until(|counters| counters.checking == 30).await;
+        skip(Duration::from_secs(9999) - late).await;
+        server.until(|counters| counters.failed == 30).await;
+
+        for _ in 0..9 {
+            guesses.push(server.sent(2, &[HEADER, WRONG_INIT]).await);
+        }
+        let begun = if is_paused { 0 } else { 5 };
+        server.until(|counters| counters.throttled == 9 - begun).await;
+        assert_eq!(directory.asked() as u64, 30 + begun);
+    }
+}
+
+#[tokio::test]
 async fn a_proof_waits_though_its_exchange_began_before_the_refusals() {
     let mut server = Server::start(Listener::new(acceptor())).await;
     let scram = SaslConnector::new(Scram::new(ScramHash::Sha256, "alice", "secret")).pipeline(true);

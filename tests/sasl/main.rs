@@ -7,6 +7,7 @@ mod cancel;
 mod client;
 mod codec;
 mod failure;
+mod identity;
 mod mechanisms;
 mod oracle;
 mod password_cache;

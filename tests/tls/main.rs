@@ -5,6 +5,7 @@ mod layers;
 mod loader;
 mod openssl;
 mod provider;
+mod revocation;
 mod trust;
 
 use std::sync::Arc;

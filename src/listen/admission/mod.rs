@@ -3,11 +3,11 @@
 //! 1. A client counts against the cap on all from `enter` to `leave`. It counts against its
 //!    source's too, or else is queued for that and has not been read from.
 //! 2. One that is being checked or has logged in is never told to go.
-//! 3. One that we wait for is told to go only after `GRACE`, and only for another that waits.
+//! 3. One that we wait for is told to go only after its grace, and only for another that waits.
 //! 4. Nobody waits for a place that a silent client holds, and no newcomer for that of a queued or
 //!    throttled one. The silent go first.
-//! 5. No check of a slowed source begins during the pause after a refusal, or while `BATCH` of its
-//!    checks are running. Otherwise no check waits.
+//! 5. No check of a slowed source begins during the pause after a refusal, or while a whole batch
+//!    of its checks is running. Otherwise no check waits.
 //! 6. A shortage of descriptors lowers the cap once in `SHORTAGE`, and never below `LEAST_CAP`.
 
 use std::{
@@ -20,8 +20,8 @@ use std::{
 use tokio::time::Instant;
 
 use self::{
-    refusals::Refusals,
-    roster::{GRACE, Roster},
+    refusals::{BATCH, Refusals},
+    roster::Roster,
     source::Source,
 };
 
@@ -42,6 +42,8 @@ const LEAST_CAP: usize = 32;
 pub(super) struct Limits {
     pub(super) clients: usize,
     pub(super) clients_per_source: usize,
+    /// How long a client may take over one step before it counts as silent.
+    pub(super) grace: Duration,
     pub(super) longest_pause: Duration,
 }
 
@@ -51,8 +53,18 @@ pub(super) enum Verdict {
     /// A yes, a challenge, or an error that says nothing of the credentials.
     NotRefused,
     Refused,
-    /// Its time ran out.
+    /// Its time ran out. That counts as a refusal, or a guesser would wait only for a yes. But its
+    /// pause runs from when the check began, so a directory that hangs causes none.
     Unknown,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Room {
+    Free,
+    /// Ask again after any change, or at this time.
+    Taken {
+        retry: Option<Instant>,
+    },
 }
 
 pub(super) struct Admission {
@@ -101,18 +113,20 @@ impl Admission {
         }
     }
 
-    /// Makes room for a newcomer. If there is none yet, ask again after any change, or at the time
-    /// that the error gives.
-    pub(super) fn make_room(&mut self, now: Instant) -> Result<(), Option<Instant>> {
+    /// Makes room for a newcomer, by telling clients to go if need be.
+    pub(super) fn make_room(&mut self, now: Instant) -> Room {
         let shortage = self.shortage.filter(|&(_, until)| now < until);
         let cap = shortage.map_or(self.limits.clients, |(cap, _)| cap);
-        while self.all.staying() >= cap && self.displace(cap, now) {}
-        if self.all.len() < cap {
-            return Ok(());
+        while self.all.staying() >= cap {
+            if !self.displace(cap, now) {
+                break;
+            }
         }
-        let grace_ends = self.all.longest_awaited().map(|(since, _)| since + GRACE);
-        let times = [grace_ends, shortage.map(|(_, until)| until)];
-        Err(times.into_iter().flatten().filter(|&at| at > now).min())
+        if self.all.len() < cap {
+            return Room::Free;
+        }
+        let times = [self.all.first_grace_ends(), shortage.map(|(_, until)| until)];
+        Room::Taken { retry: times.into_iter().flatten().filter(|&at| at > now).min() }
     }
 
     /// Gives up a quarter of the places for a while, so that there are descriptors for new clients
@@ -130,7 +144,7 @@ impl Admission {
 
     /// Lets in the newcomer for whom room has been made.
     pub(super) fn enter(&mut self, now: Instant) -> Id {
-        let (id, stage) = (self.next_id, Stage::Awaited { since: now });
+        let (id, stage) = (self.next_id, Stage::Awaited { until: now + self.limits.grace });
         self.next_id += 1;
         self.clients.insert(id, Client { stage, source: None, exempt: false });
         self.all.insert(id, stage);
@@ -145,15 +159,15 @@ impl Admission {
         let roster = &mut self.sources.entry(source).or_default().roster;
         let is_full = roster.placed() >= self.limits.clients_per_source;
         roster.insert(id, client.stage);
-        let stage =
-            if is_full { Stage::Queued { since: now } } else { Stage::Awaited { since: now } };
+        let until = now + self.limits.grace;
+        let stage = if is_full { Stage::Queued { until } } else { Stage::Awaited { until } };
         self.advance(id, stage, now);
     }
 
     /// The client has done what we were waiting for, and has a new grace for its next step.
     pub(super) fn note_progress(&mut self, id: Id, now: Instant) {
         if self.stage(id).is_some_and(Stage::waits_for_client) {
-            self.advance(id, Stage::Awaited { since: now }, now);
+            self.advance(id, Stage::Awaited { until: now + self.limits.grace }, now);
         }
     }
 
@@ -162,29 +176,33 @@ impl Admission {
         if let Some(client) = self.clients.get(&id)
             && client.stage.waits_for_client()
         {
-            self.advance(id, if client.exempt { Stage::Checking } else { Stage::Throttled }, now);
+            let checking = Stage::Checking { since: now, extra: false };
+            self.advance(id, if client.exempt { checking } else { Stage::Throttled }, now);
         }
     }
 
     /// Ends the client's check, or its wait for one.
     pub(super) fn end_check(&mut self, id: Id, verdict: Verdict, now: Instant) {
         let Some(client) = self.clients.get(&id) else { return };
-        if let (Stage::Checking, Some(source), false) = (client.stage, client.source, client.exempt)
+        if let Stage::Checking { since, extra } = client.stage
+            && let Some(source) = client.source.filter(|_| !client.exempt)
         {
             match verdict {
                 Verdict::NotRefused => {}
-                Verdict::Refused => self.refusals.add(source, now),
-                // Or a guesser would guess just before its deadline, and wait only for a yes.
-                Verdict::Unknown => self.refusals.pause(source, now),
+                Verdict::Refused => self.refusals.add(source, now, extra, now),
+                Verdict::Unknown => self.refusals.add(source, since, extra, now),
             }
         }
-        if matches!(client.stage, Stage::Checking | Stage::Throttled) {
-            self.advance(id, Stage::Awaited { since: now }, now);
+        if matches!(client.stage, Stage::Checking { .. } | Stage::Throttled) {
+            self.advance(id, Stage::Awaited { until: now + self.limits.grace }, now);
         }
     }
 
     /// The client keeps its place until it leaves.
     pub(super) fn note_login(&mut self, id: Id, now: Instant) {
+        if let Some(source) = self.clients.get(&id).and_then(|client| client.source) {
+            self.refusals.note_login(source);
+        }
         self.advance(id, Stage::LoggedIn, now);
     }
 
@@ -256,12 +274,12 @@ impl Admission {
             self.set_stage(id, stage);
         }
         let Some(Group { roster, timer }) = self.sources.get_mut(&source) else { return };
-        let grace_ends = roster.longest_awaited().filter(|_| roster.needs_places());
+        let grace_ends = roster.first_grace_ends().filter(|_| roster.needs_places());
         let pause_ends = roster
             .throttled()
             .first()
             .and_then(|_| self.refusals.wait(source, roster.checking(), now));
-        let next = grace_ends.map(|(since, _)| since + GRACE).into_iter().chain(pause_ends).min();
+        let next = grace_ends.into_iter().chain(pause_ends).min();
         if let Some(old) = mem::replace(timer, next) {
             self.timers.remove(&(old, source));
         }
@@ -275,10 +293,10 @@ impl Admission {
         let (roster, limit) = (&self.sources.get(&source)?.roster, self.limits.clients_per_source);
         if let Some(&id) = roster.queued().first()
             && roster.placed() < limit
-            && let Some(Stage::Queued { since }) = self.stage(id)
+            && let Some(Stage::Queued { until }) = self.stage(id)
         {
-            // It has had that long to send its first byte.
-            return Some((id, Stage::Awaited { since }));
+            // Its grace has run in the queue, since it could send its first byte there.
+            return Some((id, Stage::Awaited { until }));
         }
         if roster.needs_places()
             && let Some(id) = roster.silent(now)
@@ -286,10 +304,9 @@ impl Admission {
             return Some((id, Stage::Overdue { limit }));
         }
         let &id = roster.throttled().first()?;
-        self.refusals
-            .wait(source, roster.checking(), now)
-            .is_none()
-            .then_some((id, Stage::Checking))
+        let extra = roster.checking() >= BATCH && self.refusals.is_slowed(source, now);
+        let must_wait = self.refusals.wait(source, roster.checking(), now).is_some();
+        (!must_wait).then_some((id, Stage::Checking { since: now, extra }))
     }
 
     /// Gives the client's source.

@@ -1,11 +1,8 @@
 //! The stages of a client, and an index of clients by stage.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::BTreeSet;
 
 use tokio::time::Instant;
-
-/// How long a client may take over one step before it counts as silent.
-pub(super) const GRACE: Duration = Duration::from_millis(500);
 
 /// Clients are numbered as they come.
 pub(in crate::listen) type Id = u64;
@@ -13,27 +10,20 @@ pub(in crate::listen) type Id = u64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::listen) enum Stage {
     /// Its source is at its cap.
-    Queued {
-        since: Instant,
-    },
-    /// We wait for it to send, or to read.
-    Awaited {
-        since: Instant,
-    },
+    Queued { until: Instant },
+    /// We wait for it to send, or to read. It is silent once its grace is over.
+    Awaited { until: Instant },
     /// Its check must wait, since its source has been refused.
     Throttled,
-    Checking,
+    /// `extra` says that it runs beyond a slowed source's first batch.
+    Checking { since: Instant, extra: bool },
     /// It waits to be taken.
     LoggedIn,
     /// It was silent and must go for this limit, unless its answer has come meanwhile. On a busy
     /// server that may have been waiting for us.
-    Overdue {
-        limit: usize,
-    },
+    Overdue { limit: usize },
     /// It was queued or throttled, and must go for this limit.
-    Dismissed {
-        limit: usize,
-    },
+    Dismissed { limit: usize },
 }
 
 impl Stage {
@@ -65,9 +55,9 @@ impl Roster {
     pub(super) fn insert(&mut self, id: Id, stage: Stage) {
         match stage {
             Stage::Queued { .. } => _ = self.queued.insert(id),
-            Stage::Awaited { since } => _ = self.awaited.insert((since, id)),
+            Stage::Awaited { until } => _ = self.awaited.insert((until, id)),
             Stage::Throttled => _ = self.throttled.insert(id),
-            Stage::Checking => self.checking += 1,
+            Stage::Checking { .. } => self.checking += 1,
             Stage::LoggedIn => self.logged_in += 1,
             Stage::Overdue { .. } => self.overdue += 1,
             Stage::Dismissed { .. } => self.dismissed += 1,
@@ -77,9 +67,9 @@ impl Roster {
     pub(super) fn remove(&mut self, id: Id, stage: Stage) {
         match stage {
             Stage::Queued { .. } => _ = self.queued.remove(&id),
-            Stage::Awaited { since } => _ = self.awaited.remove(&(since, id)),
+            Stage::Awaited { until } => _ = self.awaited.remove(&(until, id)),
             Stage::Throttled => _ = self.throttled.remove(&id),
-            Stage::Checking => self.checking -= 1,
+            Stage::Checking { .. } => self.checking -= 1,
             Stage::LoggedIn => self.logged_in -= 1,
             Stage::Overdue { .. } => self.overdue -= 1,
             Stage::Dismissed { .. } => self.dismissed -= 1,
@@ -105,13 +95,13 @@ impl Roster {
         self.queued.len() > self.overdue
     }
 
-    pub(super) fn longest_awaited(&self) -> Option<(Instant, Id)> {
-        self.awaited.first().copied()
+    pub(super) fn first_grace_ends(&self) -> Option<Instant> {
+        self.awaited.first().map(|&(until, _)| until)
     }
 
     /// The client that has kept us waiting longest, if it has had its grace.
     pub(super) fn silent(&self, now: Instant) -> Option<Id> {
-        self.longest_awaited().filter(|&(since, _)| since + GRACE <= now).map(|(_, id)| id)
+        self.awaited.first().filter(|&&(until, _)| until <= now).map(|&(_, id)| id)
     }
 
     pub(super) fn queued(&self) -> &BTreeSet<Id> {

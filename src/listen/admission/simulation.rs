@@ -4,10 +4,11 @@
 
 use std::{cell::Cell, collections::VecDeque};
 
-use super::{refusals::BATCH, *};
+use super::{refusals::LARGEST_BATCH, *};
 use crate::dice::Dice;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
+const GRACE: Duration = Duration::from_millis(500);
 const EXEMPT: u8 = 0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -44,6 +45,8 @@ struct Ledger {
     debt: Duration,
     as_of: Option<Instant>,
     paused_until: Option<Instant>,
+    /// Since the last refusal.
+    logins: usize,
 }
 
 impl Ledger {
@@ -78,6 +81,7 @@ impl World {
         let limits = Limits {
             clients: dice.pick(&[1, 4, 16, 48]),
             clients_per_source: dice.pick(&[1, 3, 7, 12, 99]),
+            grace: GRACE,
             longest_pause: Duration::from_millis(dice.pick(&[0, 300, 2000, 2000])),
         };
         let now = Instant::now();
@@ -149,13 +153,13 @@ impl World {
         while let Some(&(kind, host)) = self.backlog.front() {
             let (room, is_full) =
                 (self.admission.make_room(self.now), self.tasks.len() >= self.cap());
-            assert_eq!(room.is_err(), is_full, "1 and 6: the cap is {}", self.cap());
+            assert_eq!(room != Room::Free, is_full, "1 and 6: the cap is {}", self.cap());
             self.wake(is_full);
-            if let Err(retry) = room {
+            if let Room::Taken { retry } = room {
                 self.retry_room = retry;
                 self.assert_nobody_holds_a_place_in_vain();
                 let graces = self.tasks.values().filter_map(|task| match task.stage {
-                    Stage::Awaited { since } => Some(since + GRACE),
+                    Stage::Awaited { until } => Some(until),
                     _ => None,
                 });
                 if let Some(end) = graces.min().filter(|&end| end > self.now) {
@@ -168,7 +172,7 @@ impl World {
                 kind,
                 host,
                 identified: false,
-                stage: Stage::Awaited { since: self.now },
+                stage: Stage::Awaited { until: self.now + GRACE },
                 steps: self.dice.below(3),
                 checks: 1 + self.dice.below(2),
                 // Behind a balancer its source is told later.
@@ -193,7 +197,7 @@ impl World {
             Stage::LoggedIn | Stage::Dismissed { .. } => return self.leave(id),
             Stage::Throttled => return self.fail(id, Verdict::NotRefused),
             Stage::Queued { .. } => unreachable!("it waits to be woken"),
-            Stage::Checking => {
+            Stage::Checking { .. } => {
                 task.checks -= 1;
                 if task.checks == 0 && matches!(task.kind, Kind::Guesser | Kind::Hasty) {
                     return self.fail(id, Verdict::Refused);
@@ -217,7 +221,10 @@ impl World {
                 self.admission.note_progress(id, now);
             }
             _ if task.checks > 0 => self.admission.request_check(id, now),
-            _ => self.admission.note_login(id, now),
+            _ => {
+                self.ledgers.entry(task.host).or_default().logins += 1;
+                self.admission.note_login(id, now);
+            }
         }
         self.tasks.get_mut(&id).unwrap().asked = now;
         self.look(id);
@@ -225,19 +232,22 @@ impl World {
 
     fn fail(&mut self, id: Id, verdict: Verdict) {
         let (now, task) = (self.now, &self.tasks[&id]);
-        if task.stage == Stage::Checking
+        if let Stage::Checking { since, extra } = task.stage
             && task.host != EXEMPT
             && verdict != Verdict::NotRefused
             && !self.limits.longest_pause.is_zero()
         {
-            let ledger = self.ledgers.entry(task.host).or_default();
-            let added = Duration::from_secs(if verdict == Verdict::Refused { 10 } else { 0 });
-            ledger.debt = (ledger.debt(now) + added).min(Duration::from_secs(300));
-            ledger.as_of = Some(now);
+            let (ledger, share) =
+                (self.ledgers.entry(task.host).or_default(), self.limits.longest_pause / 5);
+            let is_few = ledger.debt(now) <= Duration::from_secs(290);
+            ledger.debt = ledger.debt(now) + if is_few { Duration::from_secs(10) } else { share };
+            (ledger.as_of, ledger.logins) = (Some(now), 0);
+            ledger.paused_until = ledger.paused_until.map(|until| until + share * u32::from(extra));
             if ledger.is_slowed(now) {
                 let refusals = ledger.debt.as_millis().div_ceil(10_000);
-                let pause = Duration::from_millis(125 << (refusals - 5));
-                let until = now + pause.min(self.limits.longest_pause);
+                let pause = Duration::from_millis(125 << (refusals - 5).min(9));
+                let from = if verdict == Verdict::Refused { now } else { since };
+                let until = from + pause.min(self.limits.longest_pause);
                 ledger.paused_until = ledger.paused_until.max(Some(until));
             }
         }
@@ -259,7 +269,7 @@ impl World {
             if stage == task.stage {
                 continue;
             }
-            assert!(!matches!(task.stage, Stage::Checking | Stage::LoggedIn), "2: {task:?}");
+            assert!(!matches!(task.stage, Stage::Checking { .. } | Stage::LoggedIn), "2: {task:?}");
             if let Stage::Overdue { .. } = stage {
                 assert!(task.asked + GRACE <= self.now, "3: {task:?} had no grace");
                 let is_queued = |task: &Task| matches!(task.stage, Stage::Queued { .. });
@@ -276,7 +286,11 @@ impl World {
     /// The task reads its stage, and plans its next act.
     fn look(&mut self, id: Id) {
         let (stage, task) = (self.admission.stage(id).unwrap(), &self.tasks[&id]);
-        if stage == Stage::Checking && task.host != EXEMPT {
+        if let Stage::Checking { extra, .. } = stage
+            && task.host != EXEMPT
+        {
+            let is_slowed = self.ledgers.get(&task.host).is_some_and(|l| l.is_slowed(self.now));
+            assert_eq!(extra, is_slowed && self.running(task.host) >= BATCH);
             assert!(!self.must_wait(task.host), "5: {task:?} is checked out of turn");
         }
         let (name, bounds): (_, &[_]) = match (stage, task.kind) {
@@ -286,7 +300,7 @@ impl World {
             (Stage::Awaited { .. }, _) => ("awaited", &[1, 30]),
             (Stage::Throttled, Kind::Hasty) => ("hasty", &[50]),
             (Stage::Throttled, _) => ("throttled", &[]),
-            (Stage::Checking, _) => ("checking", &[1, 1, 100, 100, 3000, 60_000]),
+            (Stage::Checking { .. }, _) => ("checking", &[1, 1, 100, 100, 3000, 60_000]),
             (Stage::LoggedIn, _) => ("logged in", &[1, 10]),
             (Stage::Overdue { .. }, _) => ("overdue", &[1, 20]),
             (Stage::Dismissed { .. }, _) => ("dismissed", &[1, 20]),
@@ -305,10 +319,14 @@ impl World {
         self.tasks.values().filter(move |task| task.identified && task.host == host)
     }
 
+    fn running(&self, host: u8) -> usize {
+        self.of(host).filter(|task| matches!(task.stage, Stage::Checking { .. })).count()
+    }
+
     fn must_wait(&self, host: u8) -> bool {
-        let running = self.of(host).filter(|task| task.stage == Stage::Checking).count();
         self.ledgers.get(&host).is_some_and(|ledger| {
-            ledger.paused_until > Some(self.now) || (ledger.is_slowed(self.now) && running >= BATCH)
+            let is_full = self.running(host) >= LARGEST_BATCH.min(BATCH + ledger.logins);
+            ledger.paused_until > Some(self.now) || (ledger.is_slowed(self.now) && is_full)
         })
     }
 
@@ -348,7 +366,7 @@ impl World {
             if count(|stage| stage == Stage::Throttled) > 0 {
                 assert!(host != EXEMPT && self.must_wait(host), "5: a check waits for nothing");
                 if let Some(end) = self.ledgers[&host].paused_until.filter(|&end| end > self.now)
-                    && count(|stage| stage == Stage::Checking) < BATCH
+                    && self.running(host) < BATCH
                 {
                     let timeout = self.admission.next_timeout();
                     assert!(timeout.is_some_and(|at| at <= end), "5: a pause ends unnoticed");

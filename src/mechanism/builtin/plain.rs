@@ -123,7 +123,9 @@ impl ServerMechanism for PlainServer {
     }
 
     fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
-        parse(message).map(|[_, user, _]| callback::claimed(user))
+        // With fewer fields, the second may be the password.
+        let mut fields = message.split(|&byte| byte == 0);
+        fields.nth(1).filter(|_| fields.next().is_some()).map(callback::claimed)
     }
 
     fn authenticate<'a>(
@@ -132,8 +134,14 @@ impl ServerMechanism for PlainServer {
     ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
         Box::pin(async move {
             let message = client.first_message().await?;
-            let [authzid, user, password] = parse(message.as_bytes())
-                .ok_or(MechanismError::malformed("the message does not have exactly two NULs"))?;
+            let mut fields = message.as_bytes().split(|&byte| byte == 0);
+            let (Some(authzid), Some(user), Some(password), None) =
+                (fields.next(), fields.next(), fields.next(), fields.next())
+            else {
+                return Err(MechanismError::malformed(
+                    "the message does not have exactly two NULs",
+                ));
+            };
             let authzid = if authzid == user { "" } else { callback::name(authzid)? }.to_owned();
             let verdict = self.check.verify(user, password, client.context())?;
             drop(message);
@@ -146,11 +154,4 @@ impl ServerMechanism for PlainServer {
     fn renew(&self, credentials: Credentials) -> BoxFuture<'_, Result<Identity, MechanismError>> {
         self.check.renew(credentials)
     }
-}
-
-/// The authzid, the user and the password.
-fn parse(message: &[u8]) -> Option<[&[u8]; 3]> {
-    let mut fields = message.split(|&byte| byte == 0);
-    let three = [fields.next()?, fields.next()?, fields.next()?];
-    fields.next().is_none().then_some(three)
 }

@@ -82,7 +82,8 @@ impl ServerMechanism for XOAuth2Server {
     }
 
     fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
-        Some(parse(message).ok()?.0)
+        let user = bearer::value(gs2::text(message).ok()?, "user").ok()??;
+        Some(callback::claimed(user.as_bytes()))
     }
 
     fn authenticate<'a>(

@@ -1,6 +1,9 @@
 #![no_main]
 
-use amqp_sasl::tls::CertificateLoader;
+use amqp_sasl::{
+    mechanism::Context,
+    tls::{AltName, CertificateLoader},
+};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let loader = CertificateLoader::new().bytes(bytes).password("pear");
@@ -15,6 +18,15 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             }
         }
         Err(error) => amqp_sasl_fuzz::assert_printable(error),
+    }
+    match loader.revocation_lists() {
+        Ok(lists) => assert!(!lists.is_empty()),
+        Err(error) => amqp_sasl_fuzz::assert_printable(error),
+    }
+    for name in Context::new().with_peer_certificate(bytes).subject_alt_names() {
+        if let AltName::Dns(text) | AltName::Uri(text) | AltName::Email(text) = name {
+            assert!(text.is_ascii() && !text.contains(char::is_control));
+        }
     }
     match loader.chain_and_key() {
         Ok((chain, _)) => assert!(!chain.is_empty()),

@@ -4,7 +4,6 @@
 //! `NAME VERIFIER`, from `amqp-verifier`. Its users log in by PLAIN, and by SCRAM if that is SHA-256.
 
 use std::{
-    collections::HashSet,
     env, fs,
     future::ready,
     io,
@@ -20,12 +19,12 @@ use amqp_sasl::{
 };
 use futures::{FutureExt, SinkExt, TryStreamExt};
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
-use tokio::{
-    net::TcpListener,
-    task::spawn_blocking,
-    time::{sleep, timeout},
-};
+use tokio::{net::TcpListener, time::timeout};
 use tokio_util::codec::Framed;
+
+mod users_file;
+
+const LAST_WORDS: Duration = Duration::from_secs(1);
 
 type Result<T, E = Box<dyn std::error::Error + Send + Sync>> = std::result::Result<T, E>;
 
@@ -49,7 +48,7 @@ enum Scopes {
 async fn main() -> Result<()> {
     tracing_subscriber::fmt().with_writer(io::stderr).init();
     let arguments: Vec<_> = env::args().skip(1).collect();
-    let [address, key, audience, users_file @ ..] = &arguments[..] else {
+    let [address, key, audience, file @ ..] = &arguments[..] else {
         return Err("usage: token_server HOST:PORT PUBLIC_KEY_PEM AUDIENCE [USERS_FILE]".into());
     };
     let (key, mut rules) =
@@ -62,11 +61,9 @@ async fn main() -> Result<()> {
     let users = UserStore::new().only_hash(ScramHash::Sha256);
     let mut acceptor = SaslAcceptor::new(OAuthBearerServer::new(by_token.clone()))
         .mechanism(XOAuth2Server::new(by_token.clone()));
-    if let Some(path) = users_file.first().cloned() {
-        let text = fs::read(&path)?;
-        users.replace_with(&parse_users(&text).map_err(|error| format!("{path}: {error}"))?);
+    if let Some(path) = file.first() {
+        users_file::follow(path, &users)?;
         acceptor = acceptor.mechanism(users.scram(ScramHash::Sha256));
-        tokio::spawn(watch(path, text, users.clone()));
     }
     let acceptor = acceptor.mechanism(PlainServer::new(move |login| {
         let is_token = jsonwebtoken::decode_header(login.secret()).is_ok();
@@ -142,43 +139,4 @@ async fn serve(client: Client) -> Result<()> {
     let closing = async { frames.send(Frame::Close(close)).await.and(frames.try_next().await) };
     let _ = timeout(LAST_WORDS, closing).await;
     Err(error)
-}
-
-const LAST_WORDS: Duration = Duration::from_secs(1);
-
-/// Takes up a change once it has stood for a second, so that a half-written file is not taken.
-async fn watch(path: String, text: Vec<u8>, users: UserStore) -> Result<()> {
-    let (mut taken, mut seen) = (Ok(text.clone()), Ok(text));
-    loop {
-        sleep(Duration::from_secs(1)).await;
-        let file = path.clone();
-        let now = spawn_blocking(|| fs::read(file).map_err(|error| error.to_string())).await?;
-        if now == seen && now != taken {
-            match now.clone().and_then(|text| parse_users(&text)) {
-                Ok(edited) => users.replace_with(&edited),
-                Err(error) => tracing::error!("{path}: {error}; the old users stay"),
-            }
-            taken = now.clone();
-        }
-        seen = now;
-    }
-}
-
-fn parse_users(text: &[u8]) -> Result<UserStore, String> {
-    let (users, text, mut names) =
-        (UserStore::new(), String::from_utf8_lossy(text), HashSet::new());
-    for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines().map(str::trim)) {
-        let mut add = || -> Result<()> {
-            let (name, verifier) =
-                line.rsplit_once([' ', '\t']).ok_or("it is not NAME VERIFIER")?;
-            if !names.insert(name.trim()) {
-                return Err("the name has come before".into());
-            }
-            Ok(users.insert_verifiers(name.trim(), [verifier.parse()?])?)
-        };
-        if !line.is_empty() && !line.starts_with('#') {
-            add().map_err(|error| format!("line {number}: {error}"))?;
-        }
-    }
-    Ok(users)
 }
