@@ -13,10 +13,14 @@ pub(crate) struct Deadline {
 
 impl Deadline {
     pub(crate) fn after(limit: Duration) -> Self {
+        Self::starting(Instant::now(), limit)
+    }
+
+    pub(crate) fn starting(start: Instant, limit: Duration) -> Self {
         // `Duration::MAX` would overflow the clock.
         const NEVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
 
-        Self { at: Instant::now() + limit.min(NEVER), limit }
+        Self { at: start + limit.min(NEVER), limit }
     }
 
     /// The time that there was at the start.
@@ -24,17 +28,14 @@ impl Deadline {
         self.limit
     }
 
-    /// A fraction of the time that is left, and at most `cap`.
-    #[cfg(feature = "dial-no-provider")]
-    pub(crate) fn share(self, fraction: f64, cap: Option<Duration>) -> Self {
-        let left = self.at.saturating_duration_since(Instant::now());
-        // Whole milliseconds read better in an error.
-        let share = Duration::from_millis(left.mul_f64(fraction).as_millis() as u64);
-        match cap {
-            Some(cap) if cap < share => Self::after(cap),
-            _ if fraction < 1.0 => Self::after(share),
-            _ => self,
-        }
+    #[cfg(feature = "dial-lite")]
+    pub(crate) fn at(self) -> Instant {
+        self.at
+    }
+
+    #[cfg(feature = "dial-lite")]
+    pub(crate) fn postpone(&mut self, by: Duration) {
+        self.at += by;
     }
 
     /// The one that ends later.

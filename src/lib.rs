@@ -56,11 +56,12 @@
 
 // Shared by every layer.
 mod deadline;
-#[cfg(all(test, feature = "listen"))]
+#[cfg(all(test, any(feature = "dial-lite", feature = "listen")))]
 mod dice;
 mod error;
+mod file_reader;
 mod secret;
-#[cfg(any(feature = "dial-no-provider", feature = "listen"))]
+#[cfg(any(feature = "dial-lite", feature = "listen"))]
 mod socket;
 mod text;
 
@@ -88,11 +89,11 @@ pub mod connection;
 #[cfg(feature = "rustls")]
 pub mod tls;
 #[cfg(feature = "websocket")]
-#[cfg(any(feature = "dial-no-provider", feature = "listen"))]
+#[cfg(any(feature = "dial-lite", feature = "listen"))]
 mod websocket;
 
 // The stack, put together.
-#[cfg(feature = "dial-no-provider")]
+#[cfg(feature = "dial-lite")]
 pub mod dial;
 #[cfg(feature = "listen")]
 pub mod listen;

@@ -1,7 +1,8 @@
 //! Admits clients by RS256 tokens, in both protocols, and ends each connection when its token does.
 //!
 //! Usage: `token_server HOST:PORT PUBLIC_KEY_PEM AUDIENCE [USERS_FILE]`. That file has lines of
-//! `NAME VERIFIER`, from `amqp-verifier`. Its users log in by PLAIN, and by SCRAM if that is SHA-256.
+//! `NAME VERIFIER`, from `amqp-verifier`. Its users log in by PLAIN, and by SCRAM with the hash of the
+//! first.
 
 use std::{
     env, fs,
@@ -12,7 +13,7 @@ use std::{
 
 use amqp_sasl::{
     SaslAcceptor,
-    amqp091::{Close, Codec, Frame, Tune},
+    amqp091::{Close, Codec, Frame, Renewal, Tune},
     connection::ConnectionOptions,
     listen::{Client, Listener},
     mechanism::*,
@@ -55,15 +56,16 @@ async fn main() -> Result<()> {
         (DecodingKey::from_rsa_pem(&fs::read(key)?)?, Validation::new(Algorithm::RS256));
     rules.set_audience(&[audience]);
     rules.set_required_spec_claims(&["aud", "exp", "sub"]);
-    rules.validate_nbf = true;
+    (rules.validate_nbf, rules.leeway) = (true, 0);
     let by_token = move |login: Credentials| ready(check(&login, &key, &rules));
 
-    let users = UserStore::new().only_hash(ScramHash::Sha256);
+    let mut users = UserStore::new();
     let mut acceptor = SaslAcceptor::new(OAuthBearerServer::new(by_token.clone()))
         .mechanism(XOAuth2Server::new(by_token.clone()));
     if let Some(path) = file.first() {
-        users_file::follow(path, &users)?;
-        acceptor = acceptor.mechanism(users.scram(ScramHash::Sha256));
+        let scram;
+        (users, scram) = users_file::follow(path)?;
+        acceptor = acceptor.mechanism(scram);
     }
     let acceptor = acceptor.mechanism(PlainServer::new(move |login| {
         let is_token = jsonwebtoken::decode_header(login.secret()).is_ok();
@@ -88,21 +90,28 @@ fn check(
 ) -> Result<Identity, MechanismError> {
     let token = jsonwebtoken::decode::<Claims>(login.secret(), key, rules);
     let claims = token.map_err(|why| MechanismError::new(MechanismErrorKind::Refused, why))?.claims;
+    if claims.sub.is_empty() {
+        return Err(MechanismError::wrong_credentials());
+    }
     // That is the year 9999, which every platform's clock can hold.
     let expiry = UNIX_EPOCH + Duration::from_secs_f64(claims.exp.clamp(0.0, 253e9));
-    let identity = Identity::new(claims.sub).with_expiry(expiry);
-    Ok(claims.scope.into_iter().fold(identity, Identity::with_data))
+    let scopes = claims.scope.unwrap_or(Scopes::List(Vec::new()));
+    Ok(Identity::new(claims.sub).with_expiry(expiry).with_data(scopes))
 }
 
 /// Answers open, close and renewals, until the credentials end.
 async fn serve(client: Client) -> Result<()> {
-    let Some(mut login) = client.renewal() else {
-        let expiry = client.identity().expiry();
-        let connection =
-            ConnectionOptions::new("token-server").listen(client.into_stream()).await?;
-        connection.expire_at(expiry);
-        return Ok(connection.monitor().closed().await?);
-    };
+    match client.renewal() {
+        Some(login) => serve_091(client, login).await,
+        None => {
+            let options =
+                ConnectionOptions::new("token-server").expire_at(client.identity().expiry());
+            Ok(options.listen(client.into_stream()).await?.monitor().closed().await?)
+        }
+    }
+}
+
+async fn serve_091(client: Client, mut login: Renewal) -> Result<()> {
     let mut frames = Framed::new(client.into_stream(), Codec::new());
     let mut answer = Some(Frame::Tune(Tune::new(2047, 65536, 0)));
     let (close, error) = loop {
@@ -114,26 +123,23 @@ async fn serve(client: Client) -> Result<()> {
             frames.try_next().await
         };
         let frame = tokio::select! {
-            frame = turn => frame?,
+            frame = turn => frame,
             () = login.identity().expired() => {
                 break (Close::new(320, "CONNECTION_FORCED - the token has expired"), "expired".into());
             }
         };
         match frame {
-            Some(Frame::Open(_)) => answer = Some(Frame::OpenOk),
-            Some(Frame::UpdateSecret(token, _)) => match login.renew(token).await {
+            Ok(Some(Frame::Open(_))) => answer = Some(Frame::OpenOk),
+            Ok(Some(Frame::Heartbeat)) => answer = Some(Frame::Heartbeat),
+            Ok(Some(Frame::UpdateSecret(token, _))) => match login.renew(token).await {
                 Ok(()) => answer = Some(Frame::UpdateSecretOk),
-                Err(error) => {
-                    break (
-                        Close::new(530, "NOT_ALLOWED - the new secret is refused"),
-                        error.into(),
-                    );
-                }
+                Err(error) => break (Close::new(530, "NOT_ALLOWED - it is refused"), error.into()),
             },
-            Some(Frame::Close(_)) | None => {
+            Ok(Some(Frame::Close(_)) | None) => {
                 return Ok(timeout(LAST_WORDS, frames.send(Frame::CloseOk)).await??);
             }
-            Some(_) => {}
+            Ok(Some(_)) => {}
+            Err(error) => break (Close::new(540, "NOT_IMPLEMENTED - no channels"), error.into()),
         }
     };
     let closing = async { frames.send(Frame::Close(close)).await.and(frames.try_next().await) };

@@ -2,52 +2,63 @@
 
 use std::{collections::HashSet, fs, thread, time::Duration};
 
-use amqp_sasl::mechanism::UserStore;
+use amqp_sasl::mechanism::{ScramHash, ScramServer, ScramVerifier, UserStore};
 
 use crate::Result;
 
-/// Loads the file, and then each change that has stood for a second and so is not half written.
-pub fn follow(path: &str, users: &UserStore) -> Result<()> {
-    let (path, users) = (path.to_owned(), users.clone());
-    let mut taken = read(&path);
-    load(&taken, &users).map_err(|error| format!("{path}: {error}"))?;
+/// Loads the file now, and again within a second of each change.
+pub fn follow(path: &str) -> Result<(UserStore, ScramServer)> {
+    let path = path.to_owned();
+    let first = parse(&fs::read_to_string(&path)?).map_err(|error| format!("{path}: {error}"))?;
+    // A client picks its hash before it gives its name, and strangers should look like users.
+    let shape = |(_, verifier): &(_, ScramVerifier)| (verifier.hash(), verifier.iterations());
+    let (hash, iterations) = first.first().map_or((ScramHash::Sha256, 4096), shape);
+    let users = UserStore::with_iterations(iterations).only_hash(hash);
+    load(first, &users, hash)?;
+    let result = (users.clone(), users.scram(hash));
     thread::spawn(move || {
-        let mut seen = taken.clone();
+        let (read, mut taken) = (|| fs::read_to_string(&path).map_err(|e| e.to_string()), None);
         loop {
-            thread::sleep(Duration::from_secs(1));
-            let now = read(&path);
-            if now == seen && now != taken {
-                if let Err(error) = load(&now, &users) {
+            thread::sleep(Duration::from_millis(500));
+            let text = read();
+            // One that is being written differs a moment later.
+            thread::sleep(Duration::from_millis(100));
+            if text == read() && taken.replace(text.clone()).as_ref() != Some(&text) {
+                let loaded =
+                    text.map_err(Into::into).and_then(|text| load(parse(&text)?, &users, hash));
+                if let Err(error) = loaded {
                     tracing::error!("{path}: {error}; the old users stay");
                 }
-                taken = now.clone();
             }
-            seen = now;
         }
     });
-    Ok(())
+    Ok(result)
 }
 
-fn read(path: &str) -> Result<String, String> {
-    let bytes = fs::read(path).map_err(|error| error.to_string())?;
-    Ok(String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').into())
-}
-
-fn load(file: &Result<String, String>, users: &UserStore) -> Result<()> {
-    let (edited, mut names) = (UserStore::new(), HashSet::new());
-    for (number, line) in (1..).zip(file.as_deref().map_err(String::clone)?.lines().map(str::trim))
-    {
-        let mut add = || -> Result<()> {
-            let (name, verifier) =
-                line.rsplit_once([' ', '\t']).ok_or("it is not NAME VERIFIER")?;
-            if !names.insert(name.trim()) {
-                return Err("the name has come before".into());
+fn parse(text: &str) -> Result<Vec<(String, ScramVerifier)>> {
+    let (mut users, mut names) = (Vec::new(), HashSet::new());
+    for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines()) {
+        match line.split_whitespace().collect::<Vec<_>>()[..] {
+            [] => {}
+            [first, ..] if first.starts_with('#') => {}
+            [name, verifier] if names.insert(name) => {
+                let verifier =
+                    verifier.parse().map_err(|error| format!("line {number}: {error}"))?;
+                users.push((name.into(), verifier));
             }
-            Ok(edited.insert_verifiers(name.trim(), [verifier.parse()?])?)
-        };
-        if !line.is_empty() && !line.starts_with('#') {
-            add().map_err(|error| format!("line {number}: {error}"))?;
+            _ => return Err(format!("line {number}: it is not a new NAME and a VERIFIER").into()),
         }
+    }
+    Ok(users)
+}
+
+fn load(lines: Vec<(String, ScramVerifier)>, users: &UserStore, hash: ScramHash) -> Result<()> {
+    let edited = UserStore::new();
+    for (name, verifier) in lines {
+        if verifier.hash() != hash {
+            tracing::warn!(name, "its verifier is not of {hash:?}, so it must ask for PLAIN");
+        }
+        edited.insert_verifiers(&name, [verifier])?;
     }
     users.replace_with(&edited);
     Ok(())

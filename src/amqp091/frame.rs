@@ -172,6 +172,20 @@ impl Tune {
     pub fn new(channel_max: u16, frame_max: u32, heartbeat: u16) -> Self {
         Self { channel_max, frame_max, heartbeat }
     }
+
+    /// The lower of each pair, where zero sets no limit.
+    #[cfg(feature = "dial-lite")]
+    pub(crate) fn within(self, other: Self) -> Self {
+        fn lower<T: Ord + Default>(a: T, b: T) -> T {
+            [a, b].into_iter().filter(|n| *n != T::default()).min().unwrap_or_default()
+        }
+
+        Self::new(
+            lower(self.channel_max, other.channel_max),
+            lower(self.frame_max, other.frame_max),
+            lower(self.heartbeat, other.heartbeat),
+        )
+    }
 }
 
 /// The reason in `connection.close`.

@@ -11,6 +11,7 @@ use tokio::{
     io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf, duplex},
     task::JoinHandle,
 };
+use tracing::Instrument;
 
 use super::{
     Connector,
@@ -42,10 +43,7 @@ impl Connector {
         ClientLogin::new(&self.sasl, &mut server, context.clone(), Flight::Header)
             .run_to_offer()
             .await?;
-        let (pipe, guest) = duplex(4096);
-        // A task, because the guest may poll us on a thread where Tokio's timers do not work.
-        let login = tokio::spawn(self.clone().log_in_for(guest, server, context));
-        Ok(HandOver(Phase::LoggingIn { pipe, login }))
+        Ok(HandOver::spawn(|guest| self.clone().log_in_for(guest, server, context)))
     }
 
     async fn log_in_for<T>(
@@ -84,14 +82,25 @@ impl Connector {
 ///
 /// It shows the guest the real server's `connection.start` with a fixed offer, takes the client
 /// properties from the guest's `start-ok`, and logs in with them and our mechanism. From
-/// `connection.tune` on it is transparent. It can be polled from any thread. The feature
-/// `lapin` is built on it.
+/// `connection.tune` on it is transparent. It can be polled from any thread.
 pub struct HandOver<T>(Phase<T>);
 
 enum Phase<T> {
     LoggingIn { pipe: DuplexStream, login: JoinHandle<Result<SaslStream<T>, Error>> },
     Through(SaslStream<T>),
     Failed,
+}
+
+impl<T: Send + 'static> HandOver<T> {
+    /// The guest talks to `login` until that drops its end of the pipe, and then to the stream that
+    /// it returns. It is a task, since the guest may poll us where Tokio's timers do not work.
+    pub(crate) fn spawn<F>(login: impl FnOnce(DuplexStream) -> F) -> Self
+    where
+        F: Future<Output = Result<SaslStream<T>, Error>> + Send + 'static,
+    {
+        let (pipe, guest) = duplex(64 * 1024);
+        Self(Phase::LoggingIn { pipe, login: tokio::spawn(login(guest).in_current_span()) })
+    }
 }
 
 impl<T> HandOver<T> {

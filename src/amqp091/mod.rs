@@ -22,6 +22,8 @@ mod handshake;
 
 mod acceptor;
 mod connector;
+#[cfg(feature = "lapin")]
+mod frames;
 mod hand_over;
 mod renewal;
 
@@ -29,6 +31,10 @@ pub use acceptor::Acceptor;
 pub use codec::Codec;
 pub use connector::Connector;
 pub use frame::{Close, Frame, Start, StartOk, Tune};
+#[cfg(feature = "lapin")]
+pub(crate) use frames::Frames;
 pub use hand_over::HandOver;
 pub use renewal::Renewal;
+#[cfg(feature = "listen")]
+pub(crate) use renewal::{Check, Warden};
 pub use table::{FieldTable, FieldValue};

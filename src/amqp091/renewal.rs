@@ -1,16 +1,17 @@
 //! RabbitMQ's extension `connection.update-secret`, on a server.
 
-use std::fmt;
+use std::{fmt, sync::Arc};
 
 use crate::{
     Error, Negotiated, SaslAcceptor, Secret, Step,
     deadline::Deadline,
-    mechanism::{Context, Credentials, Identity, MechanismError},
+    mechanism::{BoxFuture, Context, Credentials, Identity, MechanismError},
 };
 
 /// A client's login on a server, which [`Frame::UpdateSecret`](super::Frame::UpdateSecret) can renew.
 ///
-/// A listener's `Client::renewal` makes one.
+/// A listener's `Client::renewal` makes one. [`Codec`](super::Codec) reads channel 0 alone, so a
+/// server that has channels puts its own codec around it.
 ///
 /// ```no_run
 /// use amqp_sasl::amqp091::{Close, Codec, Frame, Renewal};
@@ -40,17 +41,22 @@ pub struct Renewal {
     acceptor: SaslAcceptor,
     login: Negotiated,
     context: Context,
+    pub(crate) warden: Option<Arc<dyn Warden>>,
+}
+
+pub(crate) type Check<'a> = BoxFuture<'a, Result<Identity, Error>>;
+
+/// Decides when a renewal's check may run, and hears how it ends, as for a login's.
+pub(crate) trait Warden: Send + Sync {
+    fn watch<'a>(&'a self, login: &'a Negotiated, check: Check<'a>) -> Check<'a>;
 }
 
 impl Renewal {
-    /// For the client that `acceptor` has let in with `context`, as `negotiated` says.
-    ///
-    /// # Panics
-    ///
-    /// If `negotiated` is from a client's own stream, which has no identity.
-    pub fn new(acceptor: SaslAcceptor, negotiated: &Negotiated, context: Context) -> Self {
-        assert!(negotiated.identity().is_some(), "only a server's login can be renewed");
-        Self { acceptor, login: negotiated.clone(), context }
+    /// For the client that `acceptor` has let in with `context`, as `negotiated` says. `None` if
+    /// that is from a client's own stream, which has no identity.
+    pub fn new(acceptor: SaslAcceptor, negotiated: &Negotiated, context: Context) -> Option<Self> {
+        negotiated.identity()?;
+        Some(Self { acceptor, login: negotiated.clone(), context, warden: None })
     }
 
     /// Who the client is, with the expiry and the value that its latest secret gave.
@@ -65,13 +71,21 @@ impl Renewal {
     ///
     /// If the secret is refused, has expired or proves another user, or the mechanism has no check
     /// of a password or token. The identity then stays as it was. Close the connection unless the
-    /// error [is retryable](Error::is_retryable): nothing else slows guessing here.
+    /// error [is retryable](Error::is_retryable). A listener slows and reports a guesser here as it
+    /// does at the login; without one, nothing does.
     pub async fn renew(&mut self, secret: Secret) -> Result<(), Error> {
-        let deadline = Deadline::after(self.acceptor.get_timeout());
-        let verdict = deadline.bound(self.check(secret)).await;
-        let verdict = verdict.map_err(|_| Error::timeout(Step::Mechanism, deadline))?;
-        let mechanism = self.login.mechanism.clone();
-        self.login.identity = Some(verdict.map_err(|cause| Error::Mechanism { mechanism, cause })?);
+        let check = Box::pin(async {
+            let mechanism = self.login.mechanism.clone();
+            self.check(secret).await.map_err(|cause| Error::Mechanism { mechanism, cause })
+        });
+        let identity = match &self.warden {
+            Some(warden) => warden.watch(&self.login, check).await?,
+            None => {
+                let deadline = Deadline::after(self.acceptor.get_timeout());
+                Error::unless_late(Step::Mechanism, deadline, check).await?
+            }
+        };
+        self.login.identity = Some(identity);
         Ok(())
     }
 

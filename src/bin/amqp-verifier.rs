@@ -84,9 +84,10 @@ fn ask() -> Result<Secret, Box<dyn Error>> {
 }
 
 fn read_line() -> Result<Secret, Box<dyn Error>> {
-    let mut line = Zeroizing::new(Vec::with_capacity(MAX_BYTES + 1));
-    io::stdin().lock().take(MAX_BYTES as u64 + 1).read_until(b'\n', &mut line)?;
-    if line.len() > MAX_BYTES {
+    let mut line = Zeroizing::new(Vec::with_capacity(MAX_BYTES + 2));
+    io::stdin().lock().take(MAX_BYTES as u64 + 2).read_until(b'\n', &mut line)?;
+    let line_break = line.iter().rev().take_while(|byte| matches!(byte, b'\r' | b'\n')).count();
+    if line.len() - line_break > MAX_BYTES {
         return Err("the line is longer than 4096 bytes".into());
     }
     let text = str::from_utf8(&line).map_err(|_| "the password is not UTF-8 text")?;

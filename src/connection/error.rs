@@ -33,7 +33,7 @@ pub enum ConnectionError {
     /// an error, after which the standard discards them.
     #[error("frames from the peer were dropped while the connection was closing")]
     FramesDropped,
-    /// The time given to [`expire_at`](super::Connection::expire_at) came, and we closed the
+    /// The time given to [`expire_at`](super::ConnectionOptions::expire_at) came, and we closed the
     /// connection.
     #[error("the credentials have expired")]
     Expired,

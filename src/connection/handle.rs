@@ -31,6 +31,19 @@ impl Connection {
         self.0.update(|machine| machine.peer.clone())
     }
 
+    /// The [expiry](crate::Negotiated::expiry) of the login, if that was made together with this
+    /// connection, as by `Dialer::open`. RabbitMQ closes the connection then, so open another first.
+    pub fn login_expiry(&self) -> Option<SystemTime> {
+        self.0.login_expiry.get().copied()
+    }
+
+    pub(crate) fn logged_in_until(self, expiry: Option<SystemTime>) -> Self {
+        if let Some(expiry) = expiry {
+            self.0.login_expiry.get_or_init(|| expiry);
+        }
+        self
+    }
+
     /// A new endpoint on the lowest free outgoing channel. Until the peer's open comes, there is
     /// only channel 0.
     ///
@@ -86,20 +99,8 @@ impl Connection {
         self.monitor().closed().await
     }
 
-    /// Closes the connection with `amqp:unauthorized-access` at `expiry`, also under
-    /// [`relay`](super::relay). By default, or with `None`, it never expires. A later call moves the
-    /// time.
-    ///
-    /// It goes by the wall's clock, and notices within 10 s if that is set forward.
-    ///
-    /// ```no_run
-    /// # use amqp_sasl::{SaslStream, connection::ConnectionOptions};
-    /// # async fn f(stream: SaslStream<tokio::net::TcpStream>) -> std::io::Result<()> {
-    /// let expiry = stream.negotiated().identity().and_then(|identity| identity.expiry());
-    /// let connection = ConnectionOptions::new("my-broker").listen(stream).await?;
-    /// connection.expire_at(expiry);
-    /// # Ok(()) }
-    /// ```
+    /// Moves the date that [`ConnectionOptions::expire_at`](super::ConnectionOptions::expire_at) has
+    /// set, as after a renewal.
     pub fn expire_at(&self, expiry: impl Into<Option<SystemTime>>) {
         let expiry = expiry.into();
         self.0.update(|machine| {

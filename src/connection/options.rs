@@ -1,4 +1,7 @@
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use super::{Open, Value, performative};
 use crate::{
@@ -15,6 +18,8 @@ use crate::{
 pub struct ConnectionOptions {
     pub(super) open: Arc<Open>,
     pub(crate) chosen: Chosen,
+    /// The hostname is one, though it may lack RabbitMQ's prefix.
+    pub(crate) names_virtual_host: bool,
     timeout: Duration,
     heartbeat_ratio: f64,
     min_peer_idle_timeout: Duration,
@@ -22,6 +27,7 @@ pub struct ConnectionOptions {
     strict: bool,
     defer_close: bool,
     tracer: Tracer,
+    pub(super) expiry: Option<SystemTime>,
 }
 
 /// Which settings the user has made, where the value alone does not tell.
@@ -65,6 +71,7 @@ impl ConnectionOptions {
         Self {
             open: Arc::new(Open { max_frame_size, ..Open::new(container_id.into()) }),
             chosen: Chosen::default(),
+            names_virtual_host: false,
             timeout: DEFAULT_TIMEOUT,
             heartbeat_ratio: 0.5,
             min_peer_idle_timeout: Duration::from_millis(100),
@@ -72,6 +79,7 @@ impl ConnectionOptions {
             strict: false,
             defer_close: false,
             tracer: Tracer(true),
+            expiry: None,
         }
     }
 
@@ -84,7 +92,8 @@ impl ConnectionOptions {
             max_frame_size: self.open.max_frame_size(),
             channel_max: self.open.channel_max(),
             idle_timeout: self.open.idle_timeout(),
-            names_virtual_host: self.open.hostname().is_some_and(|name| name.starts_with("vhost:")),
+            names_virtual_host: self.names_virtual_host
+                || self.open.hostname().is_some_and(|name| name.starts_with("vhost:")),
             timeout: self.timeout,
             heartbeat_ratio: self.heartbeat_ratio,
             min_peer_idle_timeout: self.min_peer_idle_timeout,
@@ -208,6 +217,24 @@ impl ConnectionOptions {
     #[must_use]
     pub fn defer_close(mut self, defer: bool) -> Self {
         self.defer_close = defer;
+        self
+    }
+
+    /// Closes the connection with `amqp:unauthorized-access` at `expiry`, also before the peer's
+    /// open and under [`relay`](super::relay). By default, or with `None`, it never expires.
+    ///
+    /// It goes by the wall's clock, and notices within 10 s if that is set forward.
+    ///
+    /// ```no_run
+    /// # use amqp_sasl::{SaslStream, connection::ConnectionOptions};
+    /// # async fn f(stream: SaslStream<tokio::net::TcpStream>) -> std::io::Result<()> {
+    /// let options = ConnectionOptions::new("my-broker").expire_at(stream.negotiated().expiry());
+    /// let connection = options.listen(stream).await?;
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn expire_at(mut self, expiry: impl Into<Option<SystemTime>>) -> Self {
+        self.expiry = expiry.into();
         self
     }
 

@@ -2,8 +2,8 @@
 
 use std::{
     mem,
-    sync::{Mutex, MutexGuard, PoisonError},
-    time::Instant,
+    sync::{Mutex, MutexGuard, OnceLock, PoisonError},
+    time::{Instant, SystemTime},
 };
 
 use tokio::sync::Notify;
@@ -24,6 +24,7 @@ pub(super) struct Shared {
     /// Anything that a handle may wait for, except frames, room and a flush.
     pub(super) changed: Notify,
     flushed: Notify,
+    pub(super) login_expiry: OnceLock<SystemTime>,
 }
 
 impl Shared {
@@ -33,6 +34,7 @@ impl Shared {
             line: Line::new(),
             changed: Notify::new(),
             flushed: Notify::new(),
+            login_expiry: OnceLock::new(),
         }
     }
 

@@ -49,7 +49,8 @@ impl ConnectionOptions {
         // The login had a deadline of its own.
         machine.set_time(now());
         machine.start_wait();
-        once_opened(Connection(spawn(machine, stream))).await
+        let expiry = stream.negotiated().expiry();
+        once_opened(Connection(spawn(machine, stream)).logged_in_until(expiry)).await
     }
 
     /// As the server: waits for the client's header and open, and answers each.

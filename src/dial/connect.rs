@@ -1,14 +1,11 @@
-//! What a dialer can be asked for. Each call searches the hosts with a visit of its own kind.
+//! What a dialer can be asked for. Each call searches the hosts with a last step of its own.
 
 use tokio::net::TcpStream;
 
-use super::{Dialer, Url, hosts::search, redial, visit::Visit};
+use super::{Dialer, Url, attempt::Attempt, redial::pipelined_if_known, steps};
 #[cfg(feature = "amqp091")]
-use crate::amqp091::{Connector, Start};
-use crate::{
-    Error, Negotiated, SaslConnector, SaslStream, codec::SaslMechanisms, stream::Replay,
-    tls::Transport,
-};
+use crate::amqp091::{Connector, FieldTable, Start};
+use crate::{Error, SaslConnector, SaslStream, codec::SaslMechanisms, tls::Transport};
 
 impl Dialer {
     /// Connects and logs in by AMQP 1.0.
@@ -18,28 +15,27 @@ impl Dialer {
     /// If any step fails; the error says which. With several hosts it is
     /// [`Error::EveryHostFailed`], unless one of them refused our credentials.
     pub async fn connect(&self) -> Result<SaslStream<Transport<TcpStream>>, Error> {
-        let connect = async |mut visit: Visit<'_>| {
-            let (transport, connector) = visit.reach().await?;
-            visit.log_in(transport, &connector).await
+        let connect = async |attempt: Attempt| {
+            let (io, connector) = steps::reach(&attempt).await?;
+            steps::log_in(&attempt, io, &connector).await
         };
-        search(self, |visit| redial::attempt(visit, connect)).await
+        self.log_in_by(|attempt| pipelined_if_known(attempt, connect)).await
     }
 
     /// Like [`connect`](Self::connect), by AMQP 0-9-1.
     #[cfg(feature = "amqp091")]
     pub async fn connect_091(&self) -> Result<(SaslStream<Transport<TcpStream>>, Start), Error> {
-        search(self, async |mut visit| {
-            let (transport, connector) = visit.reach_091().await?;
-            let context = transport.context();
-            connector.connect_with(transport, context).await
+        self.log_in_by(async |attempt| {
+            let (stream, start, _) = steps::log_in_091(&attempt, FieldTable::new()).await?;
+            Ok((stream, start))
         })
         .await
     }
 
     /// Asks which mechanisms the broker offers in AMQP 1.0, with no login and no credentials.
     pub async fn offer(&self) -> Result<SaslMechanisms, Error> {
-        search(self, async |mut visit| {
-            let (transport, connector) = visit.reach_as_nobody().await?;
+        self.reach_by(async |attempt| {
+            let (transport, connector) = steps::reach_as_nobody(&attempt).await?;
             connector.offer(transport).await
         })
         .await
@@ -48,8 +44,8 @@ impl Dialer {
     /// Like [`offer`](Self::offer), by AMQP 0-9-1.
     #[cfg(feature = "amqp091")]
     pub async fn offer_091(&self) -> Result<Start, Error> {
-        search(self, async |mut visit| {
-            let (transport, connector) = visit.reach_as_nobody().await?;
+        self.reach_by(async |attempt| {
+            let (transport, connector) = steps::reach_as_nobody(&attempt).await?;
             Connector::new(connector).offer(transport).await
         })
         .await
@@ -61,7 +57,7 @@ impl Dialer {
     /// The connector is for this transport alone: it has the rest of the deadline, and knows
     /// whether cleartext is safe here.
     pub async fn reach(&self) -> Result<(Transport<TcpStream>, SaslConnector), Error> {
-        search(self, async |mut visit| visit.reach().await).await
+        self.reach_by(async |attempt| steps::reach(&attempt).await).await
     }
 
     /// The address of the one host that a stream of this dialer leads to, for the layer above to
@@ -72,28 +68,5 @@ impl Dialer {
             Some(url) => url.clone(),
             None => Url::of(self.brokers[0].host.clone()),
         }
-    }
-}
-
-impl Visit<'_> {
-    pub(super) async fn log_in(
-        &self,
-        transport: Transport<TcpStream>,
-        connector: &SaslConnector,
-    ) -> Result<SaslStream<Transport<TcpStream>>, Error> {
-        if self.host.skip_sasl {
-            return Ok(SaslStream::new(Replay::new(transport), Negotiated::skipped(None)));
-        }
-        let context = transport.context();
-        connector.connect_with(transport, context).await
-    }
-
-    #[cfg(feature = "amqp091")]
-    pub(super) async fn reach_091(&mut self) -> Result<(Transport<TcpStream>, Connector), Error> {
-        if self.host.skip_sasl {
-            return Err(Error::invalid("login", "AMQP 0-9-1 cannot do without SASL"));
-        }
-        let (transport, connector) = self.reach().await?;
-        Ok((transport, Connector::new(connector)))
     }
 }

@@ -1,40 +1,40 @@
-//! Which mechanisms a visit logs in with.
+//! Which mechanisms an attempt logs in with.
 
-use super::visit::Visit;
+use super::plan::Plan;
 use crate::{
     Error, SaslConnector,
+    login::Password,
     mechanism::{Anonymous, External, Mssbcbs, OAuthBearer, XOAuth2},
     text::Escaped,
 };
 
-pub(super) fn connector(visit: &Visit<'_>, has_certificate: bool) -> Result<SaslConnector, Error> {
-    let (host, given) = (&visit.host, &visit.dialer.sasl);
-    if host.skip_sasl
-        && (given.is_some()
-            || host.password.is_some()
-            || !host.user.is_empty()
-            || !host.mechanisms.is_empty())
-    {
+pub(super) fn connector(plan: &Plan, has_certificate: bool) -> Result<SaslConnector, Error> {
+    if plan.host.skip_sasl && plan.has_login() {
         let reason = "SASL is switched off, so the credentials or mechanisms would go unused";
         return Err(Error::invalid("login", reason));
     }
-    match (given, host.mechanisms.is_empty()) {
+    match (&plan.settings.connector, plan.host.mechanisms.is_empty()) {
+        (Some(_), _) if plan.settings.source.is_some() => {
+            Err(Error::invalid("login", "there is a connector, so the source would go unused"))
+        }
         (Some(given), true) => Ok(given.clone()),
-        (Some(given), false) => named(visit, given.clone(), "the connector has none of them"),
-        (None, true) => by_default(visit, has_certificate),
-        (None, false) => by_name(visit, has_certificate),
+        (Some(given), false) => named(plan, given.clone(), "the connector has none of them"),
+        (None, true) => by_default(plan, has_certificate),
+        (None, false) => by_name(plan, has_certificate),
     }
 }
 
-fn by_default(visit: &Visit<'_>, has_certificate: bool) -> Result<SaslConnector, Error> {
-    if let Some(connector) = &visit.broker.with_password {
-        if visit.host.password_is_a_key {
+fn by_default(plan: &Plan, has_certificate: bool) -> Result<SaslConnector, Error> {
+    if let Some(connector) = &plan.broker.with_password {
+        // Only PLAIN takes a secret with no name, as a token is sent.
+        let is_token = plan.settings.source.is_some() && plan.host.user.is_empty();
+        if plan.host.password_is_a_key || is_token {
             return Ok(connector.clone().order(["PLAIN"]));
         }
         return Ok(connector.clone());
     }
     let anonymous = SaslConnector::new(Anonymous::new());
-    match (has_certificate, &*visit.host.user) {
+    match (has_certificate, &*plan.host.user) {
         (true, "") => Ok(anonymous.mechanism(External::new())),
         (true, _) => Ok(SaslConnector::new(External::new())),
         (false, "") => Ok(anonymous),
@@ -42,9 +42,9 @@ fn by_default(visit: &Visit<'_>, has_certificate: bool) -> Result<SaslConnector,
     }
 }
 
-fn by_name(visit: &Visit<'_>, has_certificate: bool) -> Result<SaslConnector, Error> {
-    let host = &visit.host;
-    let with_secret = with_secret(visit);
+fn by_name(plan: &Plan, has_certificate: bool) -> Result<SaslConnector, Error> {
+    let host = &plan.host;
+    let with_secret = with_secret(plan);
     let has_secret = |name: &str| with_secret.get_mechanisms().any(|known| known == name);
 
     let all = with_secret.clone().mechanism(External::new());
@@ -53,7 +53,7 @@ fn by_name(visit: &Visit<'_>, has_certificate: bool) -> Result<SaslConnector, Er
     let all = all.mechanism(crate::mechanism::Gssapi::new("amqp", &host.name));
     let known: Vec<_> = all.get_mechanisms().collect();
     if let Some(name) = host.mechanisms.iter().find(|name| !known.contains(&name.as_str())) {
-        let (name, known) = (Escaped(name), known.join(", "));
+        let (name, known) = (shown(name), known.join(", "));
         let reason = format!("unknown mechanism {name}; this build has {known}");
         return Err(Error::invalid("mechanisms", reason));
     }
@@ -62,34 +62,38 @@ fn by_name(visit: &Visit<'_>, has_certificate: bool) -> Result<SaslConnector, Er
     let external = has_certificate || host.mechanisms.len() == 1;
     let usable = all.retain(|name| match name {
         "EXTERNAL" => external,
-        _ => host.password.is_some() || !has_secret(name),
+        _ => plan.broker.password.is_some() || !has_secret(name),
     });
-    named(visit, usable, "what is named needs a password or token, and there is none")
+    named(plan, usable, "what is named needs a password or token, and there is none")
+}
+
+/// What RFC 4422 would not allow as a name may be a secret in the wrong place.
+fn shown(name: &str) -> Escaped<&str> {
+    let is_name = name.len() <= 20
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'));
+    Escaped(if is_name { name } else { "(not shown, as it is no name)" })
 }
 
 /// Every mechanism that takes a password or token, even if there is none.
-fn with_secret(visit: &Visit<'_>) -> SaslConnector {
-    let (user, secret) = (&visit.host.user, visit.host.password.clone().unwrap_or_default());
-    let preset = visit.broker.with_password.clone();
-    let connector = preset.unwrap_or_else(|| SaslConnector::with_password(user, &secret));
+fn with_secret(plan: &Plan) -> SaslConnector {
+    let (user, none) = (&plan.host.user, Password::Fixed(Default::default()));
+    let password = plan.broker.password.as_ref().unwrap_or(&none);
+    let preset = plan.broker.with_password.clone();
+    let connector = preset.unwrap_or_else(|| SaslConnector::preset(user, password));
     // The preset's counts as cleartext. One that is chosen by name does not.
     #[cfg(feature = "legacy")]
-    let connector = connector.mechanism(crate::mechanism::CramMd5::new(user, &secret));
+    let connector = connector.using(user, password, crate::mechanism::CramMd5::new);
     connector
-        .mechanism(XOAuth2::new(user, &secret))
-        .mechanism(OAuthBearer::new(secret).authzid(user))
+        .using(user, password, XOAuth2::new)
+        .using(user, password, |user, token| OAuthBearer::new(token).authzid(user))
 }
 
 /// `connector`, held to the mechanisms that the address or the dialer names.
-fn named(
-    visit: &Visit<'_>,
-    connector: SaslConnector,
-    if_none: &str,
-) -> Result<SaslConnector, Error> {
-    let names = &visit.host.mechanisms;
+fn named(plan: &Plan, connector: SaslConnector, if_none: &str) -> Result<SaslConnector, Error> {
+    let names = &plan.host.mechanisms;
     let connector = connector.retain(|name| names.iter().any(|n| n.eq_ignore_ascii_case(name)));
     if connector.get_mechanisms().next().is_none() {
         return Err(Error::invalid("mechanisms", if_none));
     }
-    Ok(if visit.host.mechanisms_are_ranked { connector.order(names) } else { connector })
+    Ok(if plan.host.mechanisms_are_ranked { connector.order(names) } else { connector })
 }

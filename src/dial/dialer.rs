@@ -7,13 +7,8 @@ use tokio_rustls::rustls::{
     pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer},
 };
 
-use super::{
-    Progress, Proxy, Url,
-    redial::Memory,
-    trust::Trust,
-    url::{Host, Search},
-};
-use crate::{SaslConnector, login::settings::DEFAULT_TIMEOUT, tls::Mode};
+use super::{Progress, Proxy, Url, plan::Broker, settings::Settings, trust::Trust};
+use crate::{SaslConnector, mechanism::SecretSource, tls::Mode};
 
 /// Takes a client from an address to an authenticated stream. Made to be reused: it keeps SCRAM's
 /// keys and TLS sessions.
@@ -31,88 +26,68 @@ use crate::{SaslConnector, login::settings::DEFAULT_TIMEOUT, tls::Mode};
 #[derive(Clone)]
 pub struct Dialer {
     /// Never empty.
-    pub(super) brokers: Arc<[Broker]>,
-    pub(super) search: Search,
-    pub(super) timeout: Duration,
-    pub(super) observer: Arc<dyn Fn(Progress<'_>) + Send + Sync>,
-    // The route.
-    pub(super) address: Option<(String, u16)>,
-    pub(super) proxy: Option<Proxy>,
-    #[cfg(feature = "websocket")]
-    pub(super) max_message_size: usize,
-    #[cfg(feature = "connection")]
-    pub(super) max_redirects: u32,
-    // TLS.
-    pub(super) tls_name: Option<String>,
-    pub(super) trust: Trust,
-    pub(super) mode: Mode,
-    // The login.
-    pub(super) sasl: Option<SaslConnector>,
-    pub(super) order: Option<Vec<String>>,
-    pub(super) skip_sasl: Option<bool>,
-    pub(super) hostname: Option<String>,
-    pub(super) allow_cleartext: bool,
-    pub(super) pipeline_redials: bool,
-}
-
-/// One host of the address, and what we keep from one visit to the next.
-pub(super) struct Broker {
-    pub(super) host: Host,
-    pub(super) with_password: Option<SaslConnector>,
-    pub(super) memory: Memory,
+    pub(super) brokers: Arc<[Arc<Broker>]>,
+    pub(super) settings: Arc<Settings>,
 }
 
 impl Dialer {
     /// A dialer for `url`, which trusts the platform's roots.
     pub fn new(url: Url) -> Self {
-        let broker = |host: Host| Broker {
-            with_password: (host.password.as_ref())
-                .map(|password| SaslConnector::with_password(&host.user, password)),
-            host,
-            memory: Memory::default(),
-        };
-        Self {
-            brokers: url.hosts.into_iter().map(broker).collect(),
-            search: url.search,
-            timeout: DEFAULT_TIMEOUT,
-            observer: Arc::new(|_| ()),
-            address: None,
-            proxy: None,
-            #[cfg(feature = "websocket")]
-            max_message_size: 2 << 20,
-            #[cfg(feature = "connection")]
-            max_redirects: 0,
-            tls_name: None,
-            trust: Trust::default(),
-            mode: Mode::Direct,
-            sasl: None,
-            order: None,
-            skip_sasl: None,
-            hostname: None,
-            allow_cleartext: false,
-            pipeline_redials: false,
-        }
+        let settings = Arc::new(Settings { retries: url.retries, ..Settings::default() });
+        let brokers = url.hosts.into_iter().map(|host| Broker::new(host, &settings)).collect();
+        Self { brokers, settings }
+    }
+
+    fn set(&mut self) -> &mut Settings {
+        Arc::make_mut(&mut self.settings)
+    }
+
+    fn set_trust(&mut self) -> &mut Trust {
+        let trust = &mut self.set().trust;
+        trust.built = Arc::default();
+        trust
+    }
+
+    /// Takes the password or token from `source`, in place of any in the address.
+    ///
+    /// It is fetched before each attempt, and nothing is dialled without it. After a refusal the
+    /// source is asked once more, and again at each [retry](Self::retries); only another secret is
+    /// tried. With no user in the address it goes by PLAIN, as RabbitMQ takes a JWT.
+    #[must_use]
+    pub fn secret_source(mut self, source: SecretSource) -> Self {
+        self.set().source = Some(source);
+        let anew = |broker: &Arc<Broker>| Broker::new(broker.host.clone(), &self.settings);
+        self.brokers = self.brokers.iter().map(anew).collect();
+        self
+    }
+
+    /// Sets the name that the broker shows for the connection: the property `connection_name` of
+    /// `start-ok` and of [`open`](Self::open), unless you set that yourself. By default there is none.
+    #[must_use]
+    pub fn connection_name(mut self, name: impl Into<String>) -> Self {
+        self.set().connection_name = Some(name.into());
+        self
     }
 
     /// Logs in with this connector, in place of the URL's credentials. Its time-out gives way to
     /// the dialer's.
     #[must_use]
     pub fn connector(mut self, connector: SaslConnector) -> Self {
-        self.sasl = Some(connector);
+        self.set().connector = Some(connector);
         self
     }
 
     /// Connects to this host and port in place of the URL's, as through a tunnel.
     #[must_use]
     pub fn address(mut self, host: impl Into<String>, port: u16) -> Self {
-        self.address = Some((host.into(), port));
+        self.set().address = Some((host.into(), port));
         self
     }
 
     /// Sets the name that the certificate must have. The default is the URL's host.
     #[must_use]
     pub fn tls_name(mut self, name: impl Into<String>) -> Self {
-        self.tls_name = Some(name.into());
+        self.set().tls_name = Some(name.into());
         self
     }
 
@@ -121,14 +96,14 @@ impl Dialer {
     /// [`Url::open_hostname`].
     #[must_use]
     pub fn hostname(mut self, hostname: impl Into<String>) -> Self {
-        self.hostname = Some(hostname.into());
+        self.set().hostname = Some(hostname.into());
         self
     }
 
     /// Trusts only these CAs, in place of the platform's.
     #[must_use]
     pub fn roots(mut self, roots: impl IntoIterator<Item = CertificateDer<'static>>) -> Self {
-        (self.trust.roots, self.trust.built) = (Some(roots.into_iter().collect()), Arc::default());
+        self.set_trust().roots = Some(roots.into_iter().collect());
         self
     }
 
@@ -141,8 +116,7 @@ impl Dialer {
         mut self,
         lists: impl IntoIterator<Item = CertificateRevocationListDer<'static>>,
     ) -> Self {
-        self.trust.revocation_lists = Some(lists.into_iter().collect());
-        self.trust.built = Arc::default();
+        self.set_trust().revocation_lists = Some(lists.into_iter().collect());
         self
     }
 
@@ -153,8 +127,7 @@ impl Dialer {
         chain: Vec<CertificateDer<'static>>,
         key: PrivateKeyDer<'static>,
     ) -> Self {
-        (self.trust.identity, self.trust.built) =
-            (Some(Arc::new((chain, key.into()))), Arc::default());
+        self.set_trust().identity = Some(Arc::new((chain, key.into())));
         self
     }
 
@@ -164,22 +137,25 @@ impl Dialer {
     /// crypto provider, or on aws-lc-rs if none is installed.
     #[must_use]
     pub fn tls_config(mut self, config: Arc<ClientConfig>) -> Self {
-        self.trust.given = Some(config);
+        self.set_trust().given = Some(config);
         self
     }
 
     /// Sets how TLS begins for an `amqps` URL. The default is [`Mode::Direct`].
     #[must_use]
     pub fn tls_mode(mut self, mode: Mode) -> Self {
-        self.mode = mode;
+        self.set().mode = mode;
         self
     }
 
     /// Sets the deadline for one pass over the hosts, from DNS to the login or `open`. The default
-    /// is 30 s. Each host has an equal share of what is left when its turn comes.
+    /// is 30 s, or more if the address's `connection_timeout` needs it.
+    ///
+    /// Each host has an equal share of what is left when its turn comes, but 5 s for its verdict on
+    /// the credentials. That may prolong a pass, unless it is the last.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
+        self.set().timeout = Some(timeout);
         self
     }
 
@@ -188,14 +164,14 @@ impl Dialer {
     /// and the broker are.
     #[must_use]
     pub fn allow_cleartext(mut self, allow: bool) -> Self {
-        self.allow_cleartext = allow;
+        self.set().allow_cleartext = Some(allow);
         self
     }
 
     /// Calls `observer` as each step is completed. It must not block.
     #[must_use]
     pub fn on_progress(mut self, observer: impl Fn(Progress<'_>) + Send + Sync + 'static) -> Self {
-        self.observer = Arc::new(observer);
+        self.set().observer = Some(Arc::new(observer));
         self
     }
 
@@ -203,7 +179,8 @@ impl Dialer {
     /// one will do; for XOAUTH2 and OAUTHBEARER the password is the token.
     #[must_use]
     pub fn order(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.order = Some(names.into_iter().map(|name| name.into().to_ascii_uppercase()).collect());
+        self.set().order =
+            Some(names.into_iter().map(|name| name.into().to_ascii_uppercase()).collect());
         self
     }
 
@@ -211,7 +188,7 @@ impl Dialer {
     /// credentials, which would go unused, it is an error.
     #[must_use]
     pub fn skip_sasl(mut self, skip: bool) -> Self {
-        self.skip_sasl = Some(skip);
+        self.set().skip_sasl = Some(skip);
         self
     }
 
@@ -219,7 +196,7 @@ impl Dialer {
     /// that, pass [`Proxy::from_env`].
     #[must_use]
     pub fn proxy(mut self, proxy: impl Into<Option<Proxy>>) -> Self {
-        self.proxy = proxy.into();
+        self.set().proxy = proxy.into();
         self
     }
 
@@ -228,7 +205,7 @@ impl Dialer {
     #[cfg(feature = "websocket")]
     #[must_use]
     pub fn max_message_size(mut self, bytes: usize) -> Self {
-        self.max_message_size = bytes;
+        self.set().max_message_size = Some(bytes);
         self
     }
 
@@ -236,7 +213,7 @@ impl Dialer {
     /// tried as they are listed.
     #[must_use]
     pub fn shuffle(mut self, shuffle: bool) -> Self {
-        self.search.shuffle = shuffle;
+        self.set().retries.shuffle = shuffle;
         self
     }
 
@@ -245,7 +222,7 @@ impl Dialer {
     /// [`timeout`](Self::timeout).
     #[must_use]
     pub fn retries(mut self, retries: u32) -> Self {
-        self.search.retries = retries;
+        self.set().retries.count = retries;
         self
     }
 
@@ -253,7 +230,8 @@ impl Dialer {
     /// 250 ms and 30 s. Each wait is cut by up to half, at random.
     #[must_use]
     pub fn back_off(mut self, first: Duration, longest: Duration) -> Self {
-        (self.search.back_off.first, self.search.back_off.longest) = (first, longest);
+        let back_off = &mut self.set().retries.back_off;
+        (back_off.first, back_off.longest) = (first, longest);
         self
     }
 
@@ -264,18 +242,18 @@ impl Dialer {
     #[cfg(feature = "connection")]
     #[must_use]
     pub fn max_redirects(mut self, redirects: u32) -> Self {
-        self.max_redirects = redirects;
+        self.set().max_redirects = redirects;
         self
     }
 
-    /// Remembers the offer of each host that it reaches by TLS, and on the next visit sends the
+    /// Remembers the offer of each host that it reaches by TLS, and on the next attempt sends the
     /// AMQP 1.0 login, and `open` if it can, without waiting for it. Off by default.
     ///
     /// If the offer has changed, or the peer hangs up or stalls for 5 s, the dialer connects again
     /// and takes a step at a time. A wrong password may then have been tried twice.
     #[must_use]
     pub fn pipeline_redials(mut self, pipeline: bool) -> Self {
-        self.pipeline_redials = pipeline;
+        self.set().pipeline_redials = pipeline;
         self
     }
 }
@@ -285,7 +263,7 @@ impl fmt::Debug for Dialer {
         let hosts: Vec<_> = self.brokers.iter().map(|broker| broker.host.to_string()).collect();
         f.debug_struct("Dialer")
             .field("hosts", &hosts)
-            .field("timeout", &self.timeout)
+            .field("timeout", &self.pass_timeout())
             .finish_non_exhaustive()
     }
 }

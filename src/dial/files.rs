@@ -1,44 +1,73 @@
 //! The certificate files that an address names.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use tokio::task::spawn_blocking;
+use tokio_rustls::rustls::pki_types::CertificateDer;
 
-use super::{trust::Trust, url::Files};
-use crate::{Error, tls::CertificateLoader};
+use super::{
+    trust::{Identity, Trust},
+    url::Files,
+};
+use crate::{Error, file_reader::FileReader, tls::CertificateLoader};
 
-/// `trust`, with what the files hold. They are read for each visit, so a renewed one is noticed.
-pub(super) async fn with_files(trust: &Trust, files: &Files) -> Result<Trust, Error> {
-    if files.ca.is_none() && files.certificate.is_none() {
-        return Ok(trust.clone());
-    }
-    let (trust, files) = (Trust { built: Arc::default(), ..trust.clone() }, files.clone());
-    let loaded = spawn_blocking(move || load(trust, files)).await;
-    loaded.map_err(|error| Error::invalid("TLS configuration", error))?
+/// One host's files. They are read for each attempt, so a renewed one is noticed.
+#[derive(Default)]
+pub(super) struct Loaded {
+    reader: FileReader<Result<Contents, Error>>,
+    /// It holds the sessions to resume, so it serves for as long as nothing changes.
+    last: Mutex<Option<Trust>>,
 }
 
-fn load(mut trust: Trust, files: Files) -> Result<Trust, Error> {
-    let mut loader = CertificateLoader::new();
+#[derive(Default)]
+struct Contents {
+    roots: Option<Vec<CertificateDer<'static>>>,
+    identity: Option<Arc<Identity>>,
+}
+
+impl Loaded {
+    /// `trust`, with what the files hold.
+    pub(super) async fn add_to(&self, trust: &Trust, files: &Files) -> Result<Trust, Error> {
+        if files.ca.is_none() && files.certificate.is_none() {
+            return Ok(trust.clone());
+        }
+        if files.ca.is_some() && trust.roots.is_some() {
+            return Err(Error::invalid("URL", "it has `cacertfile`, and CAs are given apart too"));
+        }
+        if files.certificate.is_some() && trust.identity.is_some() {
+            let reason = "it has `certfile`, and a certificate is given apart too";
+            return Err(Error::invalid("URL", reason));
+        }
+        let files = files.clone();
+        let read = self.reader.run(|| read(files)).await;
+        let Contents { roots, identity } =
+            read.map_err(|error| Error::invalid("TLS configuration", error))??;
+        let new = Trust {
+            roots: roots.or_else(|| trust.roots.clone()),
+            identity: identity.or_else(|| trust.identity.clone()),
+            built: Arc::default(),
+            ..trust.clone()
+        };
+        let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
+        last.take_if(|last| !last.is_like(&new));
+        Ok(last.get_or_insert(new).clone())
+    }
+}
+
+fn read(files: Files) -> Result<Contents, Error> {
+    let (mut loader, mut contents) = (CertificateLoader::new(), Contents::default());
     if let Some(password) = files.password {
         loader = loader.password(password);
     }
     if let Some(ca) = files.ca {
-        if trust.roots.is_some() {
-            return Err(Error::invalid("URL", "it has `cacertfile`, and CAs are given apart too"));
-        }
-        trust.roots = Some(loader.clone().file(ca).roots()?);
+        contents.roots = Some(loader.clone().file(ca).server_roots()?);
     }
     if let Some(certificate) = files.certificate {
-        if trust.identity.is_some() {
-            let reason = "it has `certfile`, and a certificate is given apart too";
-            return Err(Error::invalid("URL", reason));
-        }
         loader = loader.file(certificate);
         if let Some(key) = files.key {
             loader = loader.file(key);
         }
         let (chain, key) = loader.chain_and_key()?;
-        trust.identity = Some(Arc::new((chain, key.into())));
+        contents.identity = Some(Arc::new((chain, key.into())));
     }
-    Ok(trust)
+    Ok(contents)
 }

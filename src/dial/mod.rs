@@ -12,29 +12,38 @@
 //! open connection, and with `lapin`, `Dialer::open_lapin` to one of that crate's.
 
 // What the user gives.
+mod back_off;
 mod dialer;
 mod progress;
+mod proxy;
+mod settings;
+mod trust;
 mod url;
 
-// What the user asks for.
+// What is known of a host.
+mod files;
+mod memory;
+mod plan;
+
+// One attempt on it.
+mod attempt;
+mod credentials;
+mod redial;
+mod steps;
+mod tcp;
+
+// Which attempt comes next, and how long it has.
+mod failure;
+mod run;
+mod search;
+mod time;
+
+// What the user asks for. They differ in their last step.
 mod connect;
 #[cfg(feature = "lapin")]
 mod lapin;
 #[cfg(feature = "connection")]
 mod open;
-
-// The steps, each of which calls those after it.
-mod hosts;
-
-mod back_off;
-mod redial;
-mod visit;
-
-mod credentials;
-mod files;
-mod proxy;
-mod tcp;
-mod trust;
 
 pub use dialer::Dialer;
 pub use progress::Progress;

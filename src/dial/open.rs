@@ -1,13 +1,16 @@
 //! On from the login to an open connection, and after redirects.
 
-use std::{sync::Arc, time::Duration};
+use std::{error::Error as StdError, sync::Arc, time::Duration};
+
+use tokio::time::Instant;
 
 use super::{
     Dialer, Progress,
-    hosts::{Failure, search},
-    redial,
+    attempt::Attempt,
+    failure::Failure,
+    redial::pipelined_if_known,
+    steps, time,
     url::{Host, authority, uri},
-    visit::Visit,
 };
 use crate::{
     Error, Step,
@@ -18,8 +21,8 @@ impl Dialer {
     /// Connects, logs in by AMQP 1.0, and opens the connection.
     ///
     /// What `options` leaves unset is taken from the address: the
-    /// [hostname](super::Url::open_hostname), the idle time-out, the frame size and the highest
-    /// channel.
+    /// [hostname](super::Url::open_hostname), the idle time-out, the frame size, the highest
+    /// channel and the connection's name.
     ///
     /// ```no_run
     /// use amqp_sasl::{connection::ConnectionOptions, dial::Dialer};
@@ -35,35 +38,34 @@ impl Dialer {
     /// Those of [`connect`](Self::connect) as [`ConnectionError::Transport`], and those of
     /// [`ConnectionOptions::open`].
     pub async fn open(&self, options: &ConnectionOptions) -> Result<Connection, ConnectionError> {
-        search(self, |visit| open_or_follow(visit, options)).await
+        self.log_in_by(|attempt| open_or_follow(attempt, options)).await
     }
 }
 
 async fn open_or_follow(
-    mut visit: Visit<'_>,
+    mut attempt: Attempt,
     options: &ConnectionOptions,
 ) -> Result<Connection, ConnectionError> {
-    let limit = visit.dialer.max_redirects;
-    let attempt = |visit| redial::attempt(visit, |visit| open(visit, options));
+    let limit = attempt.plan.settings.max_redirects;
+    let mut result = pipelined_if_known(attempt.clone(), |attempt| open(attempt, options)).await;
     if limit == 0 {
-        return attempt(visit).await;
+        return result;
     }
-    let mut result = attempt(visit.clone()).await;
     let mut followed = 0;
     loop {
-        let refusal = match unless_redirected(result, &visit).await {
+        let refusal = match unless_redirected(result, &attempt).await {
             Err(ConnectionError::Peer(refusal)) => refusal,
             other => return other,
         };
         let next = match refusal.redirect() {
             None => return Err(ConnectionError::Peer(refusal)),
             Some(_) if followed == limit => Err("there are too many redirects"),
-            Some(redirect) => follow(&visit.host, redirect),
+            Some(redirect) => follow(&attempt.plan.host, redirect),
         };
-        visit.host = next.map_err(|why| not_followed(&refusal, why))?;
-        visit.address = None;
-        visit.report(Progress::Redirected(&visit.host.to_string()));
-        result = open(visit.clone(), options).await;
+        attempt.plan = attempt.plan.redirected(next.map_err(|why| not_followed(&refusal, why))?);
+        tracing::info!(to = attempt.plan.place, "following a redirect");
+        attempt.report(Progress::Redirected(&attempt.plan.place));
+        result = open(attempt.clone(), options).await;
         followed += 1;
     }
 }
@@ -72,14 +74,13 @@ async fn open_or_follow(
 /// in the open that the close is coming.
 async fn unless_redirected(
     opened: Result<Connection, ConnectionError>,
-    visit: &Visit<'_>,
+    attempt: &Attempt,
 ) -> Result<Connection, ConnectionError> {
     const GRACE: Duration = Duration::from_millis(500);
 
     let connection = opened?;
-    if let Ok(closed) =
-        visit.deadline.share(0.5, Some(GRACE)).bound(connection.monitor().closed()).await
-    {
+    let grace = time::share(attempt.time.share, 2, GRACE, Instant::now());
+    if let Ok(closed) = grace.bound(connection.monitor().closed()).await {
         closed?;
     }
     Ok(connection)
@@ -93,24 +94,29 @@ fn not_followed(redirect: &ErrorCondition, why: &str) -> ConnectionError {
 }
 
 async fn open(
-    mut visit: Visit<'_>,
+    attempt: Attempt,
     options: &ConnectionOptions,
 ) -> Result<Connection, ConnectionError> {
-    let (transport, connector) = visit.reach().await?;
-    let (options, context) = (filled_in(options, &visit.host), transport.context());
-    let in_one_flight = visit.expected_offer.is_some()
-        && connector.best(&context).is_ok_and(|best| best.properties.is_single_message());
-    let opened = if in_one_flight {
-        visit.deadline.bound(Box::pin(options.open_pipelined(&connector, transport, context))).await
+    let (io, connector) = steps::reach(&attempt).await?;
+    let (options, context) = (filled_in(options, &attempt.plan.host), io.context());
+    let pipelines = attempt.expected_offer.is_some();
+    let mut deadline = connector.settings.deadline();
+    let opened = if pipelines
+        && connector.best(&context).is_ok_and(|best| best.properties.is_single_message())
+    {
+        deadline.bound(Box::pin(options.open_pipelined(&connector, io, context))).await
     } else {
-        let stream = visit.log_in(transport, &connector).await?;
-        if !visit.host.skip_sasl {
-            visit.report(Progress::LoggedIn);
+        let stream = steps::log_in(&attempt, io, &connector).await?;
+        if !attempt.plan.host.skip_sasl {
+            attempt.report(Progress::LoggedIn);
         }
-        visit.deadline.bound(options.open(stream)).await
+        if !pipelines {
+            deadline = attempt.time.for_open();
+        }
+        let expiry = stream.negotiated().expiry();
+        deadline.bound(async { Ok(options.open(stream).await?.logged_in_until(expiry)) }).await
     };
-    let opened = opened.map_err(|_| Error::timeout(Step::Open, visit.deadline))?;
-    opened.map_err(|error| with_hint(error, &visit.host))
+    opened.map_err(|_| Error::timeout(Step::Open, deadline))?
 }
 
 fn filled_in(options: &ConnectionOptions, host: &Host) -> ConnectionOptions {
@@ -128,20 +134,13 @@ fn filled_in(options: &ConnectionOptions, host: &Host) -> ConnectionOptions {
     if let Some(channel) = host.channel_max.filter(|_| !chosen.channel_max) {
         options = options.channel_max(channel);
     }
-    options
-}
-
-/// The connection layer knows a virtual host only by RabbitMQ's prefix.
-fn with_hint(error: ConnectionError, host: &Host) -> ConnectionError {
-    match error.ours() {
-        Some(&Error::HungUp { step: step @ Step::Open, mid_frame, hint: None })
-            if host.virtual_host.is_some() =>
-        {
-            let hint = Some("the virtual host may not exist, or be closed to this user");
-            Error::HungUp { step, mid_frame, hint }.into()
-        }
-        _ => error,
+    if let Some(name) = &host.connection_name
+        && options.get_open().property("connection_name").is_none()
+    {
+        options = options.property("connection_name", name.as_str());
     }
+    options.names_virtual_host = host.virtual_host.is_some();
+    options
 }
 
 /// Where a redirect from `from` leads, or why we do not go there.
@@ -171,10 +170,6 @@ fn follow(from: &Host, redirect: Redirect<'_>) -> Result<Host, &'static str> {
 }
 
 impl Failure for ConnectionError {
-    fn wrap(error: Error) -> Self {
-        error.into()
-    }
-
     fn ours(&self) -> Option<&Error> {
         let Self::Transport(error) = self else { return None };
         Some(error)
@@ -189,12 +184,21 @@ impl Failure for ConnectionError {
         self.is_retryable()
     }
 
+    fn is_late_refusal(&self) -> bool {
+        matches!(self, Self::Peer(error) if error.condition() == "amqp:unauthorized-access")
+    }
+
     fn ends_search(&self) -> bool {
-        match self {
-            // Artemis, for one, checks a password only now.
-            Self::Peer(error) => error.condition() == "amqp:unauthorized-access",
-            Self::Transport(error) => error.ends_search(),
-            _ => matches!(self, Self::Unsendable(_)),
-        }
+        self.is_late_refusal()
+            || matches!(self, Self::Unsendable(_))
+            || self.ours().is_some_and(Error::ends_search)
+    }
+
+    fn as_dyn(&self) -> &(dyn StdError + Send + Sync + 'static) {
+        self
+    }
+
+    fn into_dyn(self) -> Box<dyn StdError + Send + Sync> {
+        self.into()
     }
 }

@@ -54,6 +54,13 @@ impl Trust {
         Ok(config.clone())
     }
 
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        self.given.is_some() == other.given.is_some()
+            && self.roots == other.roots
+            && self.revocation_lists == other.revocation_lists
+            && self.identity == other.identity
+    }
+
     fn build(&self) -> Result<Arc<ClientConfig>, Error> {
         let provider = provider()?;
         let mut roots = self.roots.clone().map_or_else(platform_roots, Roots::new)?;

@@ -17,7 +17,7 @@ impl Error {
 
         match self {
             Self::Refused(refusal) => refusal.is_retryable(),
-            Self::Mechanism { cause, .. } => {
+            Self::Mechanism { cause, .. } | Self::NoSecret { cause } => {
                 matches!(cause.kind(), MechanismErrorKind::System | MechanismErrorKind::Transient)
             }
             Self::HungUp { .. } | Self::Timeout { .. } | Self::Crowded { .. } | Self::Panicked => {
@@ -60,7 +60,7 @@ impl Error {
             Self::Io { cause, .. } => cause.kind(),
             Self::EveryHostFailed { .. } => Kind::NotConnected,
             Self::Crowded { .. } => Kind::ConnectionAborted,
-            Self::Panicked => Kind::Other,
+            Self::Panicked | Self::NoSecret { .. } => Kind::Other,
             _ => Kind::InvalidData,
         }
     }

@@ -1,19 +1,32 @@
 //! What a wrong header or a hang-up most likely means.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use super::{Error, Step};
 use crate::codec::{Preamble, ProtocolHeader};
 
+const WEB_PORT: &str = "it was silent for seconds first, as a web port is that waits for a line of \
+                        HTTP, such as RabbitMQ's management port";
+
 pub(super) fn hang_up(step: Step, mid_frame: bool) -> Option<&'static str> {
     Some(match step {
         _ if mid_frame => "the last header or frame is truncated",
-        Step::Tls => "the peer may not speak TLS on this port, or not in this mode",
-        Step::ServerHeader => {
-            "the port may expect TLS (amqps) or another protocol, or have SASL switched off"
+        Step::Tls => {
+            "a broker that is starting does this; or else the peer may not speak TLS on this \
+             port, or not in this mode"
         }
-        Step::Offer => "if this is AMQP 0-9-1, the port may expect TLS (amqps)",
-        Step::WebSocket => "check the port, and whether it is ws or wss",
+        Step::ServerHeader => {
+            "a broker that is starting does this; or else the port may expect TLS (amqps) or \
+             another protocol, or have SASL switched off"
+        }
+        Step::Offer => {
+            "a broker that is starting does this; or else, in AMQP 0-9-1, the port may expect TLS \
+             (amqps)"
+        }
+        Step::WebSocket => {
+            "a broker that is starting does this; or else check the port, and whether it is ws or \
+             wss"
+        }
         Step::Choice => "the client may have none of the offered mechanisms",
         Step::Outcome => {
             "some brokers do this to refuse credentials, or a message that they find too large"
@@ -25,7 +38,7 @@ pub(super) fn hang_up(step: Step, mid_frame: bool) -> Option<&'static str> {
 impl Error {
     /// A proxy or web server has answered with this status. Its own words are left out, since
     /// error pages quote the request.
-    #[cfg(feature = "dial-no-provider")]
+    #[cfg(feature = "dial-lite")]
     pub(crate) fn http(step: Step, status: u16) -> Self {
         use std::io::{self, ErrorKind as Kind};
 
@@ -36,7 +49,10 @@ impl Error {
             (Step::Proxy, 403) => (Kind::Unsupported, "the proxy does not allow this host or port"),
             (_, 401 | 403) => (Kind::PermissionDenied, "the web server does not let us in"),
             (_, 408 | 429) => (Kind::ConnectionRefused, "try again later"),
-            (_, 500..) => (Kind::ConnectionRefused, "it could not reach the broker"),
+            (_, 511) => (Kind::PermissionDenied, "the network wants a login first"),
+            (_, 500 | 502..=504 | 507..) => {
+                (Kind::ConnectionRefused, "it could not reach the broker")
+            }
             (Step::Proxy, _) => (Kind::Unsupported, "it may not be a proxy"),
             _ => (Kind::Unsupported, "check the path"),
         };
@@ -46,13 +62,27 @@ impl Error {
         }
     }
 
+    /// Takes into account how long a server took to hang up on our header.
+    pub(crate) fn after_silence(mut self, silence: Duration) -> Self {
+        if let Self::HungUp { step: Step::ServerHeader | Step::Offer, mid_frame: false, hint } =
+            &mut self
+            // RabbitMQ's management port waits for 5 s.
+            && silence > Duration::from_secs(4)
+        {
+            *hint = Some(WEB_PORT);
+        }
+        self
+    }
+
     /// Replaces any advice to use TLS, for a client that is using it.
     pub(crate) fn under_tls(mut self) -> Self {
         match &mut self {
-            Self::HungUp { step: Step::ServerHeader | Step::Offer, mid_frame: false, hint } => {
+            Self::HungUp { step: Step::ServerHeader | Step::Offer, mid_frame: false, hint }
+                if *hint != Some(WEB_PORT) =>
+            {
                 *hint = Some(
-                    "TLS is up, so the server may want a client certificate or another protocol, or \
-                     have SASL switched off",
+                    "TLS is up, so the broker behind it may be starting; or else it may want a client \
+                     certificate or another protocol, or have SASL switched off",
                 );
             }
             Self::WrongHeader {

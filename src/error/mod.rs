@@ -1,15 +1,15 @@
 //! Why a handshake failed.
 
-use std::{fmt, io, sync::Arc, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
 use crate::{
     codec::{FrameError, Preamble, ProtocolHeader, SaslMechanisms},
     deadline::Deadline,
     mechanism::MechanismError,
-    text::Escaped,
 };
 
 mod class;
+mod display;
 mod hint;
 pub(crate) mod hosts;
 mod refusal;
@@ -27,16 +27,14 @@ pub use tls::{RejectedCertificate, TlsErrorKind};
 /// Why a handshake failed.
 ///
 /// `Display` tells the whole story on one line: what happened and, where we can tell, what to
-/// try. It holds no secret, and the peer's text in it is escaped.
-#[derive(thiserror::Error)]
+/// try. It holds no secret, and the peer's text in it is escaped. Since it includes an error of
+/// yours, `source` goes on with what lies under that.
 #[non_exhaustive]
 pub enum Error {
     /// The server refused the login.
-    #[error(transparent)]
     Refused(Box<Refusal>),
 
     /// Our own mechanism said no. On a server, this is how wrong credentials are reported.
-    #[error("{mechanism} authentication failed: {cause}")]
     #[non_exhaustive]
     Mechanism {
         /// The mechanism's name.
@@ -46,21 +44,18 @@ pub enum Error {
     },
 
     /// The server offers none of the client's mechanisms. No credential was sent.
-    #[error("no common mechanism: the server offers {offered}; the client has {}", configured.join(", "))]
     #[non_exhaustive]
     NoCommonMechanism {
         /// The server's mechanisms.
         offered: SaslMechanisms,
         /// The client's mechanisms.
         configured: Vec<String>,
+        /// The likely cause, if there is one to name.
+        hint: Option<&'static str>,
     },
 
     /// The client began a mechanism that the server did not offer. A client gets this only when
     /// it pipelines, and its first message has then been sent.
-    #[error(
-        "the client chose the mechanism {}, which is not offered: the server offers {offered}",
-        Escaped(&**mechanism)
-    )]
     #[non_exhaustive]
     NotOffered {
         /// The client's choice.
@@ -70,10 +65,6 @@ pub enum Error {
     },
 
     /// The only mechanisms that would do reveal the secret, and that is forbidden.
-    #[error(
-        "{mechanism} would reveal the password or token to an eavesdropper, and no safer mechanism \
-         is available: {hint}"
-    )]
     #[non_exhaustive]
     CleartextForbidden {
         /// The mechanism that was held back.
@@ -83,9 +74,6 @@ pub enum Error {
     },
 
     /// The next layer's bytes cannot be pipelined behind this mechanism.
-    #[error(
-        "cannot pipeline past {mechanism}: it needs further rounds or authenticates the server"
-    )]
     #[non_exhaustive]
     NotPipelinable {
         /// The mechanism's name.
@@ -93,11 +81,9 @@ pub enum Error {
     },
 
     /// There is nothing to negotiate with: no mechanism of ours is available on this connection.
-    #[error("none of our mechanisms is available on this connection")]
     NoMechanism,
 
     /// The exchange took more challenges than `max_rounds` allows.
-    #[error("too many challenge rounds: the limit is {limit}")]
     #[non_exhaustive]
     TooManyRounds {
         /// The limit.
@@ -105,7 +91,6 @@ pub enum Error {
     },
 
     /// The peer did not begin with the header that we need.
-    #[error("{}: {hint}", hint::WrongHeader { step: *step, expected: *expected, received })]
     #[non_exhaustive]
     WrongHeader {
         /// [`Step::ServerHeader`] or [`Step::ClientHeader`].
@@ -119,7 +104,6 @@ pub enum Error {
     },
 
     /// The peer sent a frame that cannot be read.
-    #[error("malformed frame while {step}: {cause}")]
     #[non_exhaustive]
     BadFrame {
         /// What we were doing.
@@ -129,7 +113,6 @@ pub enum Error {
     },
 
     /// The peer sent a frame out of turn.
-    #[error("unexpected {frame} while {step}")]
     #[non_exhaustive]
     UnexpectedFrame {
         /// What we were doing.
@@ -139,11 +122,9 @@ pub enum Error {
     },
 
     /// A frame of ours cannot be written, as when it is too large for strict mode.
-    #[error("cannot send our frame: {0}")]
     Unsendable(FrameError),
 
     /// The peer closed or reset the connection.
-    #[error("the peer closed the connection while we were {step}{}", hint::After(*hint))]
     #[non_exhaustive]
     HungUp {
         /// What we were doing.
@@ -155,7 +136,6 @@ pub enum Error {
     },
 
     /// The deadline passed.
-    #[error("timed out after {limit:?} while {step}")]
     #[non_exhaustive]
     Timeout {
         /// What we were doing.
@@ -165,7 +145,6 @@ pub enum Error {
     },
 
     /// TLS could not be established, as when a certificate is not trusted.
-    #[error("TLS failed: {kind} ({}){}", Escaped(tls::detail(cause)), hint::After(certificate.as_ref()))]
     #[non_exhaustive]
     Tls {
         /// What we were doing. Under TLS 1.3 a client hears of its refused certificate only when
@@ -181,7 +160,6 @@ pub enum Error {
     },
 
     /// A URL, certificate, key or other setting cannot be used. Nothing was sent.
-    #[error("invalid {what}: {reason}")]
     #[non_exhaustive]
     Invalid {
         /// The setting.
@@ -191,7 +169,6 @@ pub enum Error {
     },
 
     /// The transport failed, or a proxy or web server on the way said no.
-    #[error("I/O error while {step}: {}", Escaped(cause.to_string()))]
     #[non_exhaustive]
     Io {
         /// What we were doing.
@@ -201,7 +178,6 @@ pub enum Error {
     },
 
     /// The dialer tried several hosts, and each failed.
-    #[error("every host failed: {}", hosts::list(failures))]
     #[non_exhaustive]
     EveryHostFailed {
         /// The hosts, in the order in which they were tried.
@@ -209,7 +185,6 @@ pub enum Error {
     },
 
     /// The listener dropped a client that had not logged in, to make room for a newer one.
-    #[error("dropped to make room: the limit is {limit} clients that have not logged in")]
     #[non_exhaustive]
     Crowded {
         /// The limit that was reached: the one for all clients, or the one for its source.
@@ -217,7 +192,6 @@ pub enum Error {
     },
 
     /// The listener's settings keep this client out, whatever its credentials.
-    #[error("the client is not allowed here: {}", Escaped(reason))]
     #[non_exhaustive]
     NotAllowed {
         /// What speaks against it. This may quote the client.
@@ -226,9 +200,15 @@ pub enum Error {
 
     /// A credential check, or another closure that a listener was given, panicked. Its message is
     /// left out, since that may hold a secret.
-    #[error("the credential check or another callback panicked")]
     #[non_exhaustive]
     Panicked,
+
+    /// The dialer's [source](crate::mechanism::SecretSource) has no secret to use. Nothing was dialled.
+    #[non_exhaustive]
+    NoSecret {
+        /// Why not.
+        cause: MechanismError,
+    },
 }
 
 impl Error {
@@ -273,35 +253,5 @@ impl Error {
     #[cfg(feature = "rustls")]
     pub(crate) fn invalid(what: &'static str, reason: impl ToString) -> Self {
         Self::Invalid { what, reason: reason.to_string() }
-    }
-}
-
-/// The variant and its message. The fields would show a peer's text at any length.
-impl fmt::Debug for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let variant = match self {
-            Self::Refused { .. } => "Refused",
-            Self::Mechanism { .. } => "Mechanism",
-            Self::NoCommonMechanism { .. } => "NoCommonMechanism",
-            Self::NotOffered { .. } => "NotOffered",
-            Self::CleartextForbidden { .. } => "CleartextForbidden",
-            Self::NotPipelinable { .. } => "NotPipelinable",
-            Self::NoMechanism { .. } => "NoMechanism",
-            Self::TooManyRounds { .. } => "TooManyRounds",
-            Self::WrongHeader { .. } => "WrongHeader",
-            Self::BadFrame { .. } => "BadFrame",
-            Self::UnexpectedFrame { .. } => "UnexpectedFrame",
-            Self::Unsendable { .. } => "Unsendable",
-            Self::HungUp { .. } => "HungUp",
-            Self::Timeout { .. } => "Timeout",
-            Self::Tls { .. } => "Tls",
-            Self::Invalid { .. } => "Invalid",
-            Self::Io { .. } => "Io",
-            Self::EveryHostFailed { .. } => "EveryHostFailed",
-            Self::Crowded { .. } => "Crowded",
-            Self::NotAllowed { .. } => "NotAllowed",
-            Self::Panicked { .. } => "Panicked",
-        };
-        write!(f, "{variant}({self})")
     }
 }

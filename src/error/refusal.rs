@@ -2,7 +2,7 @@ use std::{fmt, sync::Arc};
 
 use crate::{
     Secret,
-    codec::SaslCode,
+    codec::{SaslCode, SaslMechanisms},
     mechanism::{MechanismError, MechanismErrorKind},
     text::Escaped,
 };
@@ -15,6 +15,10 @@ pub struct Refusal {
     data: Option<Secret>,
     /// The mechanism saw its credential refused, whatever verdict followed.
     pub(crate) credential_refused: bool,
+    /// What else the server offers, if it refused the credential.
+    pub(crate) others: Vec<String>,
+    /// The likely cause, if we have seen one on our side.
+    pub(crate) hint: Option<&'static str>,
     /// How the hosts failed that a dialer tried before this one.
     pub(crate) earlier_hosts: Option<String>,
 }
@@ -38,6 +42,8 @@ impl Refusal {
             reason: None,
             data,
             credential_refused: false,
+            others: Vec::new(),
+            hint: None,
             earlier_hosts: None,
         })
     }
@@ -56,11 +62,17 @@ impl Refusal {
     pub(crate) fn explained_by(
         mut self: Box<Self>,
         mechanism: Arc<str>,
+        offer: Option<&SaslMechanisms>,
         cause: &MechanismError,
     ) -> Box<Self> {
-        self.mechanism = Some(mechanism);
         self.reason = cause.reason();
         self.credential_refused = cause.kind() == MechanismErrorKind::Refused;
+        if self.credential_refused {
+            let offered = offer.into_iter().flat_map(SaslMechanisms::iter);
+            self.others = offered.filter(|name| *name != &*mechanism).map(Into::into).collect();
+            self.hint = cause.slip.map(|slip| slip.advice());
+        }
+        self.mechanism = Some(mechanism);
         self
     }
 
@@ -124,6 +136,9 @@ impl fmt::Display for Refusal {
         let probably = if self.is_probable() { "probably " } else { "" };
         let mechanism = self.mechanism().map(|name| format!("{name} ")).unwrap_or_default();
         write!(f, "the server {probably}refused the {mechanism}login: ")?;
+        if let Some(hint) = self.hint {
+            write!(f, "{hint}; ")?;
+        }
         match self.verdict {
             Verdict::Outcome(code) => {
                 let meaning = match code {
@@ -150,6 +165,9 @@ impl fmt::Display for Refusal {
         }
         if let Some(reason) = &self.reason {
             write!(f, "; it says: {}", Escaped(reason))?;
+        }
+        if !self.others.is_empty() {
+            write!(f, "; it also offers {}", Escaped(self.others.join(", ")))?;
         }
         if let Some(failures) = &self.earlier_hosts {
             write!(f, "; tried before it: {failures}")?;

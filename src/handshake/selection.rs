@@ -35,7 +35,7 @@ impl Selection {
         self.candidates.push(Candidate { name, properties, mechanism: Arc::new(mechanism) });
     }
 
-    #[cfg(feature = "dial-no-provider")]
+    #[cfg(feature = "dial-lite")]
     pub(crate) fn retain(&mut self, keep: impl Fn(&str) -> bool) {
         self.candidates.retain(|candidate| keep(&candidate.name));
     }
@@ -56,7 +56,7 @@ impl Selection {
         });
         self.lowest_usable(offered, context).unwrap_or_else(|| {
             let configured = self.names().map(Into::into).collect();
-            Err(Error::NoCommonMechanism { offered: offer.clone(), configured })
+            Err(Error::NoCommonMechanism { offered: offer.clone(), configured, hint: None })
         })
     }
 
@@ -74,7 +74,7 @@ impl Selection {
     /// Whether stripping -PLUS from the offer would gain an attacker anything: we could bind to the
     /// channel, and have no mechanism to be stripped down to for the password itself.
     pub(crate) fn would_bind(&self, context: &Context) -> bool {
-        let all = || self.ranked().map(|(_, candidate)| candidate);
+        let all = || self.candidates();
         let usable = |candidate| self.check(candidate, context).is_ok();
         all().any(|one| one.name.ends_with("-PLUS") && usable(one))
             && !all().any(|one| self.reveals(one) && usable(one))
@@ -87,7 +87,11 @@ impl Selection {
     }
 
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
-        self.ranked().map(|(_, candidate)| &*candidate.name)
+        self.candidates().map(|candidate| &*candidate.name)
+    }
+
+    pub(crate) fn candidates(&self) -> impl Iterator<Item = &Candidate> {
+        self.ranked().map(|(_, candidate)| candidate)
     }
 
     /// The candidates that may be used, each with its rank. The lowest is the best.

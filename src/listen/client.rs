@@ -3,15 +3,12 @@ use std::{fmt, net::SocketAddr};
 use tokio::net::TcpStream;
 
 use super::Link;
+#[cfg(feature = "amqp091")]
+use crate::amqp091::{Renewal, StartOk};
 use crate::{
     Negotiated, SaslStream,
     mechanism::Identity,
     tls::{Protocol, Transport},
-};
-#[cfg(feature = "amqp091")]
-use crate::{
-    SaslAcceptor,
-    amqp091::{Renewal, StartOk},
 };
 
 /// A client that has logged in.
@@ -20,8 +17,8 @@ pub struct Client {
     pub(super) protocol: Protocol,
     pub(super) link: Link,
     #[cfg(feature = "amqp091")]
-    /// For a client of AMQP 0-9-1: what it said, and who let it in.
-    pub(super) login_091: Option<(StartOk, SaslAcceptor)>,
+    /// For a client of AMQP 0-9-1: what it said, and what renews its login.
+    pub(super) login_091: Option<Box<(StartOk, Renewal)>>,
 }
 
 impl Client {
@@ -73,14 +70,14 @@ impl Client {
     /// What a client of AMQP 0-9-1 says of itself.
     #[cfg(feature = "amqp091")]
     pub fn start_ok(&self) -> Option<&StartOk> {
-        self.login_091.as_ref().map(|(start_ok, _)| start_ok)
+        self.login_091.as_deref().map(|(start_ok, _)| start_ok)
     }
 
-    /// For a client of AMQP 0-9-1, what checks its `update-secret`.
+    /// For a client of AMQP 0-9-1, what checks its `update-secret`. Take it once: each begins at the
+    /// identity of the login.
     #[cfg(feature = "amqp091")]
     pub fn renewal(&self) -> Option<Renewal> {
-        let (_, acceptor) = self.login_091.as_ref()?;
-        Some(Renewal::new(acceptor.clone(), self.negotiated(), self.link.context()))
+        self.login_091.as_deref().map(|(_, renewal)| renewal.clone())
     }
 
     /// The stream, for a connection crate to use.

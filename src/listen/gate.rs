@@ -165,7 +165,7 @@ impl Place {
         self.gate.count(|counters| counters.admitted += 1);
     }
 
-    pub(super) fn gate(&self) -> &Gate {
+    pub(super) fn gate(&self) -> &Arc<Gate> {
         &self.gate
     }
 

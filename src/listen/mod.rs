@@ -25,6 +25,8 @@ mod listener;
 // Each of these uses those after it.
 mod clients;
 
+#[cfg(feature = "amqp091")]
+mod renewal;
 mod steps;
 
 mod attempt;

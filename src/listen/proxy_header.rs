@@ -78,6 +78,8 @@ impl ProxyHeader {
 
     fn v2(bytes: &[u8]) -> Option<Self> {
         const COMMAND_LOCAL: u8 = 0x20;
+        /// By family: none, IPv4, IPv6, Unix.
+        const ADDRESS_BYTES: [usize; 4] = [0, 12, 36, 216];
 
         let (&[.., command, family, _, _], rest) = bytes.split_first_chunk::<V2_FIXED>()?;
         let mut this = Self { local: command == COMMAND_LOCAL, ..Self::default() };
@@ -89,9 +91,10 @@ impl ProxyHeader {
             };
         }
         // HAProxy reports on TLS even where it has no address to give.
-        let addresses = [0, 12, 36, 216].get(usize::from(family >> 4));
+        let addresses = ADDRESS_BYTES.get(usize::from(family >> 4));
         let Some(rest) = addresses.and_then(|&len| rest.get(len..)) else { return Some(this) };
-        let fields = fields(rest)?;
+        // Section 2.2: under LOCAL, the block may hold anything.
+        let Some(fields) = fields(rest) else { return this.local.then_some(this) };
         this.server_name = fields.get(&(v2::Type::Authority as u8)).and_then(|value| name(value));
         if let Some(value) = fields.get(&(v2::Type::SSL as u8)) {
             this.tls = Some(Tls::parse(value)?);

@@ -117,7 +117,14 @@ async fn log_in(
                 .properties(settings.properties_091.clone());
             let accepting = Box::pin(acceptor.accept_under(transport, context, &login));
             let (stream, start_ok) = accepting.await?;
-            Client { login_091: Some((start_ok, sasl)), ..client(stream) }
+            let mut renewal =
+                crate::amqp091::Renewal::new(sasl, stream.negotiated(), link.context());
+            if let Some(renewal) = &mut renewal {
+                let (settings, gate) = (attempt.settings.clone(), attempt.place.gate().clone());
+                let warden = super::renewal::Renewals { settings, gate, link: link.clone() };
+                renewal.warden = Some(std::sync::Arc::new(warden));
+            }
+            Client { login_091: renewal.map(|it| Box::new((start_ok, it))), ..client(stream) }
         }
         _ => client(settings.sasl.accept_under(transport, context, &login).await?),
     };

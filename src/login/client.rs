@@ -5,7 +5,10 @@ use std::{
     task::{self, Poll, Waker},
 };
 
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    time::Instant,
+};
 use tracing::Instrument;
 
 use super::{Flight, SaslConnector, driver::Driver};
@@ -45,21 +48,15 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
 
     /// The whole login. A failure closes the transport.
     pub(crate) async fn run(&mut self) -> Result<Negotiated, Error> {
-        let span = tracing::debug_span!("sasl", role = "client");
+        let guide = self.connector.guide.as_ref();
+        let host = guide.map(|guide| guide.host()).or(self.connector.get_hostname());
+        let span = tracing::debug_span!("sasl", role = "client", host);
         // Pinned first, so that the wrapper moves a pointer and not the whole future.
         let result = pin!(self.negotiate()).instrument(span.clone()).await;
         match result {
-            Ok((chosen, outcome_data)) => {
-                let mechanism = chosen.name.clone();
-                let hostname = self.context.hostname.take().filter(|_| H::SENDS_HOSTNAME);
-                tracing::debug!(parent: &span, %mechanism, "logged in");
-                Ok(Negotiated {
-                    mechanism,
-                    hostname,
-                    identity: None,
-                    claimed_user: None,
-                    outcome_data,
-                })
+            Ok(negotiated) => {
+                tracing::debug!(parent: &span, mechanism = %negotiated.mechanism, "logged in");
+                Ok(negotiated)
             }
             Err(error) => Err(Box::pin(self.fail(error).instrument(span)).await),
         }
@@ -80,7 +77,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
         Ok(offer)
     }
 
-    async fn negotiate(&mut self) -> Result<(&'a Candidate, Option<Secret>), Error> {
+    async fn negotiate(&mut self) -> Result<Negotiated, Error> {
         // A client with no usable mechanism stops here, before it sends anything.
         let best = self.connector.best(&self.context)?;
         let offer = match self.flight {
@@ -98,37 +95,50 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
 
         let (mailbox, context) = (Mailbox::new(self.driver.spare_room()), self.context.clone());
         let would_bind = self.connector.selection.would_bind(&context);
+        let guide = self.connector.guide.as_ref();
         let server = ClientExchange {
             mailbox: &mailbox,
             context: &context,
             offer: offer.as_ref(),
+            lease: guide.and_then(|guide| guide.lease()),
             would_bind,
         };
         let mut mechanism = Running::new(&mailbox, chosen.mechanism.authenticate(server));
-        if let Some(patience) = self.connector.patience {
-            self.driver.extend_to(patience);
+        if let Some(guide) = guide {
+            self.driver.extend_to(guide.verdict_deadline());
         }
         let deadline = self.driver.deadline();
         let result = deadline.bound(pin!(self.exchange(chosen, &mut mechanism))).await;
         match self.driver.in_time(result) {
-            Ok(Ok(outcome_data)) => Ok((chosen, outcome_data)),
+            Ok(Ok(outcome_data)) => Ok(Negotiated {
+                mechanism: chosen.name.clone(),
+                hostname: self.context.hostname.take().filter(|_| H::SENDS_HOSTNAME),
+                identity: None,
+                claimed_user: None,
+                outcome_data,
+                expiry: mailbox.expiry(),
+            }),
             Ok(Err(cause)) => Err(Error::Mechanism { mechanism: chosen.name.clone(), cause }),
             // Boxed, like each failure's path, to keep the future of a waiting login small.
             Err(error) => {
-                Err(explain(Box::pin(self.driver.find_reason(error)).await, chosen, mechanism))
+                let error = Box::pin(self.driver.find_reason(error)).await;
+                Err(explain(error, chosen, offer.as_ref(), mechanism))
             }
         }
     }
 
     async fn ask_for_offer(&mut self) -> Result<SaslMechanisms, Error> {
         self.driver.queue(H::greet)?;
+        let asked = Instant::now();
         let result = self.driver.deadline().bound(self.driver.next()).await;
         match self.driver.in_time(result) {
             Ok(ClientEvent::Offer(offer)) => Ok(offer),
             Ok(ClientEvent::Reply(_)) => {
                 Err(Error::UnexpectedFrame { step: Step::Offer, frame: "reply" })
             }
-            Err(error) => Err(Box::pin(self.driver.find_reason(error)).await),
+            Err(error) => {
+                Err(Box::pin(self.driver.find_reason(error)).await.after_silence(asked.elapsed()))
+            }
         }
     }
 
@@ -206,8 +216,15 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
     }
 
     async fn fail(&mut self, mut error: Error) -> Error {
-        if self.connector.under_tls || self.context.shows_tls() {
+        if self.context.shows_tls() {
             error = error.under_tls();
+        }
+        if let Some(guide) = &self.connector.guide {
+            error = guide.explain(error);
+            // The next host's time is running.
+            if let Error::Timeout { .. } = error {
+                return self.driver.fail_at_once(error).await;
+            }
         }
         self.driver.fail(error).await
     }
@@ -215,7 +232,12 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
 
 /// Lets the mechanism see that the login has failed, and takes the server's reason from the error
 /// that it returns. Only it knows which challenge was a refusal, and which words are secret.
-fn explain(error: Error, chosen: &Candidate, mut mechanism: Running<'_, ()>) -> Error {
+fn explain(
+    error: Error,
+    chosen: &Candidate,
+    offer: Option<&SaslMechanisms>,
+    mut mechanism: Running<'_, ()>,
+) -> Error {
     mechanism.answer(Err(match &error {
         Error::Refused(refusal) => refusal.for_mechanism(),
         _ => BROKE_OFF,
@@ -229,5 +251,5 @@ fn explain(error: Error, chosen: &Candidate, mut mechanism: Running<'_, ()>) -> 
         _ if cause.kind() == MechanismErrorKind::Refused => Refusal::new(Verdict::Implied, None),
         error => return error,
     };
-    Error::Refused(refusal.explained_by(chosen.name.clone(), &cause))
+    Error::Refused(refusal.explained_by(chosen.name.clone(), offer, &cause))
 }

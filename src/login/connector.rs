@@ -1,16 +1,15 @@
-use std::{fmt, sync::Arc};
+use std::sync::Arc;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::{
-    ClientLogin, Flight,
+    ClientLogin, Flight, Guide,
     driver::Driver,
     settings::{Settings, settings_methods},
 };
 use crate::{
     Error, SaslStream,
     codec::SaslMechanisms,
-    deadline::Deadline,
     handshake::{Candidate, Client, Selection},
     mechanism::{ClientMechanism, Context},
 };
@@ -36,40 +35,18 @@ pub struct SaslConnector {
     pub(super) hostname: Option<Arc<str>>,
     pipeline: bool,
     pub(crate) settings: Settings,
-    pub(super) under_tls: bool,
-    /// Once the offer has come, the login may take until then, if that is after its deadline.
-    pub(super) patience: Option<Deadline>,
-    /// What to choose from when pipelining, if the offer is known from an earlier visit.
-    expected_offer: Option<SaslMechanisms>,
-    on_offer: Option<OfferHook>,
-}
-
-/// Told the offer and the mechanism chosen from it.
-#[derive(Clone)]
-struct OfferHook(Arc<OnOffer>);
-
-type OnOffer = dyn Fn(&SaslMechanisms, Option<&str>) + Send + Sync;
-
-impl fmt::Debug for OfferHook {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("<callback>")
-    }
+    pub(super) guide: Option<Arc<dyn Guide>>,
 }
 
 impl SaslConnector {
     /// A connector with one mechanism.
     pub fn new(mechanism: impl ClientMechanism) -> Self {
-        let connector = Self {
-            selection: Arc::default(),
-            hostname: None,
-            pipeline: false,
-            settings: Settings::default(),
-            under_tls: false,
-            patience: None,
-            expected_offer: None,
-            on_offer: None,
-        };
-        connector.mechanism(mechanism)
+        Self::empty().mechanism(mechanism)
+    }
+
+    pub(super) fn empty() -> Self {
+        let (selection, settings) = (Arc::default(), Settings::default());
+        Self { selection, hostname: None, pipeline: false, settings, guide: None }
     }
 
     /// Adds a mechanism, in place of any with the same name.
@@ -227,21 +204,21 @@ impl SaslConnector {
 
     /// The mechanism to use if the offer is not awaited.
     pub(crate) fn best(&self, context: &Context) -> Result<&Candidate, Error> {
-        match &self.expected_offer {
+        match self.guide.as_ref().and_then(|guide| guide.expected_offer()) {
             Some(offer) => self.selection.best_in(offer, context),
             None => self.selection.best(context),
         }
     }
 
     pub(super) fn report(&self, offer: &SaslMechanisms, chosen: Option<&Candidate>) {
-        if let Some(OfferHook(hook)) = &self.on_offer {
-            hook(offer, chosen.map(|chosen| &*chosen.name));
+        if let Some(guide) = &self.guide {
+            guide.offered(offer, chosen.map(|chosen| &*chosen.name));
         }
     }
 }
 
 /// What a dialer needs, to fit a connector to one transport.
-#[cfg(feature = "dial-no-provider")]
+#[cfg(feature = "dial-lite")]
 impl SaslConnector {
     /// Drops the mechanisms that `keep` does not name.
     pub(crate) fn retain(mut self, keep: impl Fn(&str) -> bool) -> Self {
@@ -249,25 +226,13 @@ impl SaslConnector {
         self
     }
 
-    pub(crate) fn patient_until(self, deadline: Deadline) -> Self {
-        Self { patience: Some(deadline), ..self }
+    pub(crate) fn candidates(&self) -> impl Iterator<Item = &Candidate> {
+        self.selection.candidates()
     }
 
-    /// Pipelines the mechanism that it would choose from `offer`.
-    pub(crate) fn expecting(self, offer: SaslMechanisms) -> Self {
-        Self { pipeline: true, expected_offer: Some(offer), ..self }
-    }
-
-    /// The login shares its deadline, gives no advice
-    /// to use TLS if that is in use, and tells `on_offer` the offer and our choice.
-    pub(crate) fn for_transport(
-        self,
-        deadline: Deadline,
-        under_tls: bool,
-        on_offer: impl Fn(&SaslMechanisms, Option<&str>) + Send + Sync + 'static,
-    ) -> Self {
-        let (settings, on_offer) = (self.settings.within(deadline), OfferHook(Arc::new(on_offer)));
-        Self { settings, under_tls, on_offer: Some(on_offer), ..self }
+    pub(crate) fn guided(self, deadline: crate::deadline::Deadline, guide: Arc<dyn Guide>) -> Self {
+        let pipeline = self.pipeline || guide.expected_offer().is_some();
+        Self { settings: self.settings.within(deadline), pipeline, guide: Some(guide), ..self }
     }
 }
 

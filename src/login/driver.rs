@@ -280,6 +280,13 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         error
     }
 
+    /// Like [`fail`](Self::fail), with no wait for a peer that has had its time already.
+    pub(super) async fn fail_at_once(&mut self, error: Error) -> Error {
+        tracing::debug!(%error, "handshake failed");
+        let _ = poll_fn(|cx| Poll::Ready(Pin::new(&mut self.io).poll_shutdown(cx))).await;
+        error
+    }
+
     pub(super) async fn close(&mut self) {
         let closing = async {
             let _ = self.flush().await;

@@ -11,6 +11,7 @@ pub(crate) mod settings;
 mod client;
 mod connector;
 mod flight;
+mod guide;
 
 // A server.
 mod acceptor;
@@ -22,5 +23,8 @@ pub use acceptor::SaslAcceptor;
 pub(crate) use client::ClientLogin;
 pub use connector::SaslConnector;
 pub(crate) use flight::Flight;
+pub(crate) use guide::Guide;
+#[cfg(feature = "dial-lite")]
+pub(crate) use presets::Password;
 pub(crate) use server::ServerLogin;
 pub(crate) use supervisor::Supervisor;

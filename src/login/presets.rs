@@ -2,8 +2,17 @@
 
 use crate::{
     SaslAcceptor, SaslConnector, Secret,
-    mechanism::{AmqPlain, Plain, Scram, ScramHash, ScramServer, UserStore},
+    mechanism::{
+        AmqPlain, ClientMechanism, Plain, Scram, ScramHash, ScramServer, SecretSource, UserStore,
+    },
 };
+
+/// A password or token, or where it comes from.
+#[derive(Clone)]
+pub(crate) enum Password {
+    Fixed(Secret),
+    Source(SecretSource),
+}
 
 impl SaslConnector {
     /// Logs in with a password, by the strongest mechanism that the server offers.
@@ -20,22 +29,47 @@ impl SaslConnector {
     /// # Ok(()) }
     /// ```
     pub fn with_password(user: impl Into<String>, password: impl Into<Secret>) -> Self {
-        let (user, password) = (&user.into(), &password.into());
+        Self::preset(&user.into(), &Password::Fixed(password.into()))
+    }
+
+    /// Like [`with_password`](Self::with_password), for a password that rotates.
+    pub fn with_secret_source(user: impl Into<String>, source: SecretSource) -> Self {
+        Self::preset(&user.into(), &Password::Source(source))
+    }
+
+    pub(crate) fn preset(user: &str, password: &Password) -> Self {
         let mut connector =
-            Self::new(Plain::new(user, password)).mechanism(AmqPlain::new(user, password));
+            Self::empty().using(user, password, Plain::new).using(user, password, AmqPlain::new);
         #[cfg(feature = "legacy")]
         {
             use crate::mechanism::{CramMd5, Login};
 
-            connector = connector
-                .mechanism(CramMd5::new(user, password).counted_as_cleartext())
-                .mechanism(Login::new(user, password));
+            let cram_md5 = |user, password| CramMd5::new(user, password).counted_as_cleartext();
+            connector = connector.using(user, password, cram_md5).using(user, password, Login::new);
         }
         for hash in ScramHash::ALL {
-            let scram = Scram::new(hash, user, password);
-            connector = connector.mechanism(scram.clone().plus()).mechanism(scram);
+            let scram = move |user, password| Scram::new(hash, user, password);
+            connector = connector
+                .using(user, password, move |user, password| scram(user, password).plus())
+                .using(user, password, scram);
         }
         connector
+    }
+
+    /// Adds the mechanism that `make` builds of the user and the password.
+    pub(crate) fn using<M: ClientMechanism>(
+        self,
+        user: &str,
+        password: &Password,
+        make: impl Fn(String, Secret) -> M + Send + Sync + 'static,
+    ) -> Self {
+        let user = user.to_owned();
+        match password {
+            Password::Fixed(secret) => self.mechanism(make(user, secret.clone())),
+            Password::Source(source) => {
+                self.mechanism(source.mechanism(move |secret| make(user.clone(), secret)))
+            }
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! The course of a server's login, in either protocol (AMQP 1.0, section 5.3.2).
 
-use std::{future::poll_fn, pin::pin};
+use std::{future::poll_fn, net::SocketAddr, pin::pin};
 
 use tokio::io::{AsyncRead, AsyncWrite};
 use tracing::Instrument;
@@ -47,7 +47,8 @@ where
 
     /// The whole login. A failure closes the transport.
     pub(crate) async fn run(&mut self) -> Result<Negotiated, Error> {
-        let span = tracing::debug_span!("sasl", role = "server");
+        let client = || self.context.data::<SocketAddr>().map(tracing::field::display);
+        let span = tracing::debug_span!("sasl", role = "server", client = client());
         let (deadline, supervisor) = (self.driver.deadline(), self.supervisor);
         let result = {
             let mut steps = pin!(self.negotiate());
@@ -59,7 +60,14 @@ where
                 let (mechanism, hostname) = (entry.name.clone(), self.context.hostname.take());
                 tracing::debug!(parent: &span, %mechanism, ?identity, "client logged in");
                 let (identity, claimed_user) = (Some(identity), self.claimed_user.take());
-                Ok(Negotiated { mechanism, hostname, identity, claimed_user, outcome_data: None })
+                Ok(Negotiated {
+                    mechanism,
+                    hostname,
+                    identity,
+                    claimed_user,
+                    outcome_data: None,
+                    expiry: None,
+                })
             }
             Err(error) => Err(Box::pin(self.fail(error).instrument(span)).await),
         }
@@ -110,10 +118,7 @@ where
         if speaks_first && let Some(first) = &initial_response {
             note_user(first);
         }
-        if let Some(deadline) = supervisor.admission_deadline() {
-            let turn = self.driver.wait_for_turn(|cx| supervisor.poll_begin_check(cx));
-            Box::pin(Error::unless_late(Step::Admission, deadline, turn)).await?;
-        }
+        await_turn(self.driver, supervisor).await?;
 
         let client = ServerExchange { mailbox: &mailbox, context, offer, initial_response };
         let mut mechanism = Running::new(&mailbox, entry.mechanism.authenticate(client));
@@ -132,7 +137,7 @@ where
             if challenges == 1 && !speaks_first {
                 note_user(&response);
             }
-            self.driver.wait_for_turn(|cx| supervisor.poll_begin_check(cx)).await?;
+            await_turn(self.driver, supervisor).await?;
             mechanism.answer(Ok(Reply::Challenge(response)));
         }
     }
@@ -160,6 +165,19 @@ where
         }
         self.driver.fail(error).await
     }
+}
+
+async fn await_turn<T, H>(
+    driver: &mut Driver<T, H>,
+    supervisor: &impl Supervisor,
+) -> Result<(), Error>
+where
+    T: AsyncRead + AsyncWrite + Unpin,
+    H: ServerHandshake,
+{
+    let Some(deadline) = supervisor.admission_deadline() else { return Ok(()) };
+    let turn = driver.wait_for_turn(|cx| supervisor.poll_begin_check(cx));
+    Box::pin(Error::unless_late(Step::Admission, deadline, turn)).await
 }
 
 async fn challenge<T, H>(driver: &mut Driver<T, H>, message: &[u8]) -> Result<Secret, Error>

@@ -17,7 +17,7 @@ pub(crate) trait Supervisor {
         None
     }
 
-    /// How long the first check may be kept waiting. With `None` it does not ask, and begins at once.
+    /// How long a check may be kept waiting. With `None` it does not ask, and begins at once.
     fn admission_deadline(&self) -> Option<Deadline> {
         None
     }

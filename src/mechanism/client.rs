@@ -1,6 +1,6 @@
 use std::{fmt, sync::Arc};
 
-use super::{BoxFuture, Context, Mailbox, MechanismError};
+use super::{BoxFuture, Context, Lease, Mailbox, MechanismError, SecretSource};
 use crate::{Secret, codec::SaslMechanisms};
 
 /// The client's side of a SASL mechanism.
@@ -45,6 +45,12 @@ pub trait ClientMechanism: Send + Sync + 'static {
         Ok(())
     }
 
+    /// The source that [made](SecretSource::mechanism) it, by which a dialer retries and renews.
+    /// Only a mechanism that wraps another needs to pass this on.
+    fn secret_source(&self) -> Option<&SecretSource> {
+        None
+    }
+
     /// Runs one login.
     ///
     /// The login succeeds only if the server reports success and this future then returns `Ok`:
@@ -71,6 +77,10 @@ macro_rules! forward {
 
             fn check(&self, context: &Context) -> Result<(), MechanismError> {
                 (**self).check(context)
+            }
+
+            fn secret_source(&self) -> Option<&SecretSource> {
+                (**self).secret_source()
             }
 
             fn authenticate<'a>(
@@ -151,6 +161,8 @@ pub struct ClientExchange<'a> {
     pub(crate) mailbox: &'a Mailbox,
     pub(crate) context: &'a Context,
     pub(crate) offer: Option<&'a SaslMechanisms>,
+    /// The secret that a dialer has fetched for this login.
+    pub(crate) lease: Option<&'a Lease>,
     /// Whether the connector has a usable -PLUS mechanism, and none that reveals its secret.
     #[cfg_attr(not(feature = "scram"), expect(dead_code))]
     pub(crate) would_bind: bool,

@@ -18,6 +18,35 @@ pub struct MechanismError {
     kind: MechanismErrorKind,
     detail: Detail,
     attempt: Option<Box<Attempt>>,
+    /// What is odd about the secret that was refused.
+    pub(crate) slip: Option<Slip>,
+}
+
+/// What files and variables leave in a secret.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Slip {
+    LineBreak,
+    Space,
+    Quotes,
+}
+
+impl Slip {
+    fn in_secret(secret: &[u8]) -> Option<Self> {
+        match secret {
+            _ if secret.contains(&b'\n') || secret.contains(&b'\r') => Some(Self::LineBreak),
+            [b' ' | b'\t', ..] | [.., b' ' | b'\t'] => Some(Self::Space),
+            [b'"', .., b'"'] | [b'\'', .., b'\''] => Some(Self::Quotes),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn advice(self) -> &'static str {
+        match self {
+            Self::LineBreak => "the password or token has a line break, as `echo` leaves one",
+            Self::Space => "the password or token begins or ends with white space, which counts",
+            Self::Quotes => "the password or token is in quotes, which count",
+        }
+    }
 }
 
 enum Detail {
@@ -60,7 +89,7 @@ impl MechanismError {
         kind: MechanismErrorKind,
         detail: impl Into<Box<dyn StdError + Send + Sync>>,
     ) -> Self {
-        Self { kind, detail: Detail::Boxed(detail.into()), attempt: None }
+        Self { kind, detail: Detail::Boxed(detail.into()), attempt: None, slip: None }
     }
 
     /// What a credential check answers for an unknown user or a wrong password.
@@ -90,7 +119,8 @@ impl MechanismError {
     /// assert_eq!(error.redact(b"hunter2").to_string(), "<redacted> is wrong");
     /// ```
     #[must_use]
-    pub fn redact(self, secret: &[u8]) -> Self {
+    pub fn redact(mut self, secret: &[u8]) -> Self {
+        self.slip = Slip::in_secret(secret);
         let text = match &self.detail {
             Detail::Quoted(words) if secret.len() >= 4 => Secret::clone(words),
             Detail::Boxed(error) if secret.len() >= 4 => error.to_string().into(),
@@ -123,7 +153,7 @@ impl MechanismError {
     }
 
     pub(crate) const fn fixed(kind: MechanismErrorKind, text: &'static str) -> Self {
-        Self { kind, detail: Detail::Fixed(text), attempt: None }
+        Self { kind, detail: Detail::Fixed(text), attempt: None, slip: None }
     }
 
     pub(crate) const fn refused(text: &'static str) -> Self {
@@ -140,7 +170,7 @@ impl MechanismError {
 
     /// A refusal in the server's own words.
     pub(crate) fn quoting(kind: MechanismErrorKind, words: &[u8]) -> Self {
-        Self { kind, detail: Detail::Quoted(Box::new(words.into())), attempt: None }
+        Self { kind, detail: Detail::Quoted(Box::new(words.into())), attempt: None, slip: None }
     }
 
     /// The server's own words, if this is a refusal that has any.

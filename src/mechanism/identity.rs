@@ -30,7 +30,7 @@ pub struct Identity {
 struct Extras {
     expiry: Option<SystemTime>,
     /// We only pass it on, so it need not take `UnwindSafe` away from an identity.
-    data: Option<Arc<AssertUnwindSafe<Box<dyn Any + Send + Sync>>>>,
+    data: Vec<Arc<AssertUnwindSafe<Box<dyn Any + Send + Sync>>>>,
 }
 
 impl Identity {
@@ -52,10 +52,10 @@ impl Identity {
         self
     }
 
-    /// Adds a value of your own, such as roles or a tenant, in place of any before it.
+    /// Adds a value of your own, such as roles or a tenant, to be found by its type.
     #[must_use]
     pub fn with_data(mut self, data: impl Any + Send + Sync) -> Self {
-        self.extras.get_or_insert_default().data = Some(Arc::new(AssertUnwindSafe(Box::new(data))));
+        self.extras.get_or_insert_default().data.push(Arc::new(AssertUnwindSafe(Box::new(data))));
         self
     }
 
@@ -69,8 +69,8 @@ impl Identity {
 
     /// For taking the place of `proved`, whose authzid and expiry must not get lost that way.
     pub(crate) fn replacing(mut self, proved: &Self) -> Self {
-        if let Some(data) = proved.extras.as_ref().and_then(|extras| extras.data.as_ref()) {
-            self.extras.get_or_insert_default().data.get_or_insert_with(|| data.clone());
+        if let Some(earlier) = &proved.extras {
+            self.extras.get_or_insert_default().data.splice(..0, earlier.data.iter().cloned());
         }
         self.with_authzid(proved.authzid().unwrap_or_default()).ending_by(proved.expiry())
     }
@@ -117,7 +117,7 @@ impl Identity {
     /// Waits until the [expiry](Self::expiry), or for ever if there is none. It goes by the wall's
     /// clock, and notices within 10 s if that is set forward.
     ///
-    /// Select on it to end a connection in time. Our connection layer has `Connection::expire_at`.
+    /// Select on it to end a connection in time. Our connection layer has `ConnectionOptions::expire_at`.
     pub fn expired(&self) -> impl Future<Output = ()> + Send + use<> {
         let expiry = self.expiry();
         async move {
@@ -128,9 +128,9 @@ impl Identity {
         }
     }
 
-    /// The value that was [added](Self::with_data), if it is a `T`.
+    /// The value of type `T` that was [added](Self::with_data) last.
     pub fn data<T: Any>(&self) -> Option<&T> {
-        self.extras.as_ref()?.data.as_deref()?.downcast_ref()
+        self.extras.as_ref()?.data.iter().rev().find_map(|data| data.0.downcast_ref())
     }
 }
 

@@ -27,6 +27,7 @@ mod context;
 mod error;
 mod identity;
 mod server;
+mod source;
 mod turn;
 
 pub use builtin::*;
@@ -38,6 +39,8 @@ pub use context::{ChannelBinding, Context};
 pub use error::{MechanismError, MechanismErrorKind};
 pub use identity::Identity;
 pub use server::{Accepted, ServerExchange, ServerMechanism};
+pub(crate) use source::Lease;
+pub use source::SecretSource;
 pub(crate) use turn::{Mailbox, Running, Turn};
 
 /// The future of a mechanism: `Box::pin(async move { .. })`.

@@ -9,6 +9,7 @@ use std::{
     mem,
     sync::{Mutex, MutexGuard, PoisonError},
     task::{self, Poll, Waker},
+    time::SystemTime,
 };
 
 use bytes::BytesMut;
@@ -36,12 +37,14 @@ struct Slots {
     answer: Option<Answer>,
     /// Set only where the mechanism waits inside a combinator that keeps wakers of its own.
     waker: Option<Waker>,
+    /// When the client's secret ends. Boxed, since every waiting login has these slots.
+    expiry: Option<Box<SystemTime>>,
 }
 
 impl Mailbox {
     #[inline]
     pub(crate) fn new(scratch: BytesMut) -> Self {
-        Self(Mutex::new(Slots { scratch, message: None, answer: None, waker: None }))
+        Self(Mutex::new(Slots { scratch, message: None, answer: None, waker: None, expiry: None }))
     }
 
     #[inline]
@@ -70,6 +73,14 @@ impl Mailbox {
             slots.waker = Some(cx.waker().clone());
             Poll::Pending
         })
+    }
+
+    pub(super) fn set_expiry(&self, expiry: Option<SystemTime>) {
+        self.lock().expiry = expiry.map(Box::new);
+    }
+
+    pub(crate) fn expiry(&self) -> Option<SystemTime> {
+        self.lock().expiry.as_deref().copied()
     }
 
     /// The driver's side: leaves the answer to the last message.

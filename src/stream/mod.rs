@@ -4,6 +4,7 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
+    time::SystemTime,
 };
 
 use bytes::Bytes;
@@ -27,6 +28,12 @@ pub struct SaslStream<T> {
 impl<T> SaslStream<T> {
     pub(crate) fn new(io: Replay<T>, negotiated: Negotiated) -> Self {
         Self { io, negotiated }
+    }
+
+    /// Has the reader get `bytes` first.
+    #[cfg(feature = "lapin")]
+    pub(crate) fn put_back(&mut self, bytes: &[u8]) {
+        self.io.unread = [bytes, self.io.unread.as_bytes()].concat().into();
     }
 
     /// What the login settled.
@@ -85,11 +92,13 @@ pub struct Negotiated {
     #[cfg_attr(not(feature = "amqp091"), expect(dead_code))]
     pub(crate) claimed_user: Option<Box<str>>,
     pub(crate) outcome_data: Option<Secret>,
+    /// On a client, when its secret ends.
+    pub(crate) expiry: Option<SystemTime>,
 }
 
 impl Negotiated {
     /// For a connection that does without SASL.
-    #[cfg(any(feature = "dial-no-provider", feature = "listen"))]
+    #[cfg(any(feature = "dial-lite", feature = "listen"))]
     pub(crate) fn skipped(identity: Option<Identity>) -> Self {
         Self {
             mechanism: "".into(),
@@ -97,6 +106,7 @@ impl Negotiated {
             identity,
             claimed_user: None,
             outcome_data: None,
+            expiry: None,
         }
     }
 
@@ -118,6 +128,12 @@ impl Negotiated {
     /// On a client, the data that came with the outcome, such as Azure's `Welcome!`.
     pub fn outcome_data(&self) -> Option<&Secret> {
         self.outcome_data.as_ref()
+    }
+
+    /// When the login ends, if that is known: on a client, when the secret from its
+    /// [source](crate::mechanism::SecretSource) does; on a server, the [identity](Identity::expiry).
+    pub fn expiry(&self) -> Option<SystemTime> {
+        self.identity.as_ref().map_or(self.expiry, Identity::expiry)
     }
 }
 

@@ -30,15 +30,22 @@ pub(super) type Rejected = Arc<OnceLock<Box<RejectedCertificate>>>;
 /// A client's session is not resumed once a certificate in its chain has expired. That date
 /// is kept in the configuration's store of sessions. If the store has lost it, a client that comes
 /// with a ticket after that date is refused, where it would have had a full handshake.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct TlsAcceptor {
     pub(super) config: Arc<ServerConfig>,
     /// In place of the configuration's, with a copy for each handshake.
-    #[cfg(feature = "certificates")]
+    #[cfg(any(feature = "certificates", feature = "dial-lite"))]
     pub(super) verifier: Option<super::certificates::ClientVerifier>,
     pub(super) end_point: Option<Arc<ChannelBinding>>,
     pub(super) mode: Mode,
     pub(super) timeout: Duration,
+}
+
+impl std::fmt::Debug for TlsAcceptor {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut fields = f.debug_struct("TlsAcceptor");
+        fields.field("mode", &self.mode).field("timeout", &self.timeout).finish_non_exhaustive()
+    }
 }
 
 impl TlsAcceptor {
@@ -46,7 +53,7 @@ impl TlsAcceptor {
     pub fn new(config: Arc<ServerConfig>) -> Self {
         Self {
             config,
-            #[cfg(feature = "certificates")]
+            #[cfg(any(feature = "certificates", feature = "dial-lite"))]
             verifier: None,
             end_point: None,
             mode: Mode::Direct,
@@ -117,9 +124,9 @@ impl TlsAcceptor {
         deadline: Deadline,
     ) -> Result<Transport<T>, Error> {
         let rejected = Rejected::default();
-        #[cfg(feature = "certificates")]
+        #[cfg(any(feature = "certificates", feature = "dial-lite"))]
         let mut config = self.configure(&rejected)?;
-        #[cfg(not(feature = "certificates"))]
+        #[cfg(not(any(feature = "certificates", feature = "dial-lite")))]
         let mut config = ServerConfig::clone(&self.config);
         let sessions = Sessions::wrap(&mut config);
 

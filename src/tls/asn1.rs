@@ -53,6 +53,7 @@ impl<'a> Element<'a> {
 
 /// The fields of a certificate of any version (RFC 5280, section 4.1), each in DER.
 pub(super) struct Outline<'a> {
+    pub(super) serial: &'a [u8],
     pub(super) issuer: &'a [u8],
     pub(super) validity: &'a [u8],
     pub(super) subject: &'a [u8],
@@ -72,6 +73,7 @@ impl<'a> Outline<'a> {
         let [_algorithm, issuer, validity, subject, public_key] =
             [next()?, next()?, next()?, next()?, next()?];
         (serial.tag == INTEGER && validity.tag == SEQUENCE).then_some(Self {
+            serial: serial.whole,
             issuer: issuer.whole,
             validity: validity.whole,
             subject: subject.whole,

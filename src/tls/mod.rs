@@ -15,9 +15,9 @@
 
 mod acceptor;
 mod alt_name;
-#[cfg_attr(not(feature = "certificates"), expect(dead_code))]
+#[cfg_attr(not(any(feature = "certificates", feature = "dial-lite")), expect(dead_code))]
 mod asn1;
-#[cfg(feature = "certificates")]
+#[cfg(any(feature = "certificates", feature = "dial-lite"))]
 pub(crate) mod certificates;
 mod connector;
 mod context;
@@ -28,7 +28,7 @@ mod transport;
 
 pub use acceptor::TlsAcceptor;
 pub use alt_name::AltName;
-#[cfg(feature = "certificates")]
+#[cfg(any(feature = "certificates", feature = "dial-lite"))]
 pub use certificates::{CertificateLoader, ClientCertificates};
 pub use connector::TlsConnector;
 pub use context::{client_context, server_context};

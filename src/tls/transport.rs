@@ -8,7 +8,7 @@ use std::{
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_rustls::{TlsStream, rustls::CommonState};
 
-#[cfg(all(feature = "websocket", any(feature = "dial-no-provider", feature = "listen")))]
+#[cfg(all(feature = "websocket", any(feature = "dial-lite", feature = "listen")))]
 use crate::websocket::WebSocket;
 use crate::{mechanism, stream::Replay};
 
@@ -23,7 +23,7 @@ pub struct Transport<T> {
 enum Layers<T> {
     Plain(Replay<T>),
     Tls(Box<Replay<TlsStream<Replay<T>>>>),
-    #[cfg(all(feature = "websocket", any(feature = "dial-no-provider", feature = "listen")))]
+    #[cfg(all(feature = "websocket", any(feature = "dial-lite", feature = "listen")))]
     WebSocket(Box<Replay<WebSocket<Transport<T>>>>),
 }
 
@@ -33,10 +33,7 @@ macro_rules! with_top {
         match $layers {
             Layers::Plain($top) => $body,
             Layers::Tls($top) => $body,
-            #[cfg(all(
-                feature = "websocket",
-                any(feature = "dial-no-provider", feature = "listen")
-            ))]
+            #[cfg(all(feature = "websocket", any(feature = "dial-lite", feature = "listen")))]
             Layers::WebSocket($top) => $body,
         }
     };
@@ -56,7 +53,7 @@ impl<T> Transport<T> {
         Self { layers: Layers::Tls(Box::new(Replay::new(io))), context }
     }
 
-    #[cfg(all(feature = "websocket", any(feature = "dial-no-provider", feature = "listen")))]
+    #[cfg(all(feature = "websocket", any(feature = "dial-lite", feature = "listen")))]
     pub(crate) fn websocket(io: WebSocket<Self>) -> Self {
         let context = io.get_ref().context();
         Self { layers: Layers::WebSocket(Box::new(Replay::new(io))), context }
@@ -76,7 +73,7 @@ impl<T> Transport<T> {
     }
 
     /// Adds a value to the context.
-    #[cfg(feature = "dial-no-provider")]
+    #[cfg(feature = "dial-lite")]
     pub(crate) fn with_data(self, data: impl std::any::Any + Send + Sync) -> Self {
         Self { context: self.context.with_data(data), ..self }
     }
@@ -96,10 +93,7 @@ impl<T> Transport<T> {
         match &self.layers {
             Layers::Plain(_) => None,
             Layers::Tls(tls) => Some(&tls.io),
-            #[cfg(all(
-                feature = "websocket",
-                any(feature = "dial-no-provider", feature = "listen")
-            ))]
+            #[cfg(all(feature = "websocket", any(feature = "dial-lite", feature = "listen")))]
             Layers::WebSocket(websocket) => websocket.io.get_ref().tls_stream(),
         }
     }
@@ -120,10 +114,7 @@ impl<T> Transport<T> {
         match &mut self.layers {
             Layers::Plain(plain) => &mut plain.io,
             Layers::Tls(tls) => &mut tls.io.get_mut().0.io,
-            #[cfg(all(
-                feature = "websocket",
-                any(feature = "dial-no-provider", feature = "listen")
-            ))]
+            #[cfg(all(feature = "websocket", any(feature = "dial-lite", feature = "listen")))]
             Layers::WebSocket(websocket) => websocket.io.get_mut().get_mut(),
         }
     }
@@ -133,10 +124,7 @@ impl<T> Transport<T> {
         match &self.layers {
             Layers::Plain(plain) => &plain.io,
             Layers::Tls(tls) => &tls.io.get_ref().0.io,
-            #[cfg(all(
-                feature = "websocket",
-                any(feature = "dial-no-provider", feature = "listen")
-            ))]
+            #[cfg(all(feature = "websocket", any(feature = "dial-lite", feature = "listen")))]
             Layers::WebSocket(websocket) => websocket.io.get_ref().get_ref(),
         }
     }

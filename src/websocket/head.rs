@@ -19,9 +19,6 @@ pub(super) const NOT_HTTP: &str =
 pub(super) fn explain(error: WsError) -> Error {
     let cause = match error {
         WsError::Protocol(ProtocolError::HttparseError(_)) => invalid(NOT_HTTP),
-        WsError::Protocol(ProtocolError::SecWebSocketSubProtocolError(_)) => {
-            invalid("the server took neither subprotocol, amqp or AMQPWSB10: check the path")
-        }
         error => to_io(error),
     };
     Error::transport(Step::WebSocket, false, cause)
@@ -40,7 +37,6 @@ impl<S: AsyncRead + Unpin> Head<S> {
         Self { io, bytes: Vec::new(), yielded: 0 }
     }
 
-    #[cfg(feature = "listen")]
     pub(super) fn bytes(&self) -> &[u8] {
         &self.bytes
     }

@@ -15,11 +15,11 @@ use tokio_tungstenite::tungstenite::{
 };
 
 use self::polled::Polled;
-use crate::text::Escaped;
+use crate::{codec::ProtocolHeader, text::Escaped};
 
 #[cfg(feature = "listen")]
 mod accept;
-#[cfg(feature = "dial-no-provider")]
+#[cfg(feature = "dial-lite")]
 mod connect;
 mod head;
 mod polled;
@@ -40,6 +40,8 @@ pub(crate) struct WebSocket<S> {
     unread: Bytes,
     /// A close or an error has been read.
     ended: bool,
+    /// The SASL header has gone, and the AMQP header may be pipelined behind its frames.
+    header_is_due: bool,
     /// The task whose write is waiting for `io`.
     writer: Option<Waker>,
 }
@@ -50,7 +52,14 @@ impl<S> WebSocket<S> {
         let mut config = WebSocketConfig::default().read_buffer_size(8 * 1024);
         set_limits(&mut config, max_message_size, SMALL_CHUNK);
         let protocol = WebSocketContext::new(role, Some(config));
-        Self { io, protocol, unread: Bytes::new(), ended: false, writer: None }
+        Self {
+            io,
+            protocol,
+            unread: Bytes::new(),
+            ended: false,
+            header_is_due: false,
+            writer: None,
+        }
     }
 
     /// Gives a peer that is no stranger the buffers for full speed.
@@ -64,6 +73,19 @@ impl<S> WebSocket<S> {
 
     pub(crate) fn get_mut(&mut self) -> &mut S {
         &mut self.io
+    }
+
+    /// How much of `bytes` goes into the next message. The binding gives a protocol header its own.
+    fn message_size(&self, bytes: &[u8]) -> usize {
+        let header = ProtocolHeader::AMQP.to_bytes();
+        let limit = bytes.len().min(self.protocol.get_config().write_buffer_size);
+        if bytes.starts_with(b"AMQP") {
+            return limit.min(header.len());
+        }
+        if !self.header_is_due {
+            return limit;
+        }
+        bytes.windows(header.len()).take(limit).position(|it| it == header).unwrap_or(limit)
     }
 
     /// Runs a writer's call, which cannot finish until `io` takes more if it is pending.
@@ -181,10 +203,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for WebSocket<S> {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        // The binding gives a protocol header a message of its own.
-        let is_header = buf.starts_with(b"AMQP");
-        let n =
-            buf.len().min(if is_header { 8 } else { self.protocol.get_config().write_buffer_size });
+        let n = self.message_size(buf);
         loop {
             let message = Message::Binary(Bytes::copy_from_slice(&buf[..n]));
             match self.poll_writing(cx, |protocol, io| protocol.write(io, message)) {
@@ -193,7 +212,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for WebSocket<S> {
                 }
                 Poll::Ready(Err(error)) => return Poll::Ready(Err(to_io(error))),
                 // Even if it is pending, the message has been taken.
-                _ => return Poll::Ready(Ok(n)),
+                _ => {
+                    if let Some(id) = buf.strip_prefix(b"AMQP").and_then(<[u8]>::first) {
+                        self.header_is_due = *id == ProtocolHeader::SASL.id();
+                    }
+                    return Poll::Ready(Ok(n));
+                }
             }
         }
     }

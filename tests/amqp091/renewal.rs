@@ -34,7 +34,7 @@ async fn logged_in(client: impl ClientMechanism, server: SaslAcceptor) -> Renewa
         accepted = acceptor.accept_with(far, context.clone()) => accepted.unwrap(),
         early = connector.connect(near) => panic!("{early:?}"),
     };
-    Renewal::new(server, stream.negotiated(), context)
+    Renewal::new(server, stream.negotiated(), context).unwrap()
 }
 
 #[tokio::test(start_paused = true)]

@@ -274,3 +274,13 @@ async fn a_connection_expires_only_at_the_last_date_that_it_was_given() {
     // The peer need not answer.
     assert!(matches!(connection.monitor().closed().await, Err(ConnectionError::Expired)));
 }
+
+#[tokio::test]
+async fn a_client_that_holds_back_its_open_ends_at_its_expiry() {
+    for early in [&[][..], HEADER] {
+        let (io, mut client) = Peer::new();
+        client.write(early).await;
+        let options = options().expire_at(std::time::SystemTime::now() + 20 * MILLISECOND);
+        assert!(matches!(options.listen(io).await, Err(ConnectionError::Expired)));
+    }
+}

@@ -28,6 +28,8 @@ fn addresses_are_read_as_their_consoles_mean_them() {
         ("amqp://me@corp:a;b@h", "plain me@corp/a;b h:5672 h"),
         ("amqp://a/v amqp://b/v", "plain /- a:5672 vhost:v"),
         ("Endpoint=sb://h;SharedAccessKeyName=n;SharedAccessKey=\"k\"", "tls n/k h:5671 h"),
+        ("amqp://Bücher.example", "plain /- xn--bcher-kva.example:5672 xn--bcher-kva.example"),
+        ("amqp://my_host.1a", "plain /- my_host.1a:5672 my_host.1a"),
         ("ws://h/path", "plain /- h:80 h"),
         ("AMQPWSS://h?amqp.vhost=heron", "tls /- h:443 heron"),
         ("amqp://h?jms.username=me@corp&jms.password=a%2Bb=", "plain me@corp/a+b= h:5672 h"),
@@ -95,6 +97,18 @@ fn what_cannot_be_honoured_is_refused_by_name_and_no_secret_is_shown() {
         ("Endpoint=sb://h;SharedAccessKeyQz7=", "NAME=VALUE"),
         ("Endpoint=sb://h;SharedAccessKeyName=n;SharedAccessKey=a;Qz7", "NAME=VALUE"),
         ("Endpoint=sb://h/queue;SharedAccessKeyName=n;SharedAccessKey=Qz7", "EntityPath"),
+        ("amqp://u:Qz7@192.168.001.010", "different ways"),
+        ("amqp://10.0.5", "different ways"),
+        ("amqp://0x7f.1", "different ways"),
+        ("amqp://１０.0.5", "not a name"),
+        ("amqp://broker:5672,5673", "different ways"),
+        ("failover:amqp://a?jms.password=Qz7,amqp://b", "a host follows a query"),
+        ("failover:amqp://a?amqp.vhost=v,b:5672", "a host follows a query"),
+        ("failover:(amqp://a)?amqp.vhost=v,amqp://b", "a host follows a query"),
+        ("Endpoint=sb://h;SharedAccessKeyName=n SharedAccessKey=Qz7=", "runs into another"),
+        ("Endpoint=sb://h;SharedAccessKey=Qz7=\nSharedAccessKeyName=n", "runs into another"),
+        ("\"amqp://u:Qz7@h\"", "in quotes"),
+        ("'Endpoint=sb://h;SharedAccessKey=Qz7'", "in quotes"),
         ("HostName=hub;SharedAccessKey=Qz7", "`HostName`"),
     ];
     for (text, words) in cases {
@@ -113,11 +127,14 @@ fn debug_shows_no_secret_from_any_part() {
     for text in [
         "failover:(amqp://u:Qz7@a,amqp://b?jms.username=u&jms.password=Qz7)?jms.custom=Qz7",
         "amqps://h?certfile=c&password=Qz7",
+        "amqp://u;Qz7@h",
+        "amqp://Qz7@h",
+        "amqp://h/u:Qz7",
         "Endpoint=sb://h;SharedAccessKeyName=n;SharedAccessKey=Qz7;SharedAccessSignature=sig=Qz7",
     ] {
         let (url, proxy): (Url, Proxy) = (text.parse().unwrap(), "u:Qz7@h".parse().unwrap());
         let shown =
-            format!("{url:?} {proxy:?} {:?}", Dialer::new(url.clone()).proxy(proxy.clone()));
+            format!("{url} {url:?} {proxy:?} {:?}", Dialer::new(url.clone()).proxy(proxy.clone()));
         assert!(!shown.contains("Qz7"), "{shown}");
     }
 }
@@ -184,4 +201,26 @@ async fn the_files_that_an_address_names_are_used() {
     let other_name = dialer(format!("{address}&server_name_indication=other.example"));
     assert!(matches!(other_name.connect().await, Err(Error::Tls { .. })));
     assert_says(dialer(address).roots(chain).connect().await.unwrap_err(), "given apart");
+}
+
+#[test]
+fn an_address_has_typed_limits_and_comes_from_a_configuration_file() {
+    let query =
+        "heartbeat=3&channel_max=7&frame_max=4096&connection_timeout=9&connection_name=a%20b";
+    let url: Url = serde_json::from_value(format!("amqp://u:p@a,b/x%2Fy?{query}").into()).unwrap();
+    let times = [url.idle_timeout(), url.connection_timeout()].map(|it| it.unwrap().as_millis());
+    assert_eq!((times, url.channel_max(), url.max_frame_size()), ([3000, 9], Some(7), Some(4096)));
+    assert_eq!(url.connection_name(), Some("a b"));
+    let shown = "amqp://u:<redacted>@a:5672/x%2Fy,amqp://u:<redacted>@b:5672/x%2Fy";
+    assert_eq!(url.to_string(), shown);
+    let error = serde_json::from_value::<Url>("amqp://u:Qz7@h?x=1".into()).unwrap_err().to_string();
+    assert!(error.contains("`x`") && !error.contains("Qz7"), "{error}");
+}
+
+#[test]
+fn a_default_password_is_decided_for_each_host() {
+    let url: Url = "failover:(amqp://a@h,amqp://b:own@h,amqp://h)".parse().unwrap();
+    let url = url.with_default_password("default");
+    let passwords: Vec<_> = url.hosts().map(|host| host.password().cloned()).collect();
+    assert_eq!(passwords, [Some("default".into()), Some("own".into()), None]);
 }

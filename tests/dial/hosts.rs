@@ -110,6 +110,7 @@ async fn retries_are_as_many_as_asked_for() {
         (failover(&[down], ""), 0),
         (failover(&[down], "").retries(3).back_off(quick, quick), 3),
         (failover(&[down], "failover.maxReconnectAttempts=2&failover.reconnectDelay=1"), 2),
+        (failover(&[down], "maxReconnectAttempts=1&startupMaxReconnectAttempts=-1"), 1),
         (failover(&[down], "failover.maxReconnectAttempts=-1").retries(0), 0),
     ] {
         let (dialer, failed) = watched(dialer);
@@ -150,4 +151,12 @@ fn every_call_can_be_spawned() {
     spawnable(dialer.open(&options));
     spawnable(dialer.open_lapin(Default::default()));
     assert!(size_of_val(&dialer.connect()) < 1024, "the handshake's room is not boxed");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_long_time_out_in_the_address_holds_unless_a_setting_wins() {
+    let (_silent, at) = bind().await;
+    let dialer = dialer(format!("amqp://{at}?connection_timeout=60000"));
+    assert_says(dialer.connect().await.unwrap_err(), "after 60s");
+    assert_says(dialer.timeout(Duration::from_secs(7)).connect().await.unwrap_err(), "after 7s");
 }

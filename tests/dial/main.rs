@@ -6,7 +6,11 @@ mod loopback;
 mod broker;
 
 mod address;
+mod advice;
 mod hosts;
 mod open;
 mod redial;
 mod routes;
+mod source;
+mod web;
+mod with_lapin;

@@ -123,3 +123,23 @@ async fn a_redirect_never_leads_from_tls_to_plaintext() {
         assert!(first.opens.len() == 1 && plain.logins.try_recv().is_err());
     }
 }
+
+#[tokio::test]
+async fn settings_win_after_a_redirect_too() {
+    let mut target = Broker::start().await;
+    let first = Broker::with(Listener::new(acceptor()), |_| Some(redirect(target.at))).await;
+    let dialer = dialer(format!("amqp://alice:secret@{}?connection_name=address", first.at));
+    let dialer = dialer.hostname("heron").max_redirects(1);
+    for (dialer, options, name) in [
+        (dialer.clone(), options(), "address"),
+        (dialer.clone().connection_name("setting"), options(), "setting"),
+        (dialer, options().property("connection_name", "own"), "own"),
+    ] {
+        dialer.open(&options).await.unwrap();
+        let open = target.opens.recv().await.unwrap();
+        assert_eq!(
+            (open.hostname(), open.property("connection_name")),
+            (Some("heron"), Some(&name.into()))
+        );
+    }
+}

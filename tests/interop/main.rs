@@ -12,5 +12,6 @@ mod kerberos;
 mod listen;
 mod login;
 mod rabbitmq4;
+mod service;
 mod tls;
 mod tokens;

@@ -49,7 +49,7 @@ async fn amqplib_outlives_its_token_only_if_it_renews() {
     );
     renewed.unwrap();
     assert!(lapsed.as_ref().unwrap_err().contains("the token has expired"), "{lapsed:?}");
-    assert!(swapped.as_ref().unwrap_err().contains("the new secret is refused"), "{swapped:?}");
+    assert!(swapped.as_ref().unwrap_err().contains("it is refused"), "{swapped:?}");
 }
 
 #[tokio::test]

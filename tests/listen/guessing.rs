@@ -242,3 +242,18 @@ async fn a_panic_in_a_check_or_an_observer_does_not_make_guessing_free() {
         assert!(clients.monitor().counters().throttled > 0);
     }
 }
+
+#[tokio::test]
+async fn guesses_by_renewal_are_reported_and_slowed() {
+    let mut server = Server::start(patient(Listener::new(acceptor()).amqp091(true))).await;
+    let tcp = tokio::net::TcpStream::connect(server.at).await.unwrap();
+    let connector = amqp091::Connector::new(SaslConnector::new(Plain::new("alice", "secret")));
+    let _client = tokio::spawn(async move { connector.connect(tcp).await });
+    let mut login = server.clients.accept().await.unwrap().renewal().unwrap();
+    for _ in 0..6 {
+        login.renew("guess".into()).await.unwrap_err();
+        assert_says(server.failure().await, "PLAIN alice");
+    }
+    assert!(server.clients.monitor().counters().throttled > 0);
+    login.renew("secret".into()).await.unwrap();
+}

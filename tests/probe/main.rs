@@ -120,3 +120,52 @@ async fn password_files_work_as_people_save_them() {
     let (status, said) = probe(&[&url, "--password-file", path], "").await;
     assert!(status == 4 && said.contains("ends with white space"), "{said}");
 }
+
+#[tokio::test]
+async fn no_slip_on_the_command_line_shows_a_secret() {
+    let url = "amqp://alice@127.0.0.1:1";
+    for slip in [
+        &[url, "Qz7x"][..],
+        &[url, "--password", "Qz7x"],
+        &[url, "--password=Qz7x"],
+        &[url, "--password-file", "Qz7x"],
+        &[url, "--timeout", "Qz7x"],
+        &[url, "--protocol=Qz7x"],
+        &[url, "--list=Qz7x"],
+        &["amqp://alice:a", "Qz7x", "b@127.0.0.1:1"],
+        &["amqps://127.0.0.1:1", "--ca", "amqp://alice:Qz7x@h"],
+    ] {
+        let (status, said) = probe(slip, "").await;
+        assert!(status == 2 && !said.contains("Qz7"), "{slip:?}: {said}");
+    }
+}
+
+#[tokio::test]
+async fn a_file_that_stalls_is_timed_out() {
+    let fifo = openssl::Folder::new("stalled", "mkfifo fifo").path("fifo");
+    for flag in ["--password-file", "--ca"] {
+        let (_, said) = probe(&["amqps://a@127.0.0.1:1", flag, &fifo, "--timeout=0.3"], "").await;
+        assert!(said.contains("timed out"), "{said}");
+    }
+}
+
+#[tokio::test]
+async fn wait_tries_again_only_while_the_error_may_pass() {
+    let (late, broker) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), server(None).await);
+    let url = format!("amqp://alice@{}", late.local_addr().unwrap());
+    tokio::spawn(async move {
+        for _ in 0..2 {
+            late.accept().await.unwrap();
+        }
+        while let Ok((mut client, _)) = late.accept().await {
+            let mut broker = tokio::net::TcpStream::connect(&broker).await.unwrap();
+            let _ = tokio::io::copy_bidirectional(&mut client, &mut broker).await;
+        }
+    });
+    for (password, expected) in [(PASSWORD, (0, 2)), ("wrong", (4, 0))] {
+        let (status, said) = probe(&[&url, "--wait"], password).await;
+        assert_eq!((status, said.matches(" wait ").count()), expected, "{said}");
+    }
+    let (status, said) = probe(&["amqp://127.0.0.1:1", "--wait", "--timeout=1"], "").await;
+    assert!(status == 3 && said.matches("refused").count() > 1, "{said}");
+}

@@ -1,6 +1,7 @@
 //! The TLS layer, protocol detection and the dialer, with certificates made on the spot.
 
 mod dial;
+mod files;
 mod layers;
 mod loader;
 mod openssl;

@@ -18,7 +18,7 @@ use crate::openssl::Folder;
 /// and `ca-after.crl` are from `ca`, before and after it has revoked `middle`.
 const LISTS: &str = r#"
 signed other middle $host
-cat middle.pem >> other.pem; cat middle.pem >> leaf.pem
+cp leaf.pem alone.pem; cat middle.pem >> other.pem; cat middle.pem >> leaf.pem
 ca() {
     name=$1; shift
     touch $name.index; [ -f $name.number ] || echo 01 > $name.number
@@ -85,7 +85,7 @@ fn assert_verdict(result: Result<(), String>, refusal: Option<&str>) {
 async fn the_lists_decide_in_both_roles_even_for_a_session_from_before() {
     const REVOKED: Option<&str> = Some("it has been revoked");
     let folder = Folder::new("revoked", LISTS);
-    let cases: [(_, _, &[_], _); 9] = [
+    let cases: [(_, _, &[_], _); 10] = [
         ("leaf", "ca.pem", &["ca.crl", "before.crl"], None),
         ("leaf", "ca.pem", &["ca.crl", "outdated.crl"], None),
         ("other", "ca.pem", &["ca.crl", "after.crl"], None),
@@ -94,6 +94,7 @@ async fn the_lists_decide_in_both_roles_even_for_a_session_from_before() {
         ("other", "ca.pem", &["ca-after.crl", "after.crl"], REVOKED),
         // It is a root itself, beside its issuer.
         ("leaf", "leaf.pem", &["after.crl"], REVOKED),
+        ("leaf", "alone.pem", &["after.crl"], REVOKED),
         ("other", "ca.pem", &["after.crl"], Some("no revocation list from a CA in its chain")),
         ("other", "ca.pem", &["ca.crl"], Some("no revocation list from a CA in its chain")),
     ];

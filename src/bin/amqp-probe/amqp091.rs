@@ -82,10 +82,11 @@ fn unexpected(frame: &Frame) -> Failure {
     match frame {
         Frame::Close(close) => {
             let text = escape(&String::from_utf8_lossy(close.text()));
-            Failure::new(
-                Kind::Refusal,
-                format!("the peer closed the connection with code {}: {text}", close.code()),
-            )
+            let message =
+                format!("the peer closed the connection with code {}: {text}", close.code());
+            // Forced, out of resources, or an internal error, as while a virtual host starts.
+            let may_pass = matches!(close.code(), 320 | 506 | 541);
+            Failure { may_pass, ..Failure::new(Kind::Refusal, message) }
         }
         other => {
             Failure::new(Kind::Protocol, format!("unexpected {} after the login", other.name()))

@@ -1,17 +1,19 @@
 use std::{
-    env,
     io::{self, Write},
     path::PathBuf,
     process::ExitCode,
     time::Duration,
 };
 
-use clap::{Parser, ValueEnum};
+use clap::{
+    Parser, ValueEnum,
+    error::{ContextKind, ContextValue},
+};
 
 use crate::failure::Kind;
 
 /// Logs in to an AMQP broker, opens and closes a connection, and shows each step.
-#[derive(Parser)]
+#[derive(Clone, Parser)]
 #[command(
     name = "amqp-probe",
     version,
@@ -40,9 +42,12 @@ pub struct Args {
     /// The version of AMQP to speak
     #[arg(long, value_enum, default_value = "1.0")]
     pub protocol: Protocol,
-    /// The deadline for everything
-    #[arg(long, value_name = "SECS", default_value = "30", value_parser = seconds)]
-    pub timeout: Duration,
+    /// The deadline for everything [default: 30, or what the URL's connection_timeout needs]
+    #[arg(long, value_name = "SECS", value_parser = seconds)]
+    pub timeout: Option<Duration>,
+    /// Try again within the deadline for as long as the error may pass, as while a broker starts
+    #[arg(long)]
+    pub wait: bool,
     /// Trust the CAs in this file (PEM, DER, PKCS#7 or PKCS#12), in place of the platform's
     #[arg(long, value_name = "FILE")]
     pub ca: Option<PathBuf>,
@@ -98,6 +103,13 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
     duration.filter(|duration| !duration.is_zero()).ok_or("it must be a positive number of seconds")
 }
 
+/// Whether it reads as the name of a flag, or as a short number.
+fn is_safe_to_show(word: &str) -> bool {
+    let name = word.split(" <").next().unwrap_or(word);
+    let is_flag = name.starts_with('-') && name.chars().all(|c| c.is_ascii_lowercase() || c == '-');
+    is_flag || word.len() <= 3
+}
+
 impl Args {
     pub fn from_command_line() -> Result<Self, ExitCode> {
         Self::try_parse().map_err(|error| {
@@ -105,17 +117,16 @@ impl Args {
                 let _ = error.print();
                 return ExitCode::SUCCESS;
             }
-            // clap quotes the argument that it cannot place, which may be a URL with its password.
-            let words = env::args_os().map(|word| word.to_string_lossy().into_owned());
+            // clap quotes what it cannot place, which may be a password or a piece of one.
             let mut text = error.to_string();
-            for word in words {
-                let (flag, value) = match word.split_once('=') {
-                    Some((flag, value)) if flag.starts_with("--") => (true, value),
-                    _ => (word.starts_with('-'), &*word),
-                };
-                // A connection string that the shell has cut at a space has an `=` at least.
-                if value.contains('@') || value.contains("://") || (!flag && value.contains('=')) {
-                    text = text.replace(value, "<URL>");
+            for kind in [ContextKind::InvalidArg, ContextKind::InvalidValue] {
+                if let Some(ContextValue::String(word)) = error.get(kind)
+                    && !is_safe_to_show(word)
+                {
+                    let is_address = word.contains(['@', '=']) || word.contains("://");
+                    let mark = if is_address { "<URL>" } else { "<hidden>" };
+                    text = text.replace(&format!("'{word}'"), &format!("'{mark}'"));
+                    text = text.replace(&format!("-- {word}'"), &format!("-- {mark}'"));
                 }
             }
             let _ = io::stderr().write_all(text.as_bytes());

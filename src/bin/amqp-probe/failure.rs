@@ -26,11 +26,13 @@ impl From<Kind> for ExitCode {
 pub struct Failure {
     pub kind: Kind,
     pub message: String,
+    /// Whether `--wait` tries again.
+    pub may_pass: bool,
 }
 
 impl Failure {
     pub fn new(kind: Kind, message: impl ToString) -> Self {
-        Self { kind, message: message.to_string() }
+        Self { kind, message: message.to_string(), may_pass: kind == Kind::Network }
     }
 
     pub fn usage(message: impl ToString) -> Self {
@@ -52,6 +54,9 @@ impl From<&Error> for Failure {
             Error::CleartextForbidden { .. } => (Kind::Usage, "; the flag is --allow-cleartext"),
             Error::Io { .. } | Error::Tls { .. } | Error::HungUp { .. } | Error::Timeout { .. } => {
                 (Kind::Network, "")
+            }
+            Error::NoCommonMechanism { hint: Some(hint), .. } if hint.contains("held back") => {
+                (Kind::Refusal, "; the flag is --mechanism")
             }
             Error::Refused(_) | Error::NoCommonMechanism { .. } => (Kind::Refusal, ""),
             Error::Mechanism { cause, .. } => match cause.kind() {
@@ -79,7 +84,7 @@ impl From<&Error> for Failure {
             },
             _ => (Kind::Protocol, ""),
         };
-        Self::new(kind, format!("{error}{advice}"))
+        Self { may_pass: error.is_retryable(), ..Self::new(kind, format!("{error}{advice}")) }
     }
 }
 
@@ -91,12 +96,13 @@ impl From<Error> for Failure {
 
 impl From<&ConnectionError> for Failure {
     fn from(error: &ConnectionError) -> Self {
-        match error {
+        let failure = match error {
             ConnectionError::Transport(error) => Self::from(&**error),
             ConnectionError::Peer(_) => Self::new(Kind::Refusal, error),
             ConnectionError::IdleTimeout(_) => Self::new(Kind::Network, error),
             _ => Self::new(Kind::Protocol, error),
-        }
+        };
+        Self { may_pass: error.is_retryable(), ..failure }
     }
 }
 

@@ -9,7 +9,6 @@ mod amqp091;
 mod amqp10;
 mod args;
 mod failure;
-mod password;
 mod report;
 mod session;
 mod setup;
@@ -33,7 +32,7 @@ fn main() -> ExitCode {
         .map_err(failure::Failure::usage)
         .and_then(|runtime| {
             let result = runtime.block_on(session::run(&args, &report));
-            // A name look-up that has timed out may still be blocking its thread.
+            // A name look-up or a file that has timed out may still be blocking its thread.
             runtime.shutdown_background();
             result
         });

@@ -1,12 +1,14 @@
 //! The conversation with the broker.
 
+use std::time::Duration;
+
 use amqp_sasl::{
     codec::SaslMechanisms,
     connection::ConnectionOptions,
-    dial::{Dialer, Progress},
+    dial::{Dialer, Progress, Url},
 };
 use serde_json::json;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
     amqp10, amqp091,
@@ -16,21 +18,57 @@ use crate::{
     setup, tls,
 };
 
+/// Between two tries of `--wait`.
+const PAUSE: Duration = Duration::from_millis(250);
+
 pub async fn run(args: &Args, report: &Report) -> Result<(), Failure> {
     let (url, observer) = (setup::url(args, report)?, report.clone());
-    let dialer = setup::dialer(args, url.clone(), report)?;
+    let (start, limit) = (Instant::now(), setup::timeout(args, &url));
+    let stalled = format!("timed out after {limit:?} while reading a file");
+    let dialer = timeout(limit, setup::dialer(args, url.clone(), report)).await;
+    let dialer = dialer.map_err(|_| Failure::usage(stalled))??;
     let dialer = dialer.on_progress(move |progress| show(&observer, progress));
     report.set_up(setup::uses_tls(&url));
+
+    let left = || limit.saturating_sub(start.elapsed());
+    // Rounded, since it may be quoted.
+    let first = limit.saturating_sub(Duration::from_secs(start.elapsed().as_secs()));
+    let mut result = try_once(args, &url, &dialer, first, report).await;
+    while let Err(failure) = &result
+        && args.wait
+        && failure.may_pass
+        && left() > 2 * PAUSE
+    {
+        tls::forget_host();
+        report.step("wait", &[("error", json!(failure.message))]);
+        sleep(PAUSE).await;
+        match try_once(args, &url, &dialer, left(), report).await {
+            // A try that the deadline has cut short says less than the one before.
+            Err(last) if last.may_pass && left() < PAUSE => break,
+            other => result = other,
+        }
+    }
+    result
+}
+
+async fn try_once(
+    args: &Args,
+    url: &Url,
+    dialer: &Dialer,
+    limit: Duration,
+    report: &Report,
+) -> Result<(), Failure> {
+    let dialer = dialer.clone().timeout(limit);
     if args.list {
         return list(&dialer, args.protocol, report).await;
     }
 
     let start = Instant::now();
-    let left = || args.timeout.saturating_sub(start.elapsed());
+    let left = || limit.saturating_sub(start.elapsed());
     let finished = match args.protocol {
         Protocol::Amqp10 => {
             let container = format!("amqp-probe-{}", std::process::id());
-            let options = ConnectionOptions::new(container).timeout(args.timeout);
+            let options = ConnectionOptions::new(container).timeout(limit);
             let connection = dialer.open(&options).await?;
             let virtual_host = url.hosts().any(|host| host.virtual_host().is_some())
                 || args.hostname.as_ref().is_some_and(|name| name.starts_with("vhost:"));
@@ -44,9 +82,8 @@ pub async fn run(args: &Args, report: &Report) -> Result<(), Failure> {
         }
     };
     let late = "logged in, but the peer did not answer all that follows";
-    finished.map_err(|_| {
-        Failure::new(Kind::Network, format!("timed out after {:?}: {late}", args.timeout))
-    })?
+    finished
+        .map_err(|_| Failure::new(Kind::Network, format!("timed out after {limit:?}: {late}")))?
 }
 
 fn show(report: &Report, progress: Progress<'_>) {

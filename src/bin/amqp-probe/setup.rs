@@ -1,17 +1,17 @@
 //! From the arguments to a dialer.
 
-use std::env;
+use std::{env, path::Path, time::Duration};
 
 use amqp_sasl::{
-    Error,
+    Error, Secret,
     dial::{Dialer, Proxy, Url},
+    mechanism::SecretSource,
     tls::{CertificateLoader, Mode},
 };
 
 use crate::{
     args::{Args, Protocol, TlsMode},
     failure::Failure,
-    password,
     report::Report,
     tls,
 };
@@ -28,25 +28,50 @@ pub fn url(args: &Args, report: &Report) -> Result<Url, Failure> {
     if !unused.is_empty() {
         report.note(format!("left to the layer above, and not tried here: {}", unused.join(", ")));
     }
-    let wants_password =
-        url.password().is_none() && (!url.user().is_empty() || args.mechanism.is_some());
-    Ok(match (&args.password_file, env::var_os("AMQP_PASSWORD")) {
-        (Some(path), _) => url.with_password(password::read(path, report)?),
-        (None, Some(password)) if wants_password && !password.is_empty() => {
-            url.with_password(password.into_encoded_bytes())
-        }
-        _ => url,
-    })
+    Ok(url)
 }
 
-pub fn dialer(args: &Args, mut url: Url, report: &Report) -> Result<Dialer, Failure> {
+/// By default it has room for each host to take the longest time-out of the address.
+pub fn timeout(args: &Args, url: &Url) -> Duration {
+    let longest = url.hosts().filter_map(|host| host.connection_timeout()).max();
+    let for_all = longest.unwrap_or_default().saturating_mul(url.hosts().count() as u32);
+    args.timeout.unwrap_or(for_all.max(Duration::from_secs(30)))
+}
+
+async fn with_password(args: &Args, url: Url, report: &Report) -> Result<Url, Failure> {
+    if let Some(path) = &args.password_file {
+        return Ok(url.with_password(read("--password-file", path, report).await?));
+    }
+    let Some(password) = env::var_os("AMQP_PASSWORD").filter(|password| !password.is_empty())
+    else {
+        return Ok(url);
+    };
+    // A token needs no user.
+    if args.mechanism.is_some() && url.hosts().all(|host| host.password().is_none()) {
+        return Ok(url.with_password(password.into_encoded_bytes()));
+    }
+    Ok(url.with_default_password(password.into_encoded_bytes()))
+}
+
+async fn read(flag: &str, path: &Path, report: &Report) -> Result<Secret, Failure> {
+    let password = SecretSource::file(path).timeout(Duration::MAX).get().await;
+    let password = password.map_err(|error| Failure::usage(format!("{flag}: {error}")))?;
+    if password.to_str().is_some_and(|text| text != text.trim()) {
+        let name = path.display();
+        report.note(format!("{name}: the password begins or ends with white space, which counts"));
+    }
+    Ok(password)
+}
+
+pub async fn dialer(args: &Args, url: Url, report: &Report) -> Result<Dialer, Failure> {
+    let mut url = with_password(args, url, report).await?;
     check(args, &url)?;
     if uses_tls(&url) {
         tls::prepare();
     }
     let mut loader = CertificateLoader::new();
     if let Some(path) = &args.key_password_file {
-        let password = password::read(path, report)?;
+        let password = read("--key-password-file", path, report).await?;
         (loader, url) = (loader.password(&password), url.with_key_password(password));
     }
     let mode = match args.tls_mode {
@@ -55,11 +80,12 @@ pub fn dialer(args: &Args, mut url: Url, report: &Report) -> Result<Dialer, Fail
         TlsMode::InBandNoEcho => Mode::InBandNoEcho,
     };
     let mut dialer = Dialer::new(url)
-        .timeout(args.timeout)
         .retries(0)
         .proxy(args.proxy.as_deref().map(str::parse::<Proxy>).transpose()?)
-        .tls_mode(mode)
-        .allow_cleartext(args.allow_cleartext);
+        .tls_mode(mode);
+    if args.allow_cleartext {
+        dialer = dialer.allow_cleartext(true);
+    }
     if let Some(name) = &args.tls_name {
         dialer = dialer.tls_name(name);
     }
@@ -75,7 +101,12 @@ pub fn dialer(args: &Args, mut url: Url, report: &Report) -> Result<Dialer, Fail
     if args.follow_redirects {
         dialer = dialer.max_redirects(MAX_REDIRECTS);
     }
-    with_certificates(dialer, loader, args).map_err(with_flag)
+    if args.ca.is_none() && args.cert.is_none() {
+        return Ok(dialer);
+    }
+    let args = args.clone();
+    let loading = tokio::task::spawn_blocking(move || with_certificates(dialer, loader, &args));
+    loading.await.map_err(Failure::usage)?.map_err(with_flag)
 }
 
 fn is_limit(parameter: &str) -> bool {
@@ -112,7 +143,7 @@ fn with_certificates(
     args: &Args,
 ) -> Result<Dialer, Error> {
     if let Some(ca) = &args.ca {
-        dialer = dialer.roots(loader.clone().file(ca).roots()?);
+        dialer = dialer.roots(loader.clone().file(ca).server_roots()?);
     }
     if let Some(cert) = &args.cert {
         loader = loader.file(cert);

@@ -122,7 +122,7 @@ impl Machine {
             last_life: now,
             last_sent: now,
             deadline: None,
-            expiry: None,
+            expiry: options.expiry,
         };
         machine.start_wait();
         if role == Role::Client {
@@ -184,6 +184,7 @@ impl Machine {
     pub(super) fn answer(&mut self, options: &ConnectionOptions) -> Result<(), ConnectionError> {
         self.open = Some(encoded(options.open.clone())?);
         self.settings = options.settings();
+        self.expiry = options.expiry.or(self.expiry);
         self.send_open();
         Ok(())
     }

@@ -113,10 +113,18 @@ impl Machine {
         &mut self,
         nap_before: impl FnOnce(SystemTime) -> Option<Duration>,
     ) -> Option<Instant> {
-        if let Some(nap) = nap_before(self.expiry.filter(|_| !self.has_heard_all())?) {
+        let expiry = self.expiry?;
+        if self.has_heard_all() {
+            return None;
+        }
+        if let Some(nap) = nap_before(expiry) {
             return Some(self.now + nap);
         }
         self.expiry = None;
+        if self.state() == State::Start {
+            self.fail(ConnectionError::Expired);
+            return None;
+        }
         let error = ErrorCondition::new(UNAUTHORIZED_ACCESS)
             .with_description(ConnectionError::Expired.to_string());
         self.abort(ConnectionError::Expired, &error);

@@ -49,7 +49,8 @@ fn covers(entry: &str, host: &str) -> bool {
     if let Ok(address) = host.parse() {
         return in_network(entry, address).unwrap_or(false);
     }
-    let domain = entry.trim_start_matches(['*', '.']);
+    let domain = entry.trim_start_matches(['*', '.']).trim_end_matches('.');
+    let host = host.trim_end_matches('.').to_ascii_lowercase();
     host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }
 
@@ -83,9 +84,17 @@ mod tests {
 
     #[test]
     fn no_proxy_takes_hosts_domains_and_networks() {
-        let list = "localhost, .Corp.example,10.0.0.0/8,[::1]";
+        let list = "localhost, dotted., .Corp.example,10.0.0.0/8,[::1]";
         let proxy = read(&[("all_proxy", "a"), ("NO_PROXY", list)]).unwrap().unwrap();
-        for host in ["localhost", "corp.example", "mq.corp.example", "10.1.2.3", "::1"] {
+        for host in [
+            "localhost",
+            "localhost.",
+            "dotted",
+            "corp.example",
+            "mq.corp.example",
+            "10.1.2.3",
+            "::1",
+        ] {
             assert!(!proxy.is_for(host), "{host}");
         }
         for host in ["notcorp.example", "example", "11.0.0.1", "::2"] {

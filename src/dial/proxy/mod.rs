@@ -1,6 +1,6 @@
 //! Tunnels through HTTP and SOCKS5 proxies.
 
-use std::str::FromStr;
+use std::{fmt, str::FromStr};
 
 use tokio::net::TcpStream;
 
@@ -23,7 +23,7 @@ mod socks;
 /// let dialer = Dialer::new("amqps://broker.example".parse()?).proxy(proxy);
 /// # Ok::<(), amqp_sasl::Error>(())
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Proxy {
     socks: bool,
     pub(super) host: String,
@@ -67,6 +67,14 @@ impl Proxy {
         let has_login = !user.is_empty() || password.is_some();
         let login = has_login.then(|| (user, password.unwrap_or_default()));
         Ok(Self { socks, host, port, login, exceptions: Vec::new() })
+    }
+}
+
+/// It leaves out the user, whose name may have run into the password.
+impl fmt::Debug for Proxy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let scheme = if self.socks { "socks5" } else { "http" };
+        write!(f, "Proxy({scheme}://{})", authority::join(&self.host, self.port))
     }
 }
 

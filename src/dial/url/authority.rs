@@ -1,16 +1,16 @@
 //! `USER:PASSWORD@HOST:PORT`, of a broker or a proxy.
 //!
-//! It is cut up by hand, so that the `url` crate neither copies the password nor takes a part of it
-//! for a host or port.
+//! It is cut up by hand. The `url` crate would copy the password, take a part of it for a host or
+//! port, and read 010 as eight.
 
-use std::net::Ipv6Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use percent_encoding::percent_decode_str;
-use url::Host;
 
 use super::Reason;
 use crate::Secret;
 
+const NO_HOST: &str = "the host is not a name or an address";
 pub(in crate::dial) const STRAY_AT: &str =
     "`/`, `?` or `#` comes before an `@`: percent-encode them as %2F, %3F, %23 and %40";
 
@@ -69,14 +69,53 @@ pub(in crate::dial) fn host(name: &str) -> Result<String, Reason> {
     if name.parse::<Ipv6Addr>().is_ok() {
         return Ok(name.into());
     }
-    match Host::parse(name) {
-        Ok(Host::Ipv6(address)) => Ok(address.to_string()),
-        Ok(Host::Domain(name)) if name.len() > 255 || name.contains([';', ',', '=', '&']) => {
-            Err("the host is not a name or an address".into())
-        }
-        Ok(host) => Ok(host.to_string()),
-        Err(error) => Err(format!("the host is not a name or an address ({error})")),
+    if let Some(rest) = name.strip_prefix('[') {
+        let inside = rest.strip_suffix(']').unwrap_or_default();
+        return inside
+            .parse::<Ipv6Addr>()
+            .map(|address| address.to_string())
+            .map_err(|_| format!("{NO_HOST} (invalid IPv6 address)"));
     }
+    let name = decode(name, "the host")?;
+    let name = if name.is_ascii() { name.to_ascii_lowercase() } else { to_ascii(&name)? };
+    let is_allowed = |c: char| c.is_ascii_graphic() && !r"#%&,/:;<=>?@[\]^|".contains(c);
+    if name.is_empty() {
+        return Err(format!("{NO_HOST} (empty host)"));
+    }
+    if name.len() > 255 || !name.chars().all(is_allowed) {
+        return Err(NO_HOST.into());
+    }
+    let bare = name.strip_suffix('.').unwrap_or(&name);
+    if !ends_in_a_number(bare) {
+        return Ok(name);
+    }
+    bare.parse::<Ipv4Addr>().map(|address| address.to_string()).map_err(|_| {
+        "the host is a number that resolvers read in different ways: write four parts with no \
+         leading zeros, and a port after a host and `:`"
+            .into()
+    })
+}
+
+/// The C library takes such a name for an IPv4 address, in octal or hexadecimal if it can.
+fn ends_in_a_number(name: &str) -> bool {
+    let last = name.rsplit('.').next().unwrap_or(name);
+    match last.strip_prefix("0x") {
+        Some(digits) => digits.bytes().all(|byte| byte.is_ascii_hexdigit()),
+        None => !last.is_empty() && last.bytes().all(|byte| byte.is_ascii_digit()),
+    }
+}
+
+#[cfg(feature = "dial-no-provider")]
+fn to_ascii(name: &str) -> Result<String, Reason> {
+    match url::Host::parse(name) {
+        Ok(url::Host::Domain(name)) => Ok(name),
+        _ => Err(NO_HOST.into()),
+    }
+}
+
+#[cfg(not(feature = "dial-no-provider"))]
+fn to_ascii(_: &str) -> Result<String, Reason> {
+    Err("the host is not ASCII: write it in Punycode (xn--), or add the feature `dial`".into())
 }
 
 pub(in crate::dial) fn join(host: &str, port: u16) -> String {

@@ -25,6 +25,9 @@ pub(super) fn parse(text: &str) -> Result<Host, Reason> {
     let (mut host, mut endpoint) =
         (Host { tls: true, password_is_a_key: true, ..Host::default() }, None);
     for part in &parts {
+        if runs_on(part) {
+            return Err(part.refuse("runs into another: put `;` between the parts"));
+        }
         match &*part.key {
             "endpoint" => endpoint = Some(part.text()?),
             "sharedaccesskeyname" => host.user = part.text()?.into(),
@@ -48,6 +51,21 @@ pub(super) fn parse(text: &str) -> Result<Host, Reason> {
     (host.name, host.port) =
         place(endpoint.ok_or("the connection string has no Endpoint")?, &host)?;
     Ok(host)
+}
+
+/// Whether a wrong separator has made the next part, perhaps the key, a piece of this one's value.
+fn runs_on(part: &Parameter) -> bool {
+    let value = part.value.as_bytes();
+    let has =
+        |word: &str| value.windows(word.len()).any(|it| it.eq_ignore_ascii_case(word.as_bytes()));
+    match &*part.key {
+        "sharedaccesskey" | "sharedaccesssignature" => {
+            ["endpoint=", "sharedaccesskey", "entitypath=", "transporttype=", "emulator="]
+                .into_iter()
+                .any(has)
+        }
+        _ => has("=") || has("sharedaccesskey:"),
+    }
 }
 
 fn place(endpoint: &str, host: &Host) -> Result<(String, u16), Reason> {

@@ -3,21 +3,29 @@
 use std::time::Duration;
 
 use super::{
-    MAX_HOSTS, Reason, Search, Url,
+    MAX_HOSTS, Reason, Retries, Url,
     query::{self, Parameter},
     strip_prefix_in_any_case, uri,
 };
 
 pub(super) fn parse(text: &str) -> Result<Url, Reason> {
     let (list, options) = split_options(text)?;
+    if members(options).len() > 1 || (!text.contains('(') && has_stray_comma_in(options)) {
+        return Err(
+            "a host follows a query: write failover:(a,b)?options, or a comma as %2C".into()
+        );
+    }
     let mut options = query::parse(options)?;
+    let is_limit =
+        |key: &str| key.strip_prefix("failover.").unwrap_or(key) == "maxreconnectattempts";
+    let has_limit = options.iter().any(|option| is_limit(&option.key));
     // Of two options for one thing, the more particular is applied last.
     options.sort_by_key(|option| option.key.contains("startup") || option.key.contains("use"));
-    let (mut search, mut shared) = (Search::default(), Vec::new());
+    let (mut retries, mut shared) = (Retries::default(), Vec::new());
     for option in options {
         if let Some(name) = strip_prefix_in_any_case(&option.name, "failover.nested.") {
             query::push(&mut shared, Parameter::new(name, option.value.clone())?)?;
-        } else if !apply(&mut search, &option)? {
+        } else if !apply(&mut retries, &option, has_limit)? {
             query::push(&mut shared, option)?;
         }
     }
@@ -38,7 +46,7 @@ pub(super) fn parse(text: &str) -> Result<Url, Reason> {
             return Err("it has more than 64 hosts".into());
         }
     }
-    Ok(Url { hosts, search })
+    Ok(Url { hosts, retries })
 }
 
 fn split_options(text: &str) -> Result<(&str, &str), Reason> {
@@ -70,17 +78,23 @@ fn members(list: &str) -> Vec<&str> {
 /// In a list, a comma in a path or a value is more likely to begin the next host.
 fn has_stray_comma(member: &str) -> bool {
     let rest = member.split_once("://").unwrap_or_default().1;
-    let mut parts = rest.split(['/', '?', '&']).skip(1);
-    parts.any(|part| part.contains(',') && !part.to_ascii_lowercase().starts_with("amqp.saslmech"))
+    rest.split_once(['/', '?']).is_some_and(|(_, rest)| has_stray_comma_in(rest))
+}
+
+fn has_stray_comma_in(path_or_query: &str) -> bool {
+    let mut parts = path_or_query.split(['/', '?', '&']);
+    parts.any(|part| part.contains(',') && !part.to_ascii_lowercase().contains("amqp.saslmech"))
 }
 
 /// Says whether the option is about the search. ActiveMQ writes these with no prefix.
-fn apply(search: &mut Search, option: &Parameter) -> Result<bool, Reason> {
-    let back_off = &mut search.back_off;
+fn apply(retries: &mut Retries, option: &Parameter, has_limit: bool) -> Result<bool, Reason> {
+    let back_off = &mut retries.back_off;
     match option.key.strip_prefix("failover.").unwrap_or(&option.key) {
-        "randomize" => search.shuffle = option.flag()?,
+        "randomize" => retries.shuffle = option.flag()?,
+        // In Qpid JMS and ActiveMQ, that leaves the matter to the other option.
+        "startupmaxreconnectattempts" if option.value == "-1" && has_limit => {}
         "maxreconnectattempts" | "startupmaxreconnectattempts" => {
-            search.retries = if option.value == "-1" { u32::MAX } else { option.number()? };
+            retries.count = if option.value == "-1" { u32::MAX } else { option.number()? };
         }
         "reconnectdelay" => back_off.first = Duration::from_millis(option.number()?),
         "maxreconnectdelay" => back_off.longest = Duration::from_millis(option.number()?),

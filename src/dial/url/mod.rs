@@ -10,6 +10,7 @@ mod azure;
 mod failover;
 mod parameters;
 mod query;
+mod show;
 pub(super) mod uri;
 
 const MAX_LENGTH: usize = 256 * 1024;
@@ -24,35 +25,43 @@ const MAX_HOSTS: usize = 64;
 /// | several hosts | `failover:(amqps://a,amqps://b)?jms.username=alice&jms.password=secret` |
 /// | Azure | `Endpoint=sb://NAME.servicebus.windows.net/;SharedAccessKeyName=..;SharedAccessKey=..` |
 ///
-/// Each parameter is honoured, or [handed on](Self::parameters), or refused by name;
-/// `docs/dialer.md` lists them. **An address can name local files** (`cacertfile`, `certfile`,
+/// The dialer applies the parameters of RabbitMQ and Qpid JMS for logins, TLS, limits and failover,
+/// and `connection_name` and `allow_cleartext`. Those for sessions and links are
+/// [kept for you to read](Self::parameters). Any other is refused by name. **An address can name local files** (`cacertfile`, `certfile`,
 /// `keyfile`), which the dialer reads: take none from a source that you do not trust.
 ///
-/// User, password and virtual host are percent-decoded once. Neither `Debug` nor a parse error
-/// shows a secret. An address has at most 256 KiB and 64 hosts, and the getters describe the first.
+/// User, password and virtual host are percent-decoded once. `Display`, `Debug` and parse errors
+/// show no secret. With the feature `serde`, it deserializes from a string. An address has at most 256 KiB and 64 hosts, and the getters describe the first.
 ///
 /// ```
 /// let url: amqp_sasl::dial::Url = "amqps://alice:p%40ss@[::1]".parse()?;
 /// assert_eq!((url.user(), url.host(), url.port()), ("alice", "::1", 5671));
 /// # Ok::<(), amqp_sasl::Error>(())
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Url {
     /// Never empty.
     pub(super) hosts: Vec<Host>,
-    pub(super) search: Search,
+    pub(super) retries: Retries,
 }
 
 /// How to go through the hosts.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Search {
+pub(super) struct Retries {
     pub(super) shuffle: bool,
-    pub(super) retries: u32,
+    pub(super) count: u32,
     pub(super) back_off: BackOff,
 }
 
+impl Retries {
+    /// The wait before each.
+    pub(super) fn pauses(self) -> impl Iterator<Item = Duration> {
+        (0..self.count).map(move |retry| self.back_off.delay(retry))
+    }
+}
+
 /// All that an address says of one host.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub(super) struct Host {
     pub(super) name: String,
     pub(super) port: u16,
@@ -76,10 +85,12 @@ pub(super) struct Host {
     pub(super) idle_timeout: Option<Duration>,
     pub(super) channel_max: Option<u16>,
     pub(super) max_frame_size: Option<u32>,
+    pub(super) connection_name: Option<String>,
+    pub(super) allow_cleartext: bool,
     handed_on: Vec<(String, Secret)>,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub(super) struct Files {
     pub(super) ca: Option<PathBuf>,
     pub(super) certificate: Option<PathBuf>,
@@ -98,8 +109,21 @@ impl Url {
         self
     }
 
-    /// Sets the password of the files in `certfile`, `keyfile` and `cacertfile`, for one that is kept apart from the
-    /// address.
+    /// Like [`with_password`](Self::with_password), but only for the hosts that name a user or a
+    /// mechanism and have no password.
+    #[must_use]
+    pub fn with_default_password(mut self, password: impl Into<Secret>) -> Self {
+        let password = password.into();
+        for host in &mut self.hosts {
+            if !host.user.is_empty() || !host.mechanisms.is_empty() {
+                host.password.get_or_insert_with(|| password.clone());
+            }
+        }
+        self
+    }
+
+    /// Sets the password of the files in `certfile`, `keyfile` and `cacertfile`, for one that is
+    /// kept apart from the address.
     #[must_use]
     pub fn with_key_password(mut self, password: impl Into<Secret>) -> Self {
         let password = password.into();
@@ -154,21 +178,32 @@ impl Url {
     /// and the address's heartbeat.
     #[cfg(feature = "amqp091")]
     pub fn tune(&self, server: crate::amqp091::Tune) -> crate::amqp091::Tune {
-        /// Zero means no limit.
-        fn lower<T: Ord + Default>(theirs: T, ours: Option<T>) -> T {
-            ours.into_iter()
-                .chain([theirs])
-                .filter(|n| *n != T::default())
-                .min()
-                .unwrap_or_default()
-        }
+        self.first().tune(server)
+    }
 
-        let host = self.first();
-        crate::amqp091::Tune::new(
-            lower(server.channel_max, host.channel_max),
-            lower(server.frame_max, host.frame_max_091()),
-            host.heartbeat_091().unwrap_or(server.heartbeat),
-        )
+    /// The idle time-out to announce: `heartbeat` or `amqp.idleTimeout`. Zero asks for none.
+    pub fn idle_timeout(&self) -> Option<Duration> {
+        self.first().idle_timeout
+    }
+
+    /// The highest channel: `channel_max`.
+    pub fn channel_max(&self) -> Option<u16> {
+        self.first().channel_max
+    }
+
+    /// The largest frame to take: `frame_max` or `amqp.maxFrameSize`.
+    pub fn max_frame_size(&self) -> Option<u32> {
+        self.first().max_frame_size
+    }
+
+    /// The time for the host, its login included: `connection_timeout` or `transport.connectTimeout`.
+    pub fn connection_timeout(&self) -> Option<Duration> {
+        self.first().timeout
+    }
+
+    /// The name for the broker to show: `connection_name`.
+    pub fn connection_name(&self) -> Option<&str> {
+        self.first().connection_name.as_deref()
     }
 
     /// The parameters that belong to the layer above, such as `heartbeat`,
@@ -188,7 +223,7 @@ impl Url {
     }
 
     pub(super) fn of(host: Host) -> Self {
-        Self { hosts: vec![host], search: Search::default() }
+        Self { hosts: vec![host], retries: Retries::default() }
     }
 }
 
@@ -216,15 +251,15 @@ impl Host {
     }
 
     #[cfg(feature = "amqp091")]
-    pub(super) fn frame_max_091(&self) -> Option<u32> {
+    pub(super) fn tune(&self, server: crate::amqp091::Tune) -> crate::amqp091::Tune {
         // That protocol's minimum.
-        self.max_frame_size.map(|size| size.max(4096))
-    }
-
-    #[cfg(feature = "amqp091")]
-    pub(super) fn heartbeat_091(&self) -> Option<u16> {
-        let seconds = self.idle_timeout?.as_millis().div_ceil(1000);
-        Some(seconds.try_into().unwrap_or(u16::MAX))
+        let frame_max = self.max_frame_size.map_or(0, |size| size.max(4096));
+        let ours = crate::amqp091::Tune::new(self.channel_max.unwrap_or(0), frame_max, 0);
+        let mut tune = server.within(ours);
+        if let Some(idle) = self.idle_timeout {
+            tune.heartbeat = idle.as_millis().div_ceil(1000).try_into().unwrap_or(u16::MAX);
+        }
+        tune
     }
 }
 
@@ -248,6 +283,9 @@ type Reason = String;
 fn parse(text: &str) -> Result<Url, Reason> {
     if text.len() > MAX_LENGTH {
         return Err("it is longer than 256 KiB".into());
+    }
+    if text.starts_with(['"', '\'']) {
+        return Err("it is in quotes, as an env file can leave them: take them away".into());
     }
     if azure::is_connection_string(text) {
         return Ok(Url::of(azure::parse(text)?));

@@ -57,6 +57,8 @@ fn login(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
             host.mechanisms.extend(names.map(|name| name.trim().to_ascii_uppercase()));
             host.mechanisms_are_ranked = parameter.key == "auth_mechanism";
         }
+        "allow_cleartext" => host.allow_cleartext = parameter.flag()?,
+        "connection_name" => host.connection_name = Some(parameter.text()?.into()),
         "amqp.sasllayer" => host.skip_sasl = !parameter.flag()?,
         "amqp.vhost" => {
             set(&mut host.virtual_host, parameter.text()?.into(), parameter)?;

@@ -86,7 +86,8 @@ impl Refusals {
         let record = self.get(source)?;
         let mut until = record.paused_until;
         if running >= record.batch && self.is_slowed(source, now) {
-            until = until.max(record.forgiven - MEMORY * (FREE_REFUSALS - 1));
+            let slowed_until = record.forgiven - MEMORY * (FREE_REFUSALS - 1);
+            until = until.max(slowed_until);
         }
         (until > now).then_some(until)
     }

@@ -63,7 +63,8 @@ impl ClientMechanism for CramMd5 {
             let challenge = server.send_nothing().await?.into_challenge()?;
             let digest = digest(&self.password, challenge.as_bytes());
             let message = [self.user.as_bytes(), b" ", digest.as_bytes()];
-            server.send_parts(&message).await?.into_success().map(drop)
+            let reply = server.send_parts(&message).await;
+            reply.map_err(|e| e.redact(self.password.as_bytes()))?.into_success().map(drop)
         })
     }
 }

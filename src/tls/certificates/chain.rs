@@ -9,7 +9,10 @@ use tokio_rustls::rustls::{
 };
 use x509_cert::{der::Decode, name::Name};
 
-use crate::{Error, tls::asn1::Outline};
+use crate::{
+    Error,
+    tls::asn1::{Element, Outline},
+};
 
 pub(super) const MISMATCH: &str = "the private key does not match the certificate";
 const UNUSABLE: &str = "the private key is damaged, or of a kind that the crypto provider lacks: \
@@ -24,7 +27,25 @@ pub(super) fn signing_key(
 
 /// A provider that does not tell a key's public half is taken at its word.
 fn matches(key: &dyn SigningKey, certificate: &Outline<'_>) -> bool {
-    key.public_key().is_none_or(|public| *public == *certificate.public_key)
+    key.public_key().is_none_or(|public| {
+        *public == *certificate.public_key || is_compressed_form(certificate.public_key, &public)
+    })
+}
+
+/// Whether two SubjectPublicKeyInfos have one point, the first by x and the parity of y (SEC 1, 2.3.3).
+fn is_compressed_form(short: &[u8], long: &[u8]) -> bool {
+    let fields = |info| Element::only(info).and_then(Element::children).unwrap_or_default();
+    let (short, long) = (fields(short), fields(long));
+    let ([curve, short], [other_curve, long]) = (&short[..], &long[..]) else {
+        return false;
+    };
+    let ([0, form, x @ ..], [0, 4, point @ .., last]) = (short.value, long.value) else {
+        return false;
+    };
+    curve.whole == other_curve.whole
+        && *form == 2 + last % 2
+        && point.len() + 1 == 2 * x.len()
+        && point.starts_with(x)
 }
 
 /// What rustls presents. Its own way to this refuses a version 1 certificate, which peers take.

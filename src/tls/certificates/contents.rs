@@ -1,11 +1,13 @@
 //! Tells what a file holds from its bytes. Names and PEM labels are too often wrong.
 
+use std::collections::HashMap;
+
 use tokio_rustls::rustls::pki_types::{CertificateDer, CertificateRevocationListDer};
 use zeroize::Zeroizing;
 
 use super::{
-    locked::{self, Key},
-    pem,
+    key::{Key, Locked, odd_pkcs12},
+    locked, pem,
 };
 use crate::Secret;
 use crate::tls::asn1::{BITS, Element, FIELD_0, INTEGER, OCTETS, OID, Outline, SEQUENCE};
@@ -13,16 +15,31 @@ use crate::tls::asn1::{BITS, Element, FIELD_0, INTEGER, OCTETS, OID, Outline, SE
 const MAX_CERTIFICATES: usize = 4096;
 const MAX_KEYS: usize = 8;
 
+const SERVER_AUTH: &[u8] = &[0x2b, 6, 1, 5, 5, 7, 3, 1];
+const CLIENT_AUTH: &[u8] = &[0x2b, 6, 1, 5, 5, 7, 3, 2];
+const ANY_USE: &[u8] = &[0x55, 0x1d, 0x25, 0];
+
 const DAMAGED: &str = "it is damaged or cut short, or was copied as text though it is binary";
 const REQUEST: &str = "a certificate signing request (CSR), which a CA has yet to sign";
 const PUBLIC_KEY: &str = "a public key";
 const REVOCATION_LIST: &str = "a revocation list (CRL)";
 
+/// Whom a CA may vouch for.
+#[derive(Clone, Copy)]
+pub(super) struct Roles {
+    pub(super) servers: bool,
+    pub(super) clients: bool,
+    /// It may for one of them, and is rejected for neither.
+    pub(super) unknown: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Contents {
     pub(super) certificates: Vec<CertificateDer<'static>>,
-    /// Those that OpenSSL's trust settings rule out as roots.
-    pub(super) distrusted: Vec<CertificateDer<'static>>,
+    /// OpenSSL's trust settings, by the index of their certificate.
+    pub(super) trust: HashMap<usize, Roles>,
+    /// How many PKCS#12 files have been opened.
+    archives: usize,
     pub(super) keys: Vec<Key>,
     /// `None` is one that is damaged, which matters only to those who ask for lists.
     pub(super) revocation_lists: Vec<Option<CertificateRevocationListDer<'static>>>,
@@ -110,7 +127,7 @@ impl Contents {
         }
         let der = pem::decode(block.base64).ok_or(pem::DAMAGED)?;
         if let Some(info) = block.dek_info {
-            self.keys.push(Key::Traditional { dek_info: info.into(), data: der });
+            self.keys.push(Key::Locked(Locked::Traditional { dek_info: info.into(), data: der }));
             return Ok(());
         }
         self.add_binary(&der, password)
@@ -120,7 +137,7 @@ impl Contents {
     /// One value in DER, or several joined.
     fn add_binary(&mut self, mut der: &[u8], password: Option<&Secret>) -> Result<(), String> {
         match der {
-            [SEQUENCE, 0x80, INTEGER, ..] => return Err(locked::odd_pkcs12("is in BER, not DER")),
+            [SEQUENCE, 0x80, INTEGER, ..] => return Err(odd_pkcs12("is in BER, not DER")),
             [SEQUENCE, 0x80, OID, ..] => {
                 return Err(
                     "it is PKCS#7 in BER: convert it with `openssl pkcs7 -print_certs`".into()
@@ -157,21 +174,28 @@ impl Contents {
             }
             [SEQUENCE, BITS] | [INTEGER, INTEGER] => self.other = Some(PUBLIC_KEY),
             [INTEGER, SEQUENCE] | [INTEGER, SEQUENCE, SEQUENCE] => {
+                self.archives += 1;
+                if self.archives > MAX_KEYS {
+                    return Err(format!("it holds more than {MAX_KEYS} PKCS#12 files"));
+                }
                 let (certificates, keys) = locked::open_pkcs12(der, password)?;
                 self.certificates.extend(certificates);
                 self.keys.extend(keys);
             }
             [INTEGER, ..] => self.keys.push(Key::Plain(Zeroizing::new(der.into()))),
-            [SEQUENCE, OCTETS] => self.keys.push(Key::Pkcs8(der.into())),
+            [SEQUENCE, OCTETS] => self.keys.push(Key::Locked(Locked::Pkcs8(der.into()))),
             [OID, FIELD_0] => self.add_pkcs7(fields[1]).ok_or(DAMAGED)?,
             // What follows a `TRUSTED CERTIFICATE`.
             _ => {
-                let certificate = self.certificates.last().ok_or(DAMAGED)?;
-                if !trusted_for_tls(&fields).ok_or(DAMAGED)? {
-                    self.distrusted.push(certificate.clone());
-                    if self.distrusted.len() > self.certificates.len() {
-                        return Err(DAMAGED.into());
-                    }
+                let last = self.certificates.len().checked_sub(1).ok_or(DAMAGED)?;
+                let trusted = |uses: &[&[u8]]| is_trusted_for(uses, &fields).ok_or(DAMAGED);
+                let roles = Roles {
+                    servers: trusted(&[SERVER_AUTH])?,
+                    clients: trusted(&[CLIENT_AUTH])?,
+                    unknown: trusted(&[SERVER_AUTH, CLIENT_AUTH])?,
+                };
+                if self.trust.insert(last, roles).is_some() {
+                    return Err(DAMAGED.into());
                 }
             }
         }
@@ -203,12 +227,12 @@ fn signed_thing(signed: Element<'_>) -> Option<&'static str> {
 }
 
 /// Reads OpenSSL's lists of trusted and of rejected uses.
-fn trusted_for_tls(settings: &[Element<'_>]) -> Option<bool> {
+fn is_trusted_for(purposes: &[&[u8]], settings: &[Element<'_>]) -> Option<bool> {
     let mut trusted = true;
     for setting in settings {
         match setting.tag {
-            SEQUENCE => trusted &= lists_tls(*setting)?,
-            FIELD_0 => trusted &= !lists_tls(*setting)?,
+            SEQUENCE => trusted &= lists(purposes, *setting)?,
+            FIELD_0 => trusted &= !lists(purposes, *setting)?,
             // An alias, a key's id, and other things.
             0x0c | OCTETS | 0xa1 => {}
             _ => return None,
@@ -217,14 +241,9 @@ fn trusted_for_tls(settings: &[Element<'_>]) -> Option<bool> {
     Some(trusted)
 }
 
-/// Whether serverAuth, clientAuth or anyExtendedKeyUsage is among the uses.
-fn lists_tls(uses: Element<'_>) -> Option<bool> {
+fn lists(purposes: &[&[u8]], uses: Element<'_>) -> Option<bool> {
     let uses = uses.children().filter(|uses| uses.iter().all(|oid| oid.tag == OID))?;
-    Some(
-        uses.iter().any(|oid| {
-            matches!(oid.value, [0x2b, 6, 1, 5, 5, 7, 3, 1 | 2] | [0x55, 0x1d, 0x25, 0])
-        }),
-    )
+    Some(uses.iter().any(|oid| purposes.contains(&oid.value) || oid.value == ANY_USE))
 }
 
 fn java_keystore(kind: &str) -> String {

@@ -1,4 +1,5 @@
 use std::{
+    collections::HashSet,
     fmt,
     fs::File,
     io::{self, Read},
@@ -10,7 +11,12 @@ use tokio_rustls::rustls::pki_types::{
 };
 use zeroize::Zeroizing;
 
-use super::{chain, contents::Contents, pem, provider, revocation};
+use super::{
+    chain,
+    contents::{Contents, Roles},
+    key::{self, Key},
+    locked, pem, provider, revocation,
+};
 use crate::{Error, Secret, text::Escaped};
 
 const MAX_BYTES: usize = 4 << 20;
@@ -21,14 +27,15 @@ const MAX_BYTES: usize = 4 << 20;
 /// use amqp_sasl::tls::CertificateLoader;
 ///
 /// # fn f() -> Result<(), amqp_sasl::Error> {
-/// let roots = CertificateLoader::new().file("ca.pem").roots()?;
+/// let roots = CertificateLoader::new().file("ca.pem").server_roots()?;
 /// let (chain, key) = CertificateLoader::new().file("own.pem").file("own.key").chain_and_key()?;
 /// let (chain, key) = CertificateLoader::new().file("own.p12").password("pear").chain_and_key()?;
 /// # Ok(()) }
 /// ```
 ///
 /// It tells the format from the content: PEM however it was saved, DER, PKCS#7, PKCS#12, or any of
-/// these in Base64. Keys may be encrypted. A source may have 4 MiB, 4096 certificates and 8 keys,
+/// these in Base64. Keys may be encrypted. With `dial-lite` alone, PKCS#12 and encrypted keys are
+/// refused. A source may have 4 MiB, 4096 certificates and 8 keys,
 /// and a password may take a million iterations.
 ///
 /// Loading blocks, on the disk and on the password: in a running service, use
@@ -68,26 +75,46 @@ impl CertificateLoader {
     }
 
     /// Loads certificates to trust: all that the sources hold, except a `TRUSTED CERTIFICATE` that
-    /// is marked as not for TLS.
+    /// is marked as not for TLS. It cannot know for which side they are, so prefer
+    /// [`server_roots`](Self::server_roots) or [`client_roots`](Self::client_roots).
     ///
     /// # Errors
     ///
     /// [`Error::Invalid`] if a source cannot be read, is damaged, or holds no such certificate.
     pub fn roots(&self) -> Result<Vec<CertificateDer<'static>>, Error> {
+        self.roots_for("TLS", |roles| roles.unknown)
+    }
+
+    /// The [`roots`](Self::roots) that may vouch for servers, as a dialer needs them.
+    pub fn server_roots(&self) -> Result<Vec<CertificateDer<'static>>, Error> {
+        self.roots_for("TLS servers", |roles| roles.servers)
+    }
+
+    /// The [`roots`](Self::roots) that may vouch for clients, as an acceptor needs them.
+    pub fn client_roots(&self) -> Result<Vec<CertificateDer<'static>>, Error> {
+        self.roots_for("TLS clients", |roles| roles.clients)
+    }
+
+    fn roots_for(
+        &self,
+        whom: &str,
+        serves: fn(Roles) -> bool,
+    ) -> Result<Vec<CertificateDer<'static>>, Error> {
         const WHAT: &str = "CA certificate";
 
         let mut roots = Vec::new();
-        for (source, Contents { mut certificates, distrusted, .. }) in
-            self.load(WHAT, Contents::of)?
-        {
+        for (source, Contents { certificates, trust, .. }) in self.load(WHAT, Contents::of)? {
             if certificates.is_empty() {
                 return Err(source.invalid(WHAT, "it holds a private key, but no certificate"));
             }
-            certificates.retain(|certificate| !distrusted.contains(certificate));
-            if certificates.is_empty() {
-                return Err(source.invalid(WHAT, "its trust settings rule it out for TLS"));
+            let ruled_out = trust.into_iter().filter(|&(_, roles)| !serves(roles));
+            let ruled_out: HashSet<_> = ruled_out.map(|(at, _)| &certificates[at][..]).collect();
+            let count = roots.len();
+            roots.extend(certificates.iter().filter(|it| !ruled_out.contains(&it[..])).cloned());
+            if roots.len() == count {
+                let reason = format!("its trust settings rule it out for {whom}");
+                return Err(source.invalid(WHAT, reason));
             }
-            roots.append(&mut certificates);
         }
         Ok(roots)
     }
@@ -126,7 +153,7 @@ impl CertificateLoader {
         let provider = provider()?;
         let mut pairs = Vec::new();
         for key in &contents.keys {
-            let key = key.open(self.password.as_ref()).map_err(|why| source.invalid(WHAT, why))?;
+            let key = self.open(key).map_err(|why| source.invalid(WHAT, why))?;
             let signer =
                 chain::signing_key(&key, &provider).map_err(|why| source.invalid(WHAT, why))?;
             pairs.extend(chain::arrange(&certificates, &*signer).map(|chain| (chain, key)));
@@ -163,6 +190,13 @@ impl CertificateLoader {
             }
         }
         Ok(lists)
+    }
+
+    fn open(&self, key: &Key) -> Result<Zeroizing<PrivateKeyDer<'static>>, String> {
+        match key {
+            Key::Plain(der) => Ok(key::typed(der).ok_or("the private key is damaged")?),
+            Key::Locked(key) => locked::unlock(key, self.password.as_ref()),
+        }
     }
 
     /// Gives at least one.
@@ -216,8 +250,10 @@ impl fmt::Debug for Source {
         if name.len() > 1024
             || name.windows(11).any(|word| word == b"PRIVATE KEY")
             || Contents::of(name, None).is_ok()
+            || name.windows(3).any(|mark| mark == b"://")
+            || name.to_ascii_lowercase().windows(9).any(|word| word == b"accesskey")
         {
-            return f.write_str("a file's content, given as its name");
+            return f.write_str("a file's content or an address, given as its name");
         }
         write!(f, "{}", Escaped(name))
     }

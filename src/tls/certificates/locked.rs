@@ -5,17 +5,23 @@ use cbc::cipher::{BlockCipherDecrypt, BlockModeDecrypt, KeyInit, KeyIvInit, bloc
 use des::TdesEde3;
 use md5::{Digest, Md5};
 use p12_keystore::{Pkcs12Archive, error::Error as Pkcs12Error};
-use pkcs8::{EncryptedPrivateKeyInfoRef, der::Decode, pkcs5::pbes2::Kdf};
-use pkcs12::kdf::{Pkcs12KeyType, derive_key_utf8};
+use pkcs8::{
+    EncryptedPrivateKeyInfoRef,
+    der::Decode,
+    pkcs5::pbes2::{Kdf, ScryptParams},
+};
+use pkcs12::kdf::{Pkcs12KeyType, derive_key};
 use sha1::Sha1;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use zeroize::Zeroizing;
 
-use crate::Secret;
-use crate::tls::asn1::{Element, INTEGER, OCTETS, SEQUENCE};
+use super::key::{Bytes, Key, Locked, odd_pkcs12, typed};
+use crate::{Secret, tls::asn1::Element};
 
 /// The same as p12-keystore allows.
 const MAX_ITERATIONS: u32 = 1_000_000;
+/// Of one PKCS#12 file: its keys, and its lists of certificates.
+const MAX_ENCRYPTED_PARTS: usize = 12;
 /// Of scrypt's memory times its passes.
 const MAX_SCRYPT_BYTES: u128 = 256 << 20;
 
@@ -23,40 +29,17 @@ const ODD_CIPHER: &str = "the key is encrypted in a way that is not supported: c
                           `openssl pkcs8 -topk8 -v2 aes256 -in FILE -out new.key`, adding \
                           `-provider legacy -provider default` for DES, RC2 or RC4";
 
-type Bytes = Zeroizing<Vec<u8>>;
-
-/// A private key as it was found.
-pub(super) enum Key {
-    Plain(Bytes),
-    Pkcs8(Vec<u8>),
-    Traditional { dek_info: String, data: Bytes },
-}
-
-impl Key {
-    pub(super) fn open(
-        &self,
-        password: Option<&Secret>,
-    ) -> Result<Zeroizing<PrivateKeyDer<'static>>, String> {
-        let attempt = password.map_or(&[][..], Secret::as_bytes);
-        let decrypted = match self {
-            Self::Plain(der) => return Ok(typed(der).ok_or("the private key is damaged")?),
-            Self::Pkcs8(der) => decrypt_pkcs8(der, attempt)?,
-            Self::Traditional { dek_info, data } => decrypt_traditional(dek_info, data, attempt)?,
-        };
-        // One wrong password in 256 leaves good padding, but hardly a key.
-        decrypted.and_then(|der| typed(&der)).ok_or_else(|| bad_password("the key", password))
-    }
-}
-
-fn typed(der: &[u8]) -> Option<Zeroizing<PrivateKeyDer<'static>>> {
-    let fields = Element::only(der)?.children()?;
-    let key = match (fields.first()?.tag, fields.get(1)?.tag) {
-        (INTEGER, SEQUENCE) => PrivateKeyDer::Pkcs8(der.to_vec().into()),
-        (INTEGER, INTEGER) => PrivateKeyDer::Pkcs1(der.to_vec().into()),
-        (INTEGER, OCTETS) => PrivateKeyDer::Sec1(der.to_vec().into()),
-        _ => return None,
+pub(super) fn unlock(
+    key: &Locked,
+    password: Option<&Secret>,
+) -> Result<Zeroizing<PrivateKeyDer<'static>>, String> {
+    let attempt = password.map_or(&[][..], Secret::as_bytes);
+    let decrypted = match key {
+        Locked::Pkcs8(der) => decrypt_pkcs8(der, attempt)?,
+        Locked::Traditional { dek_info, data } => decrypt_traditional(dek_info, data, attempt)?,
     };
-    Some(Zeroizing::new(key))
+    // One wrong password in 256 leaves good padding, but hardly a key.
+    decrypted.and_then(|der| typed(&der)).ok_or_else(|| bad_password("the key", password))
 }
 
 fn bad_password(what: &str, password: Option<&Secret>) -> String {
@@ -76,20 +59,23 @@ fn decrypt_pkcs8(der: &[u8], password: &[u8]) -> Result<Option<Bytes>, String> {
     let scheme = info.encryption_algorithm.pbes2().ok_or(ODD_CIPHER)?;
     match &scheme.kdf {
         Kdf::Pbkdf2(kdf) => check_iterations(kdf.iteration_count)?,
-        Kdf::Scrypt(kdf) => {
-            let blocks = u128::from(kdf.block_size) * u128::from(kdf.parallelization);
-            if 128 * u128::from(kdf.cost_parameter) * blocks > MAX_SCRYPT_BYTES {
-                let limit = MAX_SCRYPT_BYTES >> 20;
-                return Err(format!("its password takes more than {limit} MiB of scrypt"));
-            }
-            if kdf.cost_parameter < 2 || blocks == 0 {
-                return Err(ODD_CIPHER.into());
-            }
-        }
+        Kdf::Scrypt(kdf) => check_scrypt(kdf)?,
         _ => {}
     }
     let mut buffer = Zeroizing::new(info.encrypted_data.as_bytes().to_vec());
     Ok(scheme.decrypt_in_place(password, &mut buffer).ok().map(|der| der.to_vec().into()))
+}
+
+fn check_scrypt(kdf: &ScryptParams) -> Result<(), String> {
+    let blocks = u128::from(kdf.block_size) * u128::from(kdf.parallelization);
+    if 128 * u128::from(kdf.cost_parameter) * blocks > MAX_SCRYPT_BYTES {
+        let limit = MAX_SCRYPT_BYTES >> 20;
+        return Err(format!("its password takes more than {limit} MiB of scrypt"));
+    }
+    if kdf.cost_parameter < 2 || blocks == 0 {
+        return Err(ODD_CIPHER.into());
+    }
+    Ok(())
 }
 
 fn check_iterations(iterations: u32) -> Result<(), String> {
@@ -112,8 +98,13 @@ fn triple_des_fields(der: &[u8]) -> Option<(&[u8], u32, &[u8])> {
 }
 
 fn decrypt_triple_des(salt: &[u8], iterations: u32, data: &[u8], password: &[u8]) -> Option<Bytes> {
-    let (password, rounds) = (str::from_utf8(password).ok()?, iterations.try_into().ok()?);
-    let derive = |what, len| derive_key_utf8::<Sha1>(password, salt, what, rounds, len).ok();
+    // As OpenSSL has it: UTF-16 with surrogates, and a NUL at the end.
+    let mut units = Zeroizing::new(Vec::with_capacity(2 * password.len() + 2));
+    units.extend(
+        str::from_utf8(password).ok()?.encode_utf16().chain([0]).flat_map(u16::to_be_bytes),
+    );
+    let rounds = iterations.try_into().ok().filter(|&rounds| rounds > 0)?;
+    let derive = |what, len| derive_key::<Sha1>(&units, salt, what, rounds, len).ok();
     let key = Zeroizing::new(derive(Pkcs12KeyType::EncryptionKey, 24)?);
     decrypt_cbc::<TdesEde3>(&key, &derive(Pkcs12KeyType::Iv, 8)?, data)
 }
@@ -159,17 +150,44 @@ fn decrypt_cbc<C: BlockCipherDecrypt + KeyInit>(
     Some(cipher.decrypt_padded::<Pkcs7>(&mut buffer).ok()?.to_vec().into())
 }
 
+/// p12-keystore bounds neither scrypt nor how many keys it derives. Both show without a password.
+fn check_costs(der: &[u8]) -> Result<(), String> {
+    const SCRYPT: &[u8] = b"\x06\x09\x2b\x06\x01\x04\x01\xda\x47\x04\x0b";
+    const PBES2: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x05\x0d";
+    const PKCS12_PBE: &[u8] = b"\x06\x0a\x2a\x86\x48\x86\xf7\x0d\x01\x0c\x01";
+
+    let after = |oid| (0..der.len()).filter_map(move |at| der[at..].strip_prefix(oid));
+    if after(PBES2).chain(after(PKCS12_PBE)).count() > MAX_ENCRYPTED_PARTS {
+        return Err(format!("it has more than {MAX_ENCRYPTED_PARTS} encrypted parts"));
+    }
+    for mut rest in after(SCRYPT) {
+        let parameters = Element::take(&mut rest).ok_or(ODD_CIPHER)?;
+        check_scrypt(&ScryptParams::from_der(parameters.whole).map_err(|_| ODD_CIPHER)?)?;
+    }
+    Ok(())
+}
+
 pub(super) fn open_pkcs12(
     der: &[u8],
     password: Option<&Secret>,
 ) -> Result<(Vec<CertificateDer<'static>>, Vec<Key>), String> {
     let text = password.map_or(Some(""), Secret::to_str).ok_or("the password is not UTF-8")?;
-    let mut result = Pkcs12Archive::from_pkcs12(der, text);
+    check_costs(der)?;
+    // What is encrypted twice cannot be checked beforehand, and some of that makes it panic.
+    let open = |text| {
+        let opened = std::panic::catch_unwind(|| Pkcs12Archive::from_pkcs12(der, text));
+        opened.map_err(|_| odd_pkcs12("is damaged"))
+    };
+    let mut result = open(text)?;
     // The password may be meant for another of the files.
-    if matches!(result, Err(Pkcs12Error::MacError(_))) && !text.is_empty() {
-        result = Pkcs12Archive::from_pkcs12(der, "");
+    let is_odd = text.chars().any(|c| c.len_utf16() > 1);
+    if result.is_err() && is_odd
+        || matches!(result, Err(Pkcs12Error::MacError(_))) && !text.is_empty()
+    {
+        result = open("")?;
     }
     let archive = result.map_err(|error| match error {
+        _ if is_odd => odd_pkcs12("cannot be opened here by a password with an emoji or the like"),
         Pkcs12Error::MacError(_) | Pkcs12Error::UnpadError | Pkcs12Error::Pkcs5Error(_) => {
             bad_password("this PKCS#12 file", password)
         }
@@ -184,10 +202,4 @@ pub(super) fn open_pkcs12(
     let certificates = archive.certs.iter().map(|bag| bag.cert.as_der().to_vec().into());
     let keys = archive.keys.iter().map(|bag| Key::Plain(bag.key.as_der().to_vec().into()));
     Ok((certificates.collect(), keys.collect()))
-}
-
-pub(super) fn odd_pkcs12(fault: &str) -> String {
-    format!(
-        "this PKCS#12 file {fault}: convert it with `openssl pkcs12 -legacy -in FILE -out new.pem`"
-    )
 }

@@ -12,7 +12,9 @@ use crate::Error;
 
 mod chain;
 mod contents;
+mod key;
 mod loader;
+#[cfg_attr(not(feature = "certificates"), path = "no_locks.rs")]
 mod locked;
 mod pem;
 mod revocation;
@@ -22,7 +24,7 @@ mod server;
 pub use loader::CertificateLoader;
 pub(super) use roots::ClientVerifier;
 pub use server::ClientCertificates;
-#[cfg(feature = "dial-no-provider")]
+#[cfg(feature = "dial-lite")]
 pub(crate) use {chain::certified_key, roots::Roots};
 
 /// The process's provider, or else aws-lc-rs. Left to itself, rustls panics unless exactly one is

@@ -7,7 +7,7 @@ use x509_cert::{der::Decode, time::Time};
 
 use crate::{
     Error,
-    tls::asn1::{Element, FIELD_0, INTEGER},
+    tls::asn1::{Element, FIELD_0, INTEGER, Outline, SEQUENCE},
 };
 
 /// When the list was issued, since 1970.
@@ -24,6 +24,18 @@ pub(super) fn issued(list: &[u8]) -> Result<Duration, &'static str> {
         );
     }
     Ok(Time::from_der(this_update.whole).map_err(|_| DAMAGED)?.to_unix_duration())
+}
+
+/// Whether the first list of the certificate's issuer names it. Its signature is not checked.
+pub(super) fn is_revoked(lists: &[CertificateRevocationListDer<'_>], own: &Outline<'_>) -> bool {
+    let fields = |list| Element::each(Element::only(list)?.value).next()?.children();
+    let mut lists = lists.iter().filter_map(|list| fields(list));
+    let of_issuer = lists.find(|fields| fields.get(2).is_some_and(|it| it.whole == own.issuer));
+    let Some(entries) = of_issuer.into_iter().flatten().skip(3).find(|it| it.tag == SEQUENCE)
+    else {
+        return false;
+    };
+    Element::each(entries.value).any(|entry| entry.value.starts_with(own.serial))
 }
 
 /// rustls goes by the first list of an issuer, so an old one must not stand before a new one.

@@ -24,7 +24,7 @@ use x509_cert::{
     ext::pkix::ExtendedKeyUsage,
 };
 
-use super::revocation::newest_first;
+use super::revocation::{is_revoked, newest_first};
 use crate::{
     Error,
     tls::{acceptor::Rejected, asn1::Outline, context::describe},
@@ -102,6 +102,9 @@ impl Roots {
             return Err(refusal);
         }
 
+        if is_revoked(&self.revocation_lists, &outline) {
+            return Err(CertificateError::Revoked.into());
+        }
         let (not_before, not_after) = outline.dates().ok_or(CertificateError::BadEncoding)?;
         if now < not_before {
             return Err(CertificateError::NotValidYetContext { time: now, not_before }.into());
@@ -197,7 +200,7 @@ impl ClientCertVerifier for ClientVerifier {
     forward_signatures!();
 }
 
-#[cfg(feature = "dial-no-provider")]
+#[cfg(feature = "dial-lite")]
 mod of_servers {
     use rustls::{
         client::{

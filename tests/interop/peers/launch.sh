@@ -30,6 +30,21 @@ launch_rabbit() {
     fi
     empty_folder "$files"
     echo "[rabbitmq_auth_mechanism_ssl,$3]." >"$files/enabled_plugins"
+    # With no distribution there is no rabbitmqctl. `peers password` leaves its order in a file.
+    cat >"$files/.erlang" <<END
+spawn(fun Poll() ->
+    case file:consult("$d/password") of
+        {ok, [{User, Password}]} ->
+            catch rabbit_auth_backend_internal:add_user(User, Password, <<"peers">>),
+            catch rabbit_auth_backend_internal:change_password(User, Password, <<"peers">>),
+            catch rabbit_auth_backend_internal:set_permissions(User, <<"/">>, <<".*">>, <<".*">>, <<".*">>, <<"peers">>),
+            file:delete("$d/password");
+        _ -> ok
+    end,
+    timer:sleep(100),
+    Poll()
+end).
+END
     cat >"$files/definitions.json" <<END
 {"vhosts": [{"name": "/"}, {"name": "$PEERS_VHOST"}, {"name": "$PEERS_FORBIDDEN_VHOST"}],
  "users": [{"name": "$PEERS_USER", "password": "$PEERS_PASSWORD", "tags": ""},

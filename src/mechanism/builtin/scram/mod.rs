@@ -57,8 +57,9 @@ pub(super) fn prepare_password(password: &Secret) -> Option<Secret> {
 pub(super) const BAD_NAME: MechanismError = MechanismError::unusable(
     "the user name is empty or too long, or has a character that SASLprep forbids",
 );
-const BAD_PASSWORD: MechanismError =
-    MechanismError::unusable("the password is not UTF-8, or has a character that SASLprep forbids");
+const BAD_PASSWORD: MechanismError = MechanismError::unusable(
+    "the password is not UTF-8, or has a character that SASLprep forbids, such as a line break",
+);
 
 #[cfg(test)]
 mod tests;

@@ -63,7 +63,13 @@ async fn the_client_sends_the_rfcs_messages() {
         let (mailbox, context, scram) =
             (Mailbox::default(), Context::new(), Scram::new(hash, "user", "pencil"));
         let run = scram.run(
-            ClientExchange { mailbox: &mailbox, context: &context, offer: None, would_bind: false },
+            ClientExchange {
+                mailbox: &mailbox,
+                context: &context,
+                offer: None,
+                lease: None,
+                would_bind: false,
+            },
             client_nonce,
         );
         let replies =

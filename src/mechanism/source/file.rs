@@ -1,26 +1,46 @@
 //! Password files, as people save them.
 
-use std::{fs::File, io::Read, path::Path};
+use std::{
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+};
 
-use amqp_sasl::Secret;
 use zeroize::Zeroizing;
 
-use crate::{failure::Failure, report::Report};
+use super::BoxError;
+use crate::{Secret, file_reader::FileReader};
 
 /// Room for the largest of tokens.
 const MAX_BYTES: usize = 1 << 20;
 
-/// The file's one line. Spaces are kept: they can be part of a password.
-pub fn read(path: &Path, report: &Report) -> Result<Secret, Failure> {
-    let name = path.display();
-    let password = parse(path).map_err(|reason| Failure::usage(format!("{name}: {reason}")))?;
-    if password.to_str().is_some_and(|text| text != text.trim()) {
-        report.note(format!("{name}: the password begins or ends with white space, which counts"));
-    }
-    Ok(password)
+pub(super) struct SecretFile {
+    path: PathBuf,
+    reader: FileReader<Result<Secret, String>>,
 }
 
-fn parse(path: &Path) -> Result<Secret, String> {
+impl SecretFile {
+    pub(super) fn new(path: PathBuf) -> Self {
+        Self { path, reader: FileReader::default() }
+    }
+
+    pub(super) async fn read(&self) -> Result<Secret, BoxError> {
+        let path = self.path.clone();
+        let read = move || read(&path).map_err(|reason| format!("{}: {reason}", name(&path)));
+        Ok(self.reader.run(read).await??)
+    }
+}
+
+/// A secret that was given in place of its file's name must not reach a log.
+fn name(path: &Path) -> String {
+    let mut folders = path.ancestors().skip(1).filter(|folder| folder.file_name().is_some());
+    if path.exists() || path.starts_with(".") || folders.any(Path::is_dir) {
+        return path.display().to_string();
+    }
+    "the secret's file".into()
+}
+
+fn read(path: &Path) -> Result<Secret, String> {
     let mut bytes = Zeroizing::new(Vec::with_capacity(64 << 10));
     File::open(path)
         .and_then(|file| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes))

@@ -1,0 +1,60 @@
+//! The frames of channel 0, in turn, on a stream that somebody else goes on with.
+
+use bytes::BytesMut;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use super::{Codec, Frame};
+use crate::{Error, Step};
+
+/// It never reads past a frame's end, so the stream can be handed on as it is.
+pub(crate) struct Frames<T> {
+    io: T,
+    codec: Codec,
+    step: Step,
+}
+
+impl<T: AsyncRead + AsyncWrite + Unpin> Frames<T> {
+    /// Its errors name `step`.
+    pub(crate) fn new(io: T, step: Step) -> Self {
+        Self { io, codec: Codec::new(), step }
+    }
+
+    /// The next frame that is no heartbeat. The caller bounds the time.
+    pub(crate) async fn next(&mut self) -> Result<Frame, Error> {
+        let (step, mut input) = (self.step, BytesMut::new());
+        loop {
+            let byte = self.io.read_u8().await;
+            let byte = byte.map_err(|cause| Error::transport(step, !input.is_empty(), cause))?;
+            if input.len() == input.capacity() {
+                let room = input.len().max(64);
+                crate::secret::reserve(&mut input, room);
+            }
+            input.extend_from_slice(&[byte]);
+            match self.codec.read(&mut input, |_| false) {
+                Ok(None | Some(Frame::Heartbeat)) => {}
+                Ok(Some(frame)) => return Ok(frame),
+                Err(cause) => return Err(Error::BadFrame { step, cause }),
+            }
+        }
+    }
+
+    pub(crate) async fn send(&mut self, frames: &[Frame]) -> Result<(), Error> {
+        let mut output = BytesMut::new();
+        for frame in frames {
+            self.codec.write(frame, &mut output).map_err(Error::Unsendable)?;
+        }
+        let sent = async {
+            self.io.write_all(&output).await?;
+            self.io.flush().await
+        };
+        sent.await.map_err(|cause| Error::transport(Step::Send, false, cause))
+    }
+
+    pub(crate) fn unexpected(&self, frame: &Frame) -> Error {
+        Error::UnexpectedFrame { step: self.step, frame: frame.name() }
+    }
+
+    pub(crate) fn into_inner(self) -> T {
+        self.io
+    }
+}

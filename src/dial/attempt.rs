@@ -1,0 +1,162 @@
+//! One attempt on one host, and what it adds to the login.
+
+use std::{fmt, sync::Arc};
+
+use super::{Progress, plan::Plan, time::Allowance};
+use crate::{
+    Error, SaslConnector, codec::SaslMechanisms, deadline::Deadline, login::Guide, mechanism::Lease,
+};
+
+const NO_LOGIN: &str = "no user or password was given";
+const HELD_BACK: &str = "our certificate was held back, since a password was given: leave that \
+                         out, or name the mechanism, as by `auth_mechanism=external`";
+
+/// What the steps are given. None of them changes it.
+#[derive(Clone)]
+pub(super) struct Attempt {
+    pub(super) plan: Arc<Plan>,
+    pub(super) time: Allowance,
+    pub(super) lease: Option<Lease>,
+    /// The offer of the last attempt, if this one is to pipeline.
+    pub(super) expected_offer: Option<SaslMechanisms>,
+}
+
+/// What the steps have found out about the way to the broker.
+#[derive(Clone, Copy)]
+pub(super) struct Route {
+    /// All of it is on this machine.
+    pub(super) is_local: bool,
+    pub(super) has_certificate: bool,
+}
+
+impl Attempt {
+    pub(super) fn new(plan: &Arc<Plan>, time: Allowance, lease: Option<Lease>) -> Self {
+        Self { plan: plan.clone(), time, lease, expected_offer: None }
+    }
+
+    pub(super) fn report(&self, progress: Progress<'_>) {
+        self.plan.settings.report(progress);
+    }
+
+    /// `connector`, for the transport that this attempt has made.
+    pub(super) fn fit(&self, mut connector: SaslConnector, route: Route) -> SaslConnector {
+        let Plan { settings, host, .. } = &*self.plan;
+        if !(host.tls || route.is_local || host.allow_cleartext) {
+            connector = connector.allow_cleartext(false);
+        }
+        if (settings.hostname.is_some() || connector.get_hostname().is_none())
+            && let Some(hostname) = host.hostname.as_deref().or(host.dns_name())
+        {
+            connector = connector.hostname(hostname);
+        }
+        let deadline = match self.expected_offer {
+            Some(_) => self.time.for_pipelining(),
+            None => self.time.share,
+        };
+        let guide = Login { attempt: self.clone(), route, deadline };
+        connector.guided(deadline, Arc::new(guide))
+    }
+}
+
+struct Login {
+    attempt: Attempt,
+    route: Route,
+    deadline: Deadline,
+}
+
+impl Login {
+    /// What we know that may explain a refusal, where the server has EXTERNAL or has not.
+    fn hint(&self, offers_external: bool) -> Option<&'static str> {
+        let plan = &self.attempt.plan;
+        let by_password = plan.broker.password.is_some()
+            && plan.settings.connector.is_none()
+            && plan.host.mechanisms.is_empty();
+        if self.route.has_certificate && offers_external {
+            return by_password.then_some(HELD_BACK);
+        }
+        (!plan.has_login()).then_some(NO_LOGIN)
+    }
+}
+
+impl Guide for Login {
+    fn host(&self) -> &str {
+        &self.attempt.plan.place
+    }
+
+    fn lease(&self) -> Option<&Lease> {
+        self.attempt.lease.as_ref()
+    }
+
+    fn expected_offer(&self) -> Option<&SaslMechanisms> {
+        self.attempt.expected_offer.as_ref()
+    }
+
+    fn offered(&self, offer: &SaslMechanisms, chosen: Option<&str>) {
+        self.attempt.report(Progress::Offered(offer));
+        if let Some(name) = chosen {
+            self.attempt.report(Progress::Chosen(name));
+        }
+        if self.attempt.plan.pipelines_redials() {
+            self.attempt.plan.broker.memory.set_offer(Some(offer.clone()));
+        }
+    }
+
+    fn verdict_deadline(&self) -> Deadline {
+        match self.attempt.expected_offer {
+            Some(_) => self.deadline,
+            None => self.attempt.time.for_verdict(),
+        }
+    }
+
+    fn explain(&self, mut error: Error) -> Error {
+        match &mut error {
+            Error::NoCommonMechanism { offered, hint, .. } => {
+                *hint = self.hint(offered.contains("EXTERNAL"));
+            }
+            Error::Refused(refusal) if refusal.credential_refused => {
+                let offers_external = refusal.mechanism() == Some("EXTERNAL")
+                    || refusal.others.iter().any(|name| name == "EXTERNAL");
+                refusal.hint = refusal.hint.or(self.hint(offers_external));
+            }
+            Error::CleartextForbidden { hint, .. } if !self.attempt.plan.host.tls => {
+                *hint = "use TLS (amqps), or permit it with `allow_cleartext(true)` or the \
+                         parameter `allow_cleartext=true`";
+            }
+            _ => {}
+        }
+        if self.attempt.plan.host.tls { error.under_tls() } else { error }
+    }
+}
+
+impl fmt::Debug for Login {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.host())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{dial::Dialer, mechanism::Anonymous};
+
+    #[test]
+    fn cleartext_needs_tls_this_machine_or_permission() {
+        let allowed = |address: &str, setting, is_local| {
+            let mut dialer = Dialer::new(address.parse().unwrap());
+            if let Some(allow) = setting {
+                dialer = dialer.allow_cleartext(allow);
+            }
+            let time = Allowance { share: Deadline::after(Default::default()), end: None };
+            let attempt =
+                Attempt::new(&Plan::new(&dialer.settings, &dialer.brokers[0]), time, None);
+            let route = Route { is_local, has_certificate: false };
+            attempt.fit(SaslConnector::new(Anonymous::new()), route).get_allow_cleartext()
+        };
+        assert!(!allowed("amqp://h", None, false));
+        assert!(!allowed("amqp://h?allow_cleartext=false", None, false));
+        assert!(!allowed("amqp://h?allow_cleartext=true", Some(false), false));
+        assert!(allowed("amqp://h?allow_cleartext=true", None, false));
+        assert!(allowed("amqp://h", Some(true), false));
+        assert!(allowed("amqp://h", None, true) && allowed("amqps://h", None, false));
+    }
+}

@@ -1,0 +1,63 @@
+//! What the search needs to know of an attempt's error.
+
+use std::{error::Error as StdError, fmt, io};
+
+use crate::{Error, Step, mechanism::MechanismErrorKind};
+
+/// The error of an attempt, which may have gone on into a layer with errors of its own.
+pub(super) trait Failure: From<Error> + fmt::Display + Send + 'static {
+    /// Ours, if the attempt did not get past our layers.
+    fn ours(&self) -> Option<&Error>;
+
+    fn ours_mut(&mut self) -> Option<&mut Error>;
+
+    fn may_pass(&self) -> bool;
+
+    /// Whether the broker refused our credentials only at the open, as Artemis does.
+    fn is_late_refusal(&self) -> bool {
+        false
+    }
+
+    /// Whether another host would fail in the same way.
+    fn ends_search(&self) -> bool {
+        self.ours().is_some_and(is_fault_of_credentials)
+    }
+
+    /// As the user would get it from this host alone.
+    fn as_dyn(&self) -> &(dyn StdError + Send + Sync + 'static);
+
+    fn into_dyn(self) -> Box<dyn StdError + Send + Sync>;
+}
+
+fn is_fault_of_credentials(error: &Error) -> bool {
+    use MechanismErrorKind::{Permanent, Refused, Unusable};
+
+    match error {
+        Error::Refused(refusal) => refusal.credential_refused,
+        Error::Mechanism { cause, .. } => matches!(cause.kind(), Refused | Unusable | Permanent),
+        Error::Io { step: Step::Proxy, cause } => cause.kind() == io::ErrorKind::PermissionDenied,
+        _ => false,
+    }
+}
+
+impl Failure for Error {
+    fn ours(&self) -> Option<&Error> {
+        Some(self)
+    }
+
+    fn ours_mut(&mut self) -> Option<&mut Error> {
+        Some(self)
+    }
+
+    fn may_pass(&self) -> bool {
+        self.is_retryable()
+    }
+
+    fn as_dyn(&self) -> &(dyn StdError + Send + Sync + 'static) {
+        self
+    }
+
+    fn into_dyn(self) -> Box<dyn StdError + Send + Sync> {
+        self.into()
+    }
+}

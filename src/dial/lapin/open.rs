@@ -1,0 +1,147 @@
+//! One attempt, from the socket to `connection.open-ok`.
+
+use std::{error::Error as StdError, fmt, io};
+
+use lapin::{ErrorKind, protocol::AMQPError};
+
+use crate::{
+    Error, SaslStream, Step,
+    amqp091::{Close, FieldTable, Frame, Frames, Tune},
+    dial::{
+        Progress,
+        attempt::Attempt,
+        failure::Failure,
+        steps::{self, Io},
+    },
+    error::close_may_pass,
+    mechanism::{Lease, MechanismError, MechanismErrorKind},
+};
+
+/// lapin sets aside 64 times the frame size, and panics or aborts if it cannot.
+const MAX_FRAME_SIZE: u32 = 1 << 20;
+
+pub(super) struct Opened {
+    pub(super) broker: Frames<SaslStream<Io>>,
+    pub(super) tune: Tune,
+    /// The secret that logged in, if it is to be renewed.
+    pub(super) lease: Option<Lease>,
+}
+
+/// `earlier` is what lapin has agreed to before. It never raises a limit.
+pub(super) async fn open(
+    attempt: Attempt,
+    properties: &FieldTable,
+    earlier: Option<Tune>,
+) -> Result<Opened, OpenError> {
+    let host = &attempt.plan.host;
+    let virtual_host = host.virtual_host.as_deref().unwrap_or("/");
+    if virtual_host.len() > 255 {
+        return Err(Error::invalid("URL", "the virtual host is longer than 255 bytes").into());
+    }
+    let (stream, _, connector) = steps::log_in_091(&attempt, properties.clone()).await?;
+    attempt.report(Progress::LoggedIn);
+
+    // `update-secret` shows the secret, so it is only for a login that has.
+    let used = connector.candidates().find(|one| *one.name == *stream.negotiated().mechanism());
+    let renews = stream.negotiated().expiry().is_some()
+        && used.is_some_and(|used| used.properties.is_cleartext() && &*used.name != "CRAM-MD5");
+    let mut broker = Frames::new(stream, Step::Open);
+    let opening = async {
+        let tune = match broker.next().await? {
+            Frame::Tune(theirs) => host.tune(theirs).within(Tune::new(0, MAX_FRAME_SIZE, 0)),
+            other => return Err(broker.unexpected(&other).into()),
+        };
+        let tune = earlier.map_or(tune, |earlier| tune.within(earlier));
+        broker.send(&[Frame::TuneOk(tune), Frame::Open(virtual_host.into())]).await?;
+        match broker.next().await? {
+            Frame::OpenOk => Ok(tune),
+            Frame::Close(close) => {
+                let _ = broker.send(&[Frame::CloseOk]).await;
+                Err(OpenError::closed(&close, &attempt))
+            }
+            other => Err(broker.unexpected(&other).into()),
+        }
+    };
+    let deadline = attempt.time.for_open();
+    let tune =
+        deadline.bound(opening).await.map_err(|_| Error::timeout(Step::Open, deadline))??;
+    Ok(Opened { broker, tune, lease: attempt.lease.clone().filter(|_| renews) })
+}
+
+pub(super) enum OpenError {
+    Ours(Error),
+    /// The broker answered our open with a close.
+    Closed {
+        code: u16,
+        error: lapin::Error,
+    },
+}
+
+impl OpenError {
+    fn closed(close: &Close, attempt: &Attempt) -> Self {
+        let secret = attempt.lease.as_ref().map(Lease::secret);
+        let secret = secret.or(attempt.plan.host.password.as_ref()).cloned().unwrap_or_default();
+        let text = MechanismError::quoting(MechanismErrorKind::Refused, close.text());
+        let mut text = text.redact(secret.as_bytes()).to_string();
+        while text.len() > 255 {
+            text.pop();
+        }
+        let code = close.code();
+        let error = match AMQPError::from_id(code, text.as_str().into()) {
+            Some(error) => ErrorKind::ProtocolError(error).into(),
+            None => io::Error::other(format!("closed with code {code}: {text}")).into(),
+        };
+        Self::Closed { code, error }
+    }
+}
+
+impl From<Error> for OpenError {
+    fn from(error: Error) -> Self {
+        Self::Ours(error)
+    }
+}
+
+impl From<OpenError> for lapin::Error {
+    fn from(error: OpenError) -> Self {
+        match error {
+            OpenError::Ours(error) => io::Error::from(error).into(),
+            OpenError::Closed { error, .. } => error,
+        }
+    }
+}
+
+impl fmt::Display for OpenError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self.as_dyn(), f)
+    }
+}
+
+impl Failure for OpenError {
+    fn ours(&self) -> Option<&Error> {
+        let Self::Ours(error) = self else { return None };
+        Some(error)
+    }
+
+    fn ours_mut(&mut self) -> Option<&mut Error> {
+        let Self::Ours(error) = self else { return None };
+        Some(error)
+    }
+
+    fn may_pass(&self) -> bool {
+        match self {
+            Self::Ours(error) => error.is_retryable(),
+            Self::Closed { code, .. } => close_may_pass(*code),
+        }
+    }
+
+    fn as_dyn(&self) -> &(dyn StdError + Send + Sync + 'static) {
+        match self {
+            Self::Ours(error) => error,
+            Self::Closed { error, .. } => error,
+        }
+    }
+
+    fn into_dyn(self) -> Box<dyn StdError + Send + Sync> {
+        lapin::Error::from(self).into()
+    }
+}

@@ -1,0 +1,87 @@
+//! The settings and one host, joined.
+
+use std::sync::Arc;
+
+use super::{files::Loaded, memory::Memory, settings::Settings, url::Host};
+use crate::{SaslConnector, login::Password};
+
+/// One host of the address, and what is kept from one attempt on it to the next.
+pub(super) struct Broker {
+    pub(super) host: Host,
+    pub(super) password: Option<Password>,
+    /// It holds SCRAM's keys.
+    pub(super) with_password: Option<SaslConnector>,
+    pub(super) memory: Memory,
+    pub(super) files: Loaded,
+}
+
+impl Broker {
+    pub(super) fn new(host: Host, settings: &Settings) -> Arc<Self> {
+        let password = settings.source.clone().map(Password::Source);
+        let password = password.or_else(|| host.password.clone().map(Password::Fixed));
+        let with_password = password.as_ref().map(|it| SaslConnector::preset(&host.user, it));
+        let (memory, files) = (Memory::default(), Loaded::default());
+        Arc::new(Self { host, password, with_password, memory, files })
+    }
+}
+
+/// All that is known before one host is dialled. It never changes.
+pub(super) struct Plan {
+    pub(super) settings: Arc<Settings>,
+    pub(super) broker: Arc<Broker>,
+    /// With the settings applied.
+    pub(super) host: Host,
+    /// Its name and port.
+    pub(super) place: String,
+    /// Where to connect.
+    pub(super) address: (String, u16),
+}
+
+impl Plan {
+    pub(super) fn new(settings: &Arc<Settings>, broker: &Arc<Broker>) -> Arc<Self> {
+        Self::join(settings, broker, broker.host.clone(), settings.address.clone())
+    }
+
+    /// A tunnel's address does not come along: it leads to the host that has sent us away.
+    #[cfg(feature = "connection")]
+    pub(super) fn redirected(&self, to: Host) -> Arc<Self> {
+        Self::join(&self.settings, &self.broker, to, None)
+    }
+
+    /// A setting wins over the address, and over a redirect.
+    fn join(
+        settings: &Arc<Settings>,
+        broker: &Arc<Broker>,
+        mut host: Host,
+        address: Option<(String, u16)>,
+    ) -> Arc<Self> {
+        host.tls_name = settings.tls_name.clone().or(host.tls_name);
+        host.hostname = settings.hostname.clone().or(host.hostname);
+        host.connection_name = settings.connection_name.clone().or(host.connection_name);
+        host.skip_sasl = settings.skip_sasl.unwrap_or(host.skip_sasl);
+        host.allow_cleartext = settings.allow_cleartext.unwrap_or(host.allow_cleartext);
+        if let Some(order) = &settings.order {
+            (host.mechanisms, host.mechanisms_are_ranked) = (order.clone(), true);
+        }
+        Arc::new(Self {
+            settings: settings.clone(),
+            broker: broker.clone(),
+            place: host.to_string(),
+            address: address.unwrap_or_else(|| (host.name.clone(), host.port)),
+            host,
+        })
+    }
+
+    /// Whether the user has given anything to log in with, other than a certificate.
+    pub(super) fn has_login(&self) -> bool {
+        self.settings.connector.is_some()
+            || self.broker.password.is_some()
+            || !self.host.user.is_empty()
+            || !self.host.mechanisms.is_empty()
+    }
+
+    /// Only TLS shows that the peer is the one that we remember, before it has the credentials.
+    pub(super) fn pipelines_redials(&self) -> bool {
+        self.settings.pipeline_redials && self.host.tls
+    }
+}

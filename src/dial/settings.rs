@@ -1,0 +1,52 @@
+//! What the user has set on a dialer. `None` leaves the matter to the address.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{Progress, Proxy, trust::Trust, url::Retries};
+use crate::{SaslConnector, mechanism::SecretSource, tls::Mode};
+
+#[derive(Clone, Default)]
+pub(super) struct Settings {
+    /// Begins as the address has it, since it is about no one host.
+    pub(super) retries: Retries,
+    pub(super) timeout: Option<Duration>,
+    pub(super) observer: Option<Arc<Observer>>,
+    // The route.
+    pub(super) address: Option<(String, u16)>,
+    pub(super) proxy: Option<Proxy>,
+    #[cfg(feature = "websocket")]
+    pub(super) max_message_size: Option<usize>,
+    #[cfg(feature = "connection")]
+    pub(super) max_redirects: u32,
+    // TLS.
+    pub(super) tls_name: Option<String>,
+    pub(super) trust: Trust,
+    pub(super) mode: Mode,
+    // The login.
+    pub(super) connector: Option<SaslConnector>,
+    pub(super) source: Option<SecretSource>,
+    pub(super) order: Option<Vec<String>>,
+    pub(super) skip_sasl: Option<bool>,
+    pub(super) hostname: Option<String>,
+    pub(super) allow_cleartext: Option<bool>,
+    pub(super) pipeline_redials: bool,
+    pub(super) connection_name: Option<String>,
+}
+
+type Observer = dyn Fn(Progress<'_>) + Send + Sync;
+
+impl Settings {
+    pub(super) fn report(&self, progress: Progress<'_>) {
+        if let Some(observer) = &self.observer {
+            observer(progress);
+        }
+    }
+
+    /// The source that logins draw on, whether the dialer was given it or a mechanism was.
+    pub(super) fn source(&self) -> Option<&SecretSource> {
+        match &self.connector {
+            Some(given) => given.candidates().find_map(|one| one.mechanism.secret_source()),
+            None => self.source.as_ref(),
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! From a plan to a transport and its login: socket, proxy, TLS, WebSocket.
+
+use std::{net::IpAddr, sync::Arc};
+
+use tokio::net::TcpStream;
+use tokio_rustls::rustls::ClientConfig;
+
+use super::{
+    Progress, Proxy, Url,
+    attempt::{Attempt, Route},
+    credentials,
+    plan::Plan,
+    tcp,
+    url::authority,
+};
+use crate::{
+    Error, Negotiated, SaslConnector, SaslStream, Step,
+    mechanism::Anonymous,
+    stream::Replay,
+    tls::{Mode, TlsConnector, Transport},
+};
+
+pub(super) type Io = Transport<TcpStream>;
+
+/// A transport, and a connector that fits it.
+pub(super) async fn reach(attempt: &Attempt) -> Result<(Io, SaslConnector), Error> {
+    reach_with(attempt, credentials::connector).await
+}
+
+pub(super) async fn reach_as_nobody(attempt: &Attempt) -> Result<(Io, SaslConnector), Error> {
+    reach_with(attempt, |_, _| Ok(SaslConnector::new(Anonymous::new()))).await
+}
+
+pub(super) async fn log_in(
+    attempt: &Attempt,
+    io: Io,
+    connector: &SaslConnector,
+) -> Result<SaslStream<Io>, Error> {
+    if attempt.plan.host.skip_sasl {
+        return Ok(SaslStream::new(Replay::new(io), Negotiated::skipped(None)));
+    }
+    let context = io.context();
+    connector.connect_with(io, context).await
+}
+
+#[cfg(feature = "amqp091")]
+pub(super) async fn log_in_091(
+    attempt: &Attempt,
+    mut properties: crate::amqp091::FieldTable,
+) -> Result<(SaslStream<Io>, crate::amqp091::Start, SaslConnector), Error> {
+    let host = &attempt.plan.host;
+    if host.skip_sasl {
+        return Err(Error::invalid("login", "AMQP 0-9-1 cannot do without SASL"));
+    }
+    if let (Some(name), None) = (&host.connection_name, properties.get("connection_name")) {
+        properties = properties.with("connection_name", name.as_str());
+    }
+    let (io, sasl) = reach(attempt).await?;
+    let (connector, context) = (crate::amqp091::Connector::new(sasl.clone()), io.context());
+    let (stream, start) = connector.properties(properties).connect_with(io, context).await?;
+    Ok((stream, start, sasl))
+}
+
+/// Whatever can be found wrong without the network is found first.
+async fn reach_with(
+    attempt: &Attempt,
+    connector: fn(&Plan, bool) -> Result<SaslConnector, Error>,
+) -> Result<(Io, SaslConnector), Error> {
+    let plan = &*attempt.plan;
+    let tls = Error::unless_late(Step::Tls, attempt.time.share, tls_config(plan)).await?;
+    let has_certificate = tls.as_ref().is_some_and(|tls| tls.client_auth_cert_resolver.has_certs());
+    let connector = connector(plan, has_certificate)?;
+    if plan.host.websocket_path.is_some() && !cfg!(feature = "websocket") {
+        return Err(Error::invalid("URL", "WebSocket needs the feature `websocket`"));
+    }
+
+    let (tcp, is_local) = socket(attempt).await?;
+    let io = match tls {
+        // Boxed, like the other steps that many attempts skip, to keep their futures small.
+        Some(config) => Box::pin(secure(attempt, tcp, config)).await?,
+        None => Transport::plain(tcp),
+    };
+    #[cfg(feature = "websocket")]
+    let io = upgrade(attempt, io).await?;
+    let io = io.with_data(Url::of(plan.host.clone()));
+    Ok((io, attempt.fit(connector, Route { is_local, has_certificate })))
+}
+
+async fn tls_config(plan: &Plan) -> Result<Option<Arc<ClientConfig>>, Error> {
+    let trust = &plan.settings.trust;
+    if plan.host.tls {
+        let build =
+            async { plan.broker.files.add_to(trust, &plan.host.files).await?.config().await };
+        return Box::pin(build).await.map(Some);
+    }
+    if plan.settings.mode != Mode::Direct || trust.identity.is_some() {
+        let reason = "a client certificate or a TLS mode needs the scheme amqps";
+        return Err(Error::invalid("URL", reason));
+    }
+    Ok(None)
+}
+
+/// A socket that leads to the broker, and whether all of the way is on this machine.
+async fn socket(attempt: &Attempt) -> Result<(TcpStream, bool), Error> {
+    let (host, port) = &attempt.plan.address;
+    match attempt.plan.settings.proxy.as_ref().filter(|proxy| proxy.is_for(host)) {
+        Some(proxy) => Box::pin(tunnel(attempt, proxy, host, *port)).await,
+        None => connect(attempt, host, *port).await,
+    }
+}
+
+async fn connect(attempt: &Attempt, host: &str, port: u16) -> Result<(TcpStream, bool), Error> {
+    let addresses = tcp::resolve(host, port, attempt.time.share).await?;
+    attempt.report(Progress::Resolved(&addresses));
+    let (tcp, address) = tcp::connect(&addresses, attempt.time.share).await?;
+    attempt.report(Progress::Connected(address));
+    Ok((tcp, is_loopback(address.ip())))
+}
+
+async fn tunnel(
+    attempt: &Attempt,
+    proxy: &Proxy,
+    host: &str,
+    port: u16,
+) -> Result<(TcpStream, bool), Error> {
+    let connected = connect(attempt, &proxy.host, proxy.port).await;
+    let (mut tcp, proxy_is_local) = connected.map_err(|mut error| {
+        if let Error::Io { step, .. } | Error::Timeout { step, .. } = &mut error {
+            *step = Step::Proxy;
+        }
+        error
+    })?;
+    Error::unless_late(Step::Proxy, attempt.time.share, proxy.tunnel(&mut tcp, host, port)).await?;
+    attempt.report(Progress::Tunnelled(&authority::join(host, port)));
+    Ok((tcp, proxy_is_local && names_this_machine(host)))
+}
+
+async fn secure(attempt: &Attempt, tcp: TcpStream, config: Arc<ClientConfig>) -> Result<Io, Error> {
+    let Plan { settings, host, .. } = &*attempt.plan;
+    let name = host.tls_name.as_ref().unwrap_or(&host.name);
+    let connector = TlsConnector::new(config).mode(settings.mode);
+    let io = connector.connect_by(name, tcp, attempt.time.share).await?;
+    if let Some(tls) = io.tls_state() {
+        attempt.report(Progress::Secured(tls));
+    }
+    Ok(io)
+}
+
+#[cfg(feature = "websocket")]
+async fn upgrade(attempt: &Attempt, io: Io) -> Result<Io, Error> {
+    let Plan { settings, host, place, .. } = &*attempt.plan;
+    let Some(path) = &host.websocket_path else { return Ok(io) };
+    // Web servers pick a site by the header `Host`, some of them only if it has no usual port.
+    let site = place.strip_suffix(&format!(":{}", host.default_port())).unwrap_or(place);
+    let (url, limit) = (format!("ws://{site}{path}"), settings.max_message_size.unwrap_or(2 << 20));
+    let opening = Box::pin(crate::websocket::WebSocket::connect(io, &url, limit));
+    let websocket = Error::unless_late(Step::WebSocket, attempt.time.share, opening).await?;
+    attempt.report(Progress::Upgraded);
+    Ok(Transport::websocket(websocket))
+}
+
+fn is_loopback(address: IpAddr) -> bool {
+    address.to_canonical().is_loopback()
+}
+
+/// Without a look-up, which is the proxy's to make.
+fn names_this_machine(host: &str) -> bool {
+    host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(is_loopback)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_loopback_is_this_machine() {
+        assert!(["127.0.0.9", "::1", "::ffff:127.0.0.1"].into_iter().all(names_this_machine));
+        assert!(!["192.0.2.1", "::ffff:192.0.2.1", "broker"].into_iter().any(names_this_machine));
+    }
+}

@@ -1,0 +1,69 @@
+//! When a JWT says that it expires: <https://www.rfc-editor.org/rfc/rfc7519#section-4.1.4>
+//!
+//! Nothing is verified. One claim is not worth a JSON crate to those who use no feature.
+
+use std::time::{Duration, SystemTime};
+
+use zeroize::Zeroizing;
+
+const MAX_BYTES: usize = 1 << 20;
+
+pub(super) fn expiry(token: &[u8]) -> Option<SystemTime> {
+    let parts: Vec<_> = token.splitn(4, |&byte| byte == b'.').collect();
+    let [header, claims, _signature] = parts[..] else { return None };
+    if token.len() > MAX_BYTES || !base64url(header)?.trim_ascii_start().starts_with(b"{") {
+        return None;
+    }
+    let claims = base64url(claims)?;
+    let value = member(str::from_utf8(&claims).ok()?, "exp")?;
+    let seconds = value.split([',', '}']).next()?.trim().parse().ok()?;
+    SystemTime::UNIX_EPOCH.checked_add(Duration::try_from_secs_f64(seconds).ok()?)
+}
+
+/// What follows `"name":` in a JSON object, leaving aside the objects within it.
+fn member<'a>(object: &'a str, name: &str) -> Option<&'a str> {
+    let (mut depth, mut chars) = (0, object.char_indices());
+    while let Some((start, c)) = chars.next() {
+        match c {
+            '{' | '[' => depth += 1,
+            '}' | ']' => depth -= 1,
+            '"' => {
+                let end = end_of_string(&mut chars)?;
+                if depth == 1
+                    && &object[start + 1..end] == name
+                    && let Some(value) = object[end + 1..].trim_start().strip_prefix(':')
+                {
+                    return Some(value);
+                }
+            }
+            _ => {}
+        }
+    }
+    None
+}
+
+fn end_of_string(chars: &mut impl Iterator<Item = (usize, char)>) -> Option<usize> {
+    loop {
+        match chars.next()? {
+            (at, '"') => return Some(at),
+            (_, '\\') => drop(chars.next()),
+            _ => {}
+        }
+    }
+}
+
+fn base64url(text: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+    const DIGITS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
+
+    let mut bytes = Zeroizing::new(Vec::with_capacity(text.len()));
+    let (mut bits, mut count) = (0_usize, 0);
+    for digit in text.iter().take_while(|&&digit| digit != b'=') {
+        bits = bits << 6 | DIGITS.iter().position(|known| known == digit)?;
+        count += 6;
+        if count >= 8 {
+            count -= 8;
+            bytes.push((bits >> count) as u8);
+        }
+    }
+    Some(bytes)
+}

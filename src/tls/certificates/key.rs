@@ -1,0 +1,36 @@
+//! A private key as it was found.
+
+use tokio_rustls::rustls::pki_types::PrivateKeyDer;
+use zeroize::Zeroizing;
+
+use crate::tls::asn1::{Element, INTEGER, OCTETS, SEQUENCE};
+
+pub(super) type Bytes = Zeroizing<Vec<u8>>;
+
+pub(super) enum Key {
+    Plain(Bytes),
+    Locked(Locked),
+}
+
+#[cfg_attr(not(feature = "certificates"), expect(dead_code))]
+pub(super) enum Locked {
+    Pkcs8(Vec<u8>),
+    Traditional { dek_info: String, data: Bytes },
+}
+
+pub(super) fn typed(der: &[u8]) -> Option<Zeroizing<PrivateKeyDer<'static>>> {
+    let fields = Element::only(der)?.children()?;
+    let key = match (fields.first()?.tag, fields.get(1)?.tag) {
+        (INTEGER, SEQUENCE) => PrivateKeyDer::Pkcs8(der.to_vec().into()),
+        (INTEGER, INTEGER) => PrivateKeyDer::Pkcs1(der.to_vec().into()),
+        (INTEGER, OCTETS) => PrivateKeyDer::Sec1(der.to_vec().into()),
+        _ => return None,
+    };
+    Some(Zeroizing::new(key))
+}
+
+pub(super) fn odd_pkcs12(fault: &str) -> String {
+    format!(
+        "this PKCS#12 file {fault}: convert it with `openssl pkcs12 -legacy -in FILE -out new.pem`"
+    )
+}
