@@ -17,7 +17,7 @@
 //! # Features
 //!
 //! None is on by default. `scram`, `legacy` and `gssapi` add [mechanisms](mechanism). `dial` takes a
-//! client from an address to the stream, and `listen` a server from a port to its clients; `websocket`
+//! client from an address to the stream, as does the lighter `dial-lite` with `aws-lc-rs`, and `listen` a server from a port to its clients; `websocket`
 //! adds a route to both. `rustls`, `connection` and `amqp091` each add a layer. `full` is all but
 //! `gssapi`, and the README lists the rest.
 //!
@@ -94,6 +94,7 @@ mod websocket;
 
 // The stack, put together.
 #[cfg(feature = "dial-lite")]
+#[cfg_attr(docsrs, doc(auto_cfg = false), doc(cfg(any(feature = "dial", feature = "dial-lite"))))]
 pub mod dial;
 #[cfg(feature = "listen")]
 pub mod listen;

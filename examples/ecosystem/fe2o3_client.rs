@@ -17,7 +17,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
         [host, port, user, password, ca] => {
             let url: Url = format!("amqps://{user}@{host}:{port}").parse()?;
             Dialer::new(url.with_password(password))
-                .roots(CertificateLoader::new().file(ca).roots()?)
+                .roots(CertificateLoader::new().file(ca).server_roots()?)
         }
         _ => return Err("usage: fe2o3_client ADDRESS | HOST PORT USER PASSWORD CA_FILE".into()),
     };

@@ -211,6 +211,8 @@ fn an_address_has_typed_limits_and_comes_from_a_configuration_file() {
     let times = [url.idle_timeout(), url.connection_timeout()].map(|it| it.unwrap().as_millis());
     assert_eq!((times, url.channel_max(), url.max_frame_size()), ([3000, 9], Some(7), Some(4096)));
     assert_eq!(url.connection_name(), Some("a b"));
+    let qpid: Url = "amqp://h?amqp.idleTimeout=6000".parse().unwrap();
+    assert_eq!(qpid.idle_timeout(), url.idle_timeout());
     let shown = "amqp://u:<redacted>@a:5672/x%2Fy,amqp://u:<redacted>@b:5672/x%2Fy";
     assert_eq!(url.to_string(), shown);
     let error = serde_json::from_value::<Url>("amqp://u:Qz7@h?x=1".into()).unwrap_err().to_string();

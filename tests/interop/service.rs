@@ -111,8 +111,6 @@ async fn a_worker_outlives_its_tokens_and_a_cut() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_rotation_that_lags_costs_one_refusal() {
     let file = format!("{}/password", env!("CARGO_TARGET_TMPDIR"));
-    let refusals = || broker_log().matches("login refused: user 'rotor'").count();
-    let before = refusals();
     shell("$PEERS password rotor first").await;
     save(&file, "first");
     let worker = Worker::start("rotor@", &file, 20).await;
@@ -124,6 +122,6 @@ async fn a_rotation_that_lags_costs_one_refusal() {
     save(&file, "second");
 
     let (confirmed, log) = worker.finish().await;
-    assert_eq!((connections.load(SeqCst), refusals() - before), (3, 1), "{log}");
+    assert_eq!((connections.load(SeqCst), log.matches("ACCESS_REFUSED").count()), (3, 1), "{log}");
     assert!(confirmed > 50, "{confirmed} {log}");
 }

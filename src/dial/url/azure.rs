@@ -40,7 +40,7 @@ pub(super) fn parse(text: &str) -> Result<Host, Reason> {
             },
             // What to send to, and a token for the node `$cbs`.
             "entitypath" | "sharedaccesssignature" | "operationtimeout" => {
-                host.handed_on.push(part.handed_on()?);
+                host.kept.push(part.kept()?);
             }
             _ => return Err(part.refuse("of the connection string is unknown or not supported")),
         }

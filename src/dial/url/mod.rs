@@ -87,7 +87,7 @@ pub(super) struct Host {
     pub(super) max_frame_size: Option<u32>,
     pub(super) connection_name: Option<String>,
     pub(super) allow_cleartext: bool,
-    handed_on: Vec<(String, Secret)>,
+    kept: Vec<(String, Secret)>,
 }
 
 #[derive(Clone, Default)]
@@ -181,7 +181,7 @@ impl Url {
         self.first().tune(server)
     }
 
-    /// The idle time-out to announce: `heartbeat` or `amqp.idleTimeout`. Zero asks for none.
+    /// The idle time-out to announce: `heartbeat`, or half of `amqp.idleTimeout`. Zero asks for none.
     pub fn idle_timeout(&self) -> Option<Duration> {
         self.first().idle_timeout
     }
@@ -209,8 +209,8 @@ impl Url {
     /// The parameters that belong to the layer above, such as `heartbeat`,
     /// `jms.prefetchPolicy.all` or Azure's `EntityPath`. A value may be a secret.
     pub fn parameters(&self) -> impl Iterator<Item = (&str, &str)> {
-        let handed_on = self.first().handed_on.iter();
-        handed_on.map(|(name, value)| (name.as_str(), value.to_str().unwrap_or_default()))
+        let kept = self.first().kept.iter();
+        kept.map(|(name, value)| (name.as_str(), value.to_str().unwrap_or_default()))
     }
 
     /// The value of one of the [`parameters`](Self::parameters). Letter case does not matter.

@@ -115,7 +115,7 @@ fn socket(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
     Ok(true)
 }
 
-/// These are handed on. The limits are checked too, since the dialer applies them where it opens
+/// These are kept for the layer above. The limits are checked too, since the dialer applies them where it opens
 /// the connection. Zero sets none.
 fn layer_above(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
     match &*parameter.key {
@@ -124,7 +124,8 @@ fn layer_above(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
             set(&mut host.idle_timeout, Duration::from_secs(seconds.into()), parameter)?;
         }
         "amqp.idletimeout" => {
-            let millis = parameter.number::<u32>()?;
+            // Qpid JMS gives up after this long and announces half of it, as we do.
+            let millis = parameter.number::<u32>()?.div_ceil(2);
             set(&mut host.idle_timeout, Duration::from_millis(millis.into()), parameter)?;
         }
         "channel_max" => host.channel_max = Some(parameter.number()?).filter(|&max| max > 0),
@@ -138,11 +139,11 @@ fn layer_above(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
         | "failover.initialreconnectdelay"
         | "failover.warnafterreconnectattempts"
         | "failover.amqpopenserverlistaction" => {}
-        // Handing these on would log in as nobody.
+        // To keep these would log in as nobody.
         key if key.starts_with("jms.user") || key.starts_with("jms.pass") => return Ok(false),
         key if key.starts_with("jms.") => {}
         _ => return Ok(false),
     }
-    host.handed_on.push(parameter.handed_on()?);
+    host.kept.push(parameter.kept()?);
     Ok(true)
 }

@@ -60,7 +60,7 @@ impl Parameter {
     }
 
     /// For the layer above.
-    pub(super) fn handed_on(&self) -> Result<(String, Secret), Reason> {
+    pub(super) fn kept(&self) -> Result<(String, Secret), Reason> {
         self.value.to_str().ok_or_else(|| self.refuse("is not UTF-8"))?;
         Ok((self.name.clone(), self.value.clone()))
     }

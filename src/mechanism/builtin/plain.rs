@@ -27,7 +27,8 @@ impl Plain {
         Self { authzid: String::new(), user: user.into(), password: Source::Fixed(password.into()) }
     }
 
-    /// Asks `source` for the password at each login.
+    /// Asks `source` for the password at each login. A [`SecretSource`](crate::mechanism::SecretSource)
+    /// also knows of expiries and refusals.
     ///
     /// The user may be empty. That is how RabbitMQ takes a JWT:
     ///
