@@ -13,8 +13,8 @@ use tokio_util::codec::{FramedRead, FramedWrite, LengthDelimitedCodec};
 
 use crate::{Figures, heap::measure, interleave, listener, runtime, sockets};
 
-const BEGIN: &[u8] = b"\0\x53\x11\xc0\x05\x04\x40\x43\x43\x43";
-const TRANSFER: &[u8] = b"\0\x53\x14\xc0\x02\x01\x43";
+pub const BEGIN: &[u8] = b"\0\x53\x11\xc0\x05\x04\x40\x43\x43\x43";
+pub const TRANSFER: &[u8] = b"\0\x53\x14\xc0\x02\x01\x43";
 /// What a frame takes on the wire besides its payload.
 const OVERHEAD: usize = 8 + TRANSFER.len();
 

@@ -18,6 +18,7 @@ mod cpu;
 mod first_dial;
 mod listener;
 mod memory;
+mod relay;
 mod round_trips;
 mod stack;
 mod store;
@@ -43,6 +44,7 @@ fn main() {
         ("redial", stack::redial),
         ("frames", connection::frames),
         ("senders", connection::senders),
+        ("relay", relay::ratios),
         ("idle", connection::idle),
         ("memory", memory::all),
         // Last, because pausing Tokio's clock once makes reading it slower for good.

@@ -14,47 +14,23 @@
 //! # Ok(()) }
 //! ```
 
-// Frames.
-mod condition;
-mod cut;
-mod open;
-mod performative;
-mod redirect;
-mod value;
+// Each uses only those before it.
+mod frame;
 
-// Protocol logic, with no I/O.
-mod channels;
-mod inbox;
+mod error;
+mod options;
+
 mod machine;
-mod outbox;
-mod state;
 
-// The task.
-mod input;
-mod line;
-mod output;
-mod shared;
 mod task;
 
-// The handles on it.
-mod endpoint;
-mod error;
 mod handle;
-mod monitor;
-mod options;
-mod pending;
-mod relay;
-mod start;
 
-pub use condition::ErrorCondition;
-pub use endpoint::{Endpoint, Frame};
+mod relay;
+
 pub use error::ConnectionError;
-pub use handle::Connection;
-pub use monitor::Monitor;
-pub use open::Open;
+pub use frame::{Array, ErrorCondition, Frame, Open, Redirect, Value};
+pub use handle::{Connection, Endpoint, Monitor, PendingConnection};
+pub use machine::State;
 pub use options::ConnectionOptions;
-pub use pending::PendingConnection;
-pub use redirect::Redirect;
 pub use relay::relay;
-pub use state::State;
-pub use value::{Array, Value};

@@ -3,7 +3,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use super::{Open, Value, performative};
+use super::frame::{Open, Value, performative};
 use crate::{
     codec::{DEFAULT_MAX_FRAME_SIZE, envelope::MIN_MAX_FRAME_SIZE},
     handshake::Tracer,
@@ -24,6 +24,9 @@ pub struct ConnectionOptions {
     heartbeat_ratio: f64,
     min_peer_idle_timeout: Duration,
     queue_size: usize,
+    max_queued_bytes: Option<usize>,
+    /// The keys of the properties that `mirror` has added, which make way for those of the user.
+    mirrored: Vec<String>,
     strict: bool,
     defer_close: bool,
     tracer: Tracer,
@@ -39,7 +42,7 @@ pub(crate) struct Chosen {
 }
 
 /// What a connection keeps of its options.
-pub(super) struct Settings {
+pub(crate) struct Settings {
     pub(super) max_frame_size: u32,
     pub(super) channel_max: u16,
     pub(super) idle_timeout: Option<Duration>,
@@ -48,6 +51,7 @@ pub(super) struct Settings {
     pub(super) heartbeat_ratio: f64,
     pub(super) min_peer_idle_timeout: Duration,
     pub(super) queue_size: usize,
+    pub(super) max_queued_bytes: usize,
     pub(super) strict: bool,
     pub(super) defer_close: bool,
     pub(super) tracer: Tracer,
@@ -76,6 +80,8 @@ impl ConnectionOptions {
             heartbeat_ratio: 0.5,
             min_peer_idle_timeout: Duration::from_millis(100),
             queue_size: 32,
+            max_queued_bytes: None,
+            mirrored: Vec::new(),
             strict: false,
             defer_close: false,
             tracer: Tracer(true),
@@ -88,6 +94,8 @@ impl ConnectionOptions {
     }
 
     pub(super) fn settings(&self) -> Settings {
+        let two_queues =
+            self.queue_size.saturating_mul(2).saturating_mul(self.open.max_frame_size() as usize);
         Settings {
             max_frame_size: self.open.max_frame_size(),
             channel_max: self.open.channel_max(),
@@ -98,6 +106,7 @@ impl ConnectionOptions {
             heartbeat_ratio: self.heartbeat_ratio,
             min_peer_idle_timeout: self.min_peer_idle_timeout,
             queue_size: self.queue_size,
+            max_queued_bytes: self.max_queued_bytes.unwrap_or(two_queues.max(4 << 20)),
             strict: self.strict,
             defer_close: self.defer_close,
             tracer: self.tracer,
@@ -108,7 +117,7 @@ impl ConnectionOptions {
     #[must_use]
     pub fn hostname(mut self, hostname: impl Into<String>) -> Self {
         self.open_mut().hostname = Some(hostname.into());
-        self
+        self.make_room()
     }
 
     /// Sets the largest frame that we take. The default is 64 KiB; less than 512 counts as 512.
@@ -154,7 +163,19 @@ impl ConnectionOptions {
     /// Sets a connection property, such as `product`. By default there are none.
     #[must_use]
     pub fn property(mut self, key: impl Into<String>, value: impl Into<Value>) -> Self {
-        performative::insert(&mut self.open_mut().properties, key.into(), value.into());
+        let key = key.into();
+        self.mirrored.retain(|other| *other != key);
+        performative::insert(&mut self.open_mut().properties, key, value.into());
+        self.make_room()
+    }
+
+    fn make_room(mut self) -> Self {
+        while !self.mirrored.is_empty()
+            && !self.open.fits()
+            && let Some(key) = self.mirrored.pop()
+        {
+            self.open_mut().properties.retain(|(other, _)| *other != key);
+        }
         self
     }
 
@@ -196,6 +217,14 @@ impl ConnectionOptions {
     #[must_use]
     pub fn queue_size(mut self, size: usize) -> Self {
         self.queue_size = size;
+        self
+    }
+
+    /// Sets how much memory the frames that wait for all endpoints together, or for a relay, may take
+    /// before we stop reading. The default is 4 MiB, or two full queues if that is more.
+    #[must_use]
+    pub fn max_queued_bytes(mut self, bytes: usize) -> Self {
+        self.max_queued_bytes = Some(bytes);
         self
     }
 
@@ -243,14 +272,17 @@ impl ConnectionOptions {
     /// - The frame size and the highest channel are lowered to its own, so that whatever we take
     ///   can be passed on.
     /// - Its container id, capabilities and locales replace ours, and its properties are added,
-    ///   each as far as our open stays within 512 bytes.
+    ///   each as far as our open stays within 512 bytes. They leave room for a hostname that is set
+    ///   later, as by the dialer.
     /// - Its idle time-out is taken if we have set none.
     /// - Its hostname is not taken, since that names the proxy.
     ///
     /// This also turns on [`defer_close`](Self::defer_close), for [`relay`](super::relay).
     #[must_use]
     pub fn mirror(mut self, open: &Open) -> Self {
+        let own = self.open.properties.len();
         self.open_mut().mirror(open);
+        self.mirrored.extend(self.open.properties[own..].iter().map(|(key, _)| key.clone()));
         (self.chosen.max_frame_size, self.chosen.channel_max) = (true, true);
         self.chosen.idle_timeout |= self.open.idle_timeout().is_some();
         self.defer_close(true)

@@ -199,7 +199,8 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
 
     async fn await_reply(&mut self, chosen: &Candidate) -> Result<Reply, Error> {
         // Even if a reply is here already: what we send must not depend on how reads were cut.
-        self.driver.flush().await?;
+        let is_pipelined = matches!(self.flight, Flight::Init | Flight::NextLayer(_));
+        self.driver.flush_reading(is_pipelined).await?;
         loop {
             match self.driver.next().await? {
                 ClientEvent::Reply(reply) => return Ok(reply),

@@ -172,6 +172,24 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         poll_fn(|cx| self.poll_flush(cx))
     }
 
+    /// Like [`flush`](Self::flush), but if the login `is_pipelined` it takes in the offer meanwhile,
+    /// which a server writes before it reads on. A read that fails is left for the next to find.
+    pub(super) fn flush_reading(
+        &mut self,
+        is_pipelined: bool,
+    ) -> impl Future<Output = Result<(), Error>> {
+        poll_fn(move |cx| {
+            let flushed = self.poll_flush(cx);
+            while is_pipelined
+                && flushed.is_pending()
+                && self.buffers.input.len() < self.max_frame_size
+            {
+                let Poll::Ready(Ok(())) = self.poll_read(cx) else { break };
+            }
+            flushed
+        })
+    }
+
     #[inline]
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         self.poll_write_all(cx).map_err(|cause| Error::transport(Step::Send, false, cause))

@@ -95,7 +95,8 @@ impl<S> WebSocket<S> {
         call: impl FnOnce(&mut WebSocketContext, &mut Polled<'_, S>) -> Result<(), WsError>,
     ) -> Poll<Result<(), WsError>> {
         self.writer = None;
-        let mut io = Polled { io: &mut self.io, reader: cx.waker(), writer: cx.waker() };
+        let mut io =
+            Polled { io: &mut self.io, reader: cx.waker(), writer: cx.waker(), is_reading: false };
         match call(&mut self.protocol, &mut io) {
             Err(WsError::Io(error)) if error.kind() == io::ErrorKind::WouldBlock => {
                 self.writer = Some(cx.waker().clone());
@@ -150,7 +151,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
     fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Bytes>>> {
         // Reading writes pongs. A writer that waits must keep its wake-up, and will send them.
         let writer = self.writer.as_ref().unwrap_or(cx.waker());
-        let mut io = Polled { io: &mut self.io, reader: cx.waker(), writer };
+        let mut io = Polled { io: &mut self.io, reader: cx.waker(), writer, is_reading: true };
         Poll::Ready(loop {
             match self.protocol.read(&mut io) {
                 Ok(Message::Binary(bytes)) => break Ok(Some(bytes)),
@@ -236,5 +237,23 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for WebSocket<S> {
             }
             Err(error) => Poll::Ready(Err(to_io(error))),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_ping_that_cannot_be_answered_loses_nothing() {
+        let (near, mut far) = duplex(64);
+        far.write_all(b"\x89\0\x82\x02ab\x89\0\x82\x01c").await.unwrap();
+        drop(far);
+        let (mut websocket, mut received) = (WebSocket::new(near, Role::Client, 99), Vec::new());
+        websocket.read_to_end(&mut received).await.unwrap();
+        assert_eq!(received, b"abc");
+        assert!(websocket.write_all(b"d").await.and(websocket.flush().await).is_err());
     }
 }

@@ -13,6 +13,9 @@ pub(super) struct Polled<'a, S> {
     pub(super) io: &'a mut S,
     pub(super) reader: &'a Waker,
     pub(super) writer: &'a Waker,
+    /// Only pongs are written then. One that fails must not hide what the peer has sent, and the
+    /// next real write meets the error again.
+    pub(super) is_reading: bool,
 }
 
 fn now<T>(poll: Poll<io::Result<T>>) -> io::Result<T> {
@@ -32,10 +35,16 @@ impl<S: AsyncRead + Unpin> Read for Polled<'_, S> {
 
 impl<S: AsyncWrite + Unpin> Write for Polled<'_, S> {
     fn write(&mut self, buf: &[u8]) -> io::Result<usize> {
-        now(Pin::new(&mut self.io).poll_write(&mut Context::from_waker(self.writer), buf))
+        match now(Pin::new(&mut self.io).poll_write(&mut Context::from_waker(self.writer), buf)) {
+            Ok(0) | Err(_) if self.is_reading => Err(io::ErrorKind::WouldBlock.into()),
+            written => written,
+        }
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        now(Pin::new(&mut self.io).poll_flush(&mut Context::from_waker(self.writer)))
+        match now(Pin::new(&mut self.io).poll_flush(&mut Context::from_waker(self.writer))) {
+            Err(_) if self.is_reading => Err(io::ErrorKind::WouldBlock.into()),
+            flushed => flushed,
+        }
     }
 }

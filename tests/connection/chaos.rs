@@ -1,4 +1,4 @@
-//! Two ends that do as they like, over a pipe that does too.
+//! Two ends that do as they like, over a pipe that does too, or through a relay.
 
 use std::{
     cell::{Cell, RefCell},
@@ -11,7 +11,7 @@ use std::{
 use amqp_sasl::connection::*;
 use futures::{
     StreamExt,
-    future::{Either, join_all, select},
+    future::{Either, OptionFuture, join_all, select},
     stream::FuturesUnordered,
 };
 use tokio::time::{sleep, timeout};
@@ -27,8 +27,8 @@ type Stream = (u8, usize);
 
 struct World {
     dice: Dice,
-    /// What each side writes to.
-    lanes: [Lane; 2],
+    /// What each side writes to, and then what a relay writes to for each.
+    lanes: Vec<Lane>,
     next_number: Cell<u32>,
     /// The numbers of the frames for which `send` gave `Ok`.
     sent: RefCell<BTreeMap<Stream, Vec<u32>>>,
@@ -210,7 +210,7 @@ impl World {
     async fn faults(&self) {
         for _ in 0..self.dice.below(3) {
             sleep(self.dice.millis(&[9, 500, 5000])).await;
-            let lane = &self.lanes[self.dice.below(2)];
+            let lane = &self.lanes[self.dice.below(self.lanes.len())];
             match self.dice.below(7) {
                 0 => lane.cut(),
                 1 => lane.half_close(),
@@ -230,17 +230,81 @@ fn number(payload: &[u8]) -> u32 {
     u32::from_be_bytes(*payload.first_chunk().unwrap())
 }
 
+/// The frames of sessions that were written whole, and whether a clean close came after them.
+fn written(lane: &Lane) -> (Vec<Vec<u8>>, bool) {
+    lane.change(|lane| {
+        let (mut rest, mut frames) = (&lane.written[8..], Vec::new());
+        while let Some(size) = rest.first_chunk()
+            && let Some(frame) = rest.split_off(..u32::from_be_bytes(*size) as usize)
+        {
+            match frame[8..] {
+                [] | [0, 0x53, 0x10, ..] => {}
+                [0, 0x53, 0x18, ..] => return (frames, frame.len() < 16),
+                _ => frames.push(frame.to_vec()),
+            }
+        }
+        (frames, false)
+    })
+}
+
+/// The bytes that a relay has read from `side`, and has yet to write to the other.
+fn in_relay(lanes: &[Lane], side: usize) -> usize {
+    let read = lanes[side].change(|lane| lane.written.len() - lane.bytes.len());
+    read.saturating_sub(lanes[3 - side].change(|lane| lane.written.len()))
+}
+
+/// Holds a relay to its invariants.
+async fn watch(world: &World, (down, up): (Connection, Connection), seed: u64) {
+    // Each side's frames may be in a read buffer, the queue, the outbox and a batch.
+    const MOST: usize = BUDGET + 64 * 1024 + 192 * 1024 + 2 * (2 * 128 + 64) * 1024;
+
+    let (lanes, monitors) = (&world.lanes, [down.monitor(), up.monitor()]);
+    let measure = async {
+        loop {
+            sleep(world.dice.millis(&[50]) + MILLISECOND).await;
+            let is_sound = |lane: &Lane| lane.change(|lane| lane.write_error.is_none());
+            if lanes.iter().all(is_sound) && monitors.iter().all(|it| it.state() == State::Opened) {
+                let held = in_relay(lanes, 0).max(in_relay(lanes, 1));
+                assert!(held < MOST, "seed {seed}: the relay holds {held} bytes");
+            }
+        }
+    };
+    let Either::Left((result, _)) = select(pin!(relay(down, up)), pin!(measure)).await;
+    world.note("relay", &result);
+    for side in [0, 1] {
+        let ((sent, closed_cleanly), (passed, is_clean)) =
+            (written(&lanes[side]), written(&lanes[3 - side]));
+        assert!(
+            sent.starts_with(&passed),
+            "seed {seed}: frames are changed, left out or reordered"
+        );
+        let is_whole = closed_cleanly && sent == passed;
+        assert!(is_whole || !(is_clean || result.is_ok()), "seed {seed}: a loss is hidden");
+    }
+}
+
+const BUDGET: usize = 100_000;
+
 /// Returns the kinds of results that the calls gave.
-async fn run(seed: u64) -> BTreeSet<String> {
+async fn run(seed: u64, is_relayed: bool) -> BTreeSet<String> {
     let dice = Dice(Cell::new(seed));
-    let (near, far) = pipe(dice.pick(&[700, 16_384, 4_000_000]));
+    let (near, mut far) = pipe(dice.pick(&[700, 16_384, 4_000_000]));
     let options = || {
         let options = options().idle_timeout(SECOND).queue_size(dice.pick(&[0, 2, 32]));
-        options.defer_close(dice.one_in(4))
+        options.defer_close(dice.one_in(4)).max_queued_bytes(dice.pick(&[BUDGET, 4 << 20]))
     };
-    let lanes = [near.outgoing.clone(), far.outgoing.clone()];
-    let (client, server) = (options(), options());
-    let (client, server) = tokio::try_join!(client.open(near), server.listen(far)).unwrap();
+    let mut lanes = vec![near.outgoing.clone(), far.outgoing.clone()];
+    let mut proxy = None;
+    if is_relayed {
+        let (up, beyond) = pipe(dice.pick(&[700, 16_384, 4_000_000]));
+        let down = std::mem::replace(&mut far, beyond);
+        lanes = [&near, &far, &down, &up].map(|pipe| pipe.outgoing.clone()).into();
+        let options = options().defer_close(true).max_queued_bytes(BUDGET);
+        proxy = Some(async move { tokio::try_join!(options.listen(down), options.open(up)) });
+    }
+    let (client, server, proxy) = (options(), options(), OptionFuture::from(proxy));
+    let (client, server, proxy) = tokio::join!(client.open(near), server.listen(far), proxy);
+    let (client, server) = (client.unwrap(), server.unwrap());
     let world = World {
         dice,
         lanes,
@@ -254,7 +318,8 @@ async fn run(seed: u64) -> BTreeSet<String> {
         seen: RefCell::default(),
     };
     let sides = join_all([world.side(client, 0), world.side(server, 1)]);
-    let all = timeout(60 * MINUTE, async { tokio::join!(sides, world.faults()) }).await;
+    let proxy = OptionFuture::from(proxy.map(|sides| watch(&world, sides.unwrap(), seed)));
+    let all = timeout(60 * MINUTE, async { tokio::join!(sides, world.faults(), proxy) }).await;
     assert!(all.is_ok(), "seed {seed}: a call did not return");
 
     let (sent, received) = (world.sent.take(), world.received.take());
@@ -275,7 +340,8 @@ async fn frames_arrive_in_order_or_their_loss_is_reported_and_every_call_returns
     let seeds = std::env::var("CHAOS_SEEDS").map_or(200, |seeds| seeds.parse().unwrap());
     let mut seen = BTreeSet::new();
     for seed in 0..seeds {
-        seen.append(&mut run(seed).await);
+        seen.append(&mut run(seed, false).await);
+        seen.append(&mut run(seed, true).await);
     }
     for outcome in [
         "closed Ok",
@@ -286,6 +352,9 @@ async fn frames_arrive_in_order_or_their_loss_is_reported_and_every_call_returns
         "flush Transport",
         "recv Closed",
         "recv FramesDropped",
+        "relay Ok",
+        "relay Peer",
+        "relay Transport",
         "send IdleTimeout",
     ] {
         assert!(seen.contains(outcome), "no run had {outcome}: {seen:?}");

@@ -198,3 +198,12 @@ async fn a_time_out_names_the_time_that_was_waited() {
         assert!(error.to_string().contains(words), "{error}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_close_gets_past_a_budget_that_nobody_frees_and_the_loss_is_told() {
+    let options = options().max_queued_bytes(0).queue_size(9999);
+    let (connection, endpoint, incoming, _) = faulty(options).await;
+    incoming.feed(&[transfers(3000), frame(0, CLOSE)].concat());
+    connection.close().await.unwrap();
+    assert!(matches!(count(&endpoint, MILLISECOND).await, (1.., ConnectionError::FramesDropped)));
+}

@@ -6,19 +6,24 @@ use tokio::time::{sleep, timeout};
 use crate::peer::*;
 
 #[tokio::test(start_paused = true)]
-async fn endpoints_take_the_lowest_free_channel_up_to_the_peers_maximum() {
+async fn endpoints_take_the_channel_that_is_free_for_longest_up_to_the_peers_maximum() {
     let (connection, _peer) = Peer::opened(options(), &[NULL, b"\x60\0\x02"]).await;
     let endpoint = || connection.endpoint().unwrap();
     let (a, b, _c) = (endpoint(), endpoint(), endpoint());
     assert!(matches!(connection.endpoint(), Err(ConnectionError::NoFreeChannel)));
     drop((b, a));
     let (first, second) = (endpoint(), endpoint());
-    assert_eq!((first.outgoing_channel(), second.outgoing_channel()), (0, 1));
+    assert_eq!((first.outgoing_channel(), second.outgoing_channel()), (1, 0));
+
+    let (connection, _peer) = Peer::opened(options(), &[NULL, b"\x60\x01\0"]).await;
+    let _kept = connection.endpoint().unwrap();
+    let taken = (0..999).map(|_| connection.endpoint().unwrap().outgoing_channel());
+    assert!(taken.eq((1..=256).cycle().take(999)));
 }
 
 #[tokio::test(start_paused = true)]
 async fn begin_binds_the_incoming_channel_and_both_ends_release_it() {
-    let (connection, mut peer) = Peer::opened(options(), &[]).await;
+    let (connection, mut peer) = Peer::opened(options().channel_max(7), &[NULL, b"\x60\0\0"]).await;
     let endpoint = connection.endpoint().unwrap();
     let payload: Vec<u8> = (0..60_000).map(|i| i as u8).collect();
     let big = Frame::new(DETACH).with_payload(payload.clone());
@@ -26,7 +31,7 @@ async fn begin_binds_the_incoming_channel_and_both_ends_release_it() {
         endpoint.send(frame.clone()).await.unwrap();
         assert_eq!(peer.raw().await, (0, [&frame.performative()[..], frame.payload()].concat()));
     }
-    assert_eq!(connection.endpoint().unwrap().outgoing_channel(), 1);
+    assert!(matches!(connection.endpoint(), Err(ConnectionError::NoFreeChannel)));
 
     peer.write(
         &[frame(7, &begin(Some(0))), frame(7, &[DETACH, &payload].concat()), frame(7, END)]
@@ -44,7 +49,7 @@ async fn begin_binds_the_incoming_channel_and_both_ends_release_it() {
 
 #[tokio::test(start_paused = true)]
 async fn dropping_an_endpoint_that_the_peer_began_answers_and_ends_it() {
-    let (connection, mut peer) = Peer::opened(options(), &[]).await;
+    let (connection, mut peer) = Peer::opened(options(), &[NULL, b"\x60\0\0"]).await;
     peer.send(5, &begin(None)).await;
     assert_eq!(connection.accept().await.unwrap().incoming_channel(), Some(5));
     assert!(

@@ -102,3 +102,61 @@ async fn values_that_take_no_bytes_are_limited() {
     peer.write(&[HEADER, &frame(0, &open)].concat()).await;
     assert!(matches!(options().listen(io).await, Err(ConnectionError::Violation(_))));
 }
+
+/// Has the peer write `flights` until it is held back, and gives the memory that they take.
+async fn held(peer: &mut Peer, flights: impl Iterator<Item = Vec<u8>>) -> isize {
+    let before = LIVE.get();
+    for flight in flights {
+        if tokio::time::timeout(SECOND, peer.write(&flight)).await.is_err() {
+            break;
+        }
+    }
+    LIVE.get() - before
+}
+
+/// The budget, the two read buffers, and a relay's outbox.
+const MOST: isize = (1 << 20) + 2 * 192 * 1024 + 4 * 128 * 1024;
+
+#[tokio::test(start_paused = true)]
+async fn frames_of_all_sessions_share_one_budget_of_real_memory() {
+    // Empty frames fill the read buffers around each frame that is kept.
+    for (size, padding, is_relayed) in [
+        (60_000, 0, false),
+        (9, 0, false),
+        (60_000, 0, true),
+        (9, 0, true),
+        (9, 9000, true),
+        (9, 9000, false),
+    ] {
+        let (io, far) = tokio::io::duplex(256 * 1024);
+        let mut peer = Peer(far);
+        peer.write(&[HEADER, &frame(0, &open(&[]))].concat()).await;
+        peer.write(&frame(0, &[]).repeat(30_000)).await;
+        let connection = options().max_queued_bytes(1 << 20).listen(io).await.unwrap();
+        let (up, _broker) = Peer::opened(options(), &[]).await;
+        let reader = tokio::spawn(async move {
+            if is_relayed {
+                return relay(connection, up).await;
+            }
+            let mut unread = Vec::new();
+            loop {
+                unread.push(connection.accept().await?);
+            }
+        });
+        let count = if size == 9 && padding == 0 { 999 } else { 3 };
+        let flights = (0..if padding == 0 { 250 } else { 30 }).map(|channel| {
+            let transfer = [
+                frame(channel, &[TRANSFER, &vec![0; size]].concat()),
+                frame(0, &[]).repeat(padding),
+            ];
+            [frame(channel, &begin(None)), transfer.concat().repeat(count)].concat()
+        });
+        let held = held(&mut peer, flights).await;
+        assert!(
+            held < MOST + 256 * 1024 && !reader.is_finished(),
+            "{held} for {size} and {padding}"
+        );
+        reader.abort();
+        sleep(MINUTE).await;
+    }
+}

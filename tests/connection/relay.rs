@@ -75,8 +75,8 @@ async fn a_client_that_pipelines_is_answered_by_its_own_channel_numbers() {
     let broker = options().defer_close(true).listen(at_broker).await.unwrap();
     let endpoint = broker.accept().await.unwrap();
     assert!(matches!(count(&endpoint, SECOND).await, (1, ConnectionError::Closed)));
-    assert_eq!(endpoint.incoming_channel(), Some(0));
-    let answer = list(0x11, &[b"\x60\0\0", b"\x52\x01", b"\x52\x02", b"\x52\x03", b"\x52\x04"]);
+    assert_eq!(endpoint.incoming_channel(), Some(9));
+    let answer = list(0x11, &[b"\x60\0\x09", b"\x52\x01", b"\x52\x02", b"\x52\x03", b"\x52\x04"]);
     endpoint.send(Frame::new(answer)).await.unwrap();
     endpoint.send(transfer(9)).await.unwrap();
     broker.close().await.unwrap();
@@ -202,5 +202,101 @@ async fn an_expiry_ends_both_sides() {
     {
         let said = end.monitor().closed().await.unwrap_err().to_string();
         assert!(said.contains(condition) && said.contains("have expired"), "{said}");
+    }
+}
+
+/// Scripted peers on both sides of a relay, whose opens have these fields.
+async fn scripted(client: &[&[u8]], broker: &[&[u8]]) -> (Peer, Proxy, Peer) {
+    let (down, client) = Peer::opened(options(), client).await;
+    let (up, broker) = Peer::opened(options(), broker).await;
+    (client, tokio::spawn(relay(down, up)), broker)
+}
+
+#[tokio::test(start_paused = true)]
+async fn frames_keep_their_order_and_channels_even_if_they_came_before_the_relay() {
+    let (down, mut client) = Peer::opened(options().channel_max(7), &[]).await;
+    let (up, mut broker) = Peer::opened(options().channel_max(7), &[]).await;
+    let mut frames = vec![(7, begin(None)), (2, begin(None))];
+    frames.extend([2, 7, 7, 2].map(|channel| (channel, TRANSFER.into())));
+    frames.extend([(7, END.into()), (2, END.into())]);
+    let flight: Vec<_> = frames.iter().flat_map(|(channel, body)| frame(*channel, body)).collect();
+    client.write(&flight).await;
+    sleep(SECOND).await;
+    tokio::spawn(relay(down, up));
+    // Far more sessions than channels, and none is answered yet.
+    for _ in 0..20 {
+        for (channel, body) in &frames {
+            assert_eq!(broker.raw().await, (u16::from(*channel), body.clone()));
+        }
+        client.write(&flight).await;
+    }
+    broker.send(5, &begin(Some(7))).await;
+    assert_eq!(client.raw().await, (5, begin(Some(7))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_session_of_the_proxys_own_goes_on_and_the_relayed_one_moves_aside() {
+    let (down, mut client) = Peer::opened(options(), &[]).await;
+    let (up, mut broker) = Peer::opened(options(), &[]).await;
+    let own = begun(&up).await;
+    tokio::spawn(relay(down, up));
+    client.send(0, &begin(None)).await;
+    assert_eq!([broker.raw().await.0, broker.raw().await.0], [0, 1]);
+    broker.write(&[frame(3, &begin(Some(1))), frame(4, &begin(Some(0)))].concat()).await;
+    assert_eq!(client.raw().await, (3, begin(Some(0))));
+    assert_eq!(own.recv().await.unwrap(), Some(Frame::new(begin(Some(0)))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_frame_with_no_session_is_a_violation_under_a_relay_too() {
+    for stray in [frame(0, TRANSFER), frame(0, &begin(Some(0))), frame(0, &begin(None)).repeat(2)] {
+        let (mut client, _proxy, mut broker) = scripted(&[], &[]).await;
+        client.write(&stray).await;
+        assert_eq!(client.close().await.unwrap(), "amqp:not-allowed");
+        assert!(broker.rest().await.windows(6).any(|word| word == b"forced"));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_close_is_not_answered_cleanly_while_frames_are_held() {
+    for broker_closes_too in [false, true] {
+        let (mut client, proxy, mut broker) = scripted(&[], &[]).await;
+        let transfers = frame(0, &[TRANSFER, &[0; 9999]].concat()).repeat(40);
+        client.write(&[frame(0, &begin(None)), transfers, frame(0, CLOSE)].concat()).await;
+        if broker_closes_too {
+            broker.send(0, CLOSE).await;
+        }
+        assert_eq!(client.close().await.unwrap(), "amqp:connection:forced");
+        proxy.await.unwrap().unwrap_err();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_relay_that_is_cancelled_says_so_to_both() {
+    for is_polled in [false, true] {
+        let (down, client) = Peer::opened(options(), &[]).await;
+        let (up, broker) = Peer::opened(options(), &[]).await;
+        let relaying = relay(down, up);
+        if is_polled {
+            tokio::time::timeout(SECOND, relaying).await.unwrap_err();
+        } else {
+            drop(relaying);
+        }
+        for mut peer in [client, broker] {
+            assert_eq!(peer.close().await.unwrap(), "amqp:connection:forced");
+        }
+    }
+}
+
+#[test]
+fn a_mirror_makes_room_for_a_hostname() {
+    let many = (0..40).fold(options(), |options, n| options.property(format!("key-{n}"), "value"));
+    let long = ConnectionOptions::new("x".repeat(400));
+    for other in [many, long] {
+        let mirror = options().property("own", "kept").mirror(other.get_open());
+        let mirror = mirror.hostname("h".repeat(255)).property("connection_name", "name");
+        assert!(mirror.get_open().property("own").is_some());
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        runtime.block_on(async { mirror.start(duplex(1).0).unwrap() });
     }
 }

@@ -112,6 +112,17 @@ async fn room_that_was_set_aside_and_never_used_goes_to_a_later_sender() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_sender_with_no_cooperative_budget_left_is_woken() {
+    let (connection, mut peer) = Peer::opened(options(), &[]).await;
+    let endpoint = begun(&connection).await;
+    tokio::spawn(async move { peer.rest().await });
+    for _ in 0..20 {
+        while tokio::task::coop::consume_budget().now_or_never().is_some() {}
+        timeout(SECOND, endpoint.send(transfer(60_000))).await.unwrap().unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn our_own_heartbeats_are_no_sign_of_life_while_we_can_hear_the_peer() {
     let (connection, mut peer) = Peer::opened(impatient(), &[NULL, NULL, b"\x52\xc8"]).await;
     let transfers = frame(0, &[TRANSFER, &[0; 1000]].concat()).repeat(40);

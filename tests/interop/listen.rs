@@ -137,3 +137,28 @@ async fn rabbitmq_4s_own_error_reaches_the_gateways_client() {
     let error = connection.monitor().closed().await.unwrap_err();
     assert!(error.to_string().contains("credential expired"), "{error}");
 }
+
+#[tokio::test]
+async fn a_thousand_sessions_on_fresh_channels_get_through_the_gateway_to_rabbitmq_4() {
+    use amqp_sasl::connection::Frame;
+
+    const BEGIN: &[u8] = b"\0\x53\x11\xc0\x0b\x08\x40\x43\x52\x01\x52\x01\x43\x40\x40\x40";
+    const END: &[u8] = b"\0\x53\x17\xc0\x02\x01\x40";
+
+    let upstream = format!("amqp://{USER}:{PASSWORD}@{}", address("RABBITMQ4"));
+    let gateway = Server::start("gateway", &[&upstream]).await;
+    let dialer = Dialer::new(format!("amqp://127.0.0.1:{}", gateway.port).parse().unwrap());
+    let connection = dialer.open(&ConnectionOptions::new("client")).await.unwrap();
+    let channels = usize::from(connection.peer_open().unwrap().channel_max()) + 1;
+    for number in 0..1000 {
+        let session = connection.endpoint().unwrap();
+        assert_eq!(usize::from(session.outgoing_channel()), number % channels);
+        for performative in [BEGIN, END] {
+            session.send(Frame::new(performative)).await.unwrap();
+            let answer = tokio::time::timeout(std::time::Duration::from_secs(20), session.recv());
+            let answer = answer.await.expect("it hangs").unwrap().unwrap();
+            assert_eq!(answer.performative()[..3], performative[..3]);
+        }
+    }
+    connection.close().await.unwrap();
+}

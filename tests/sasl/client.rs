@@ -248,3 +248,9 @@ async fn a_token_that_the_server_quotes_in_part_is_blanked_out() {
     );
     assert!(!format!("{error:?}").contains("1001"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_pipelined_login_reads_while_its_write_waits() {
+    let ((near, far), client, server) = (tokio::io::duplex(7), alice().pipeline(true), acceptor());
+    tokio::try_join!(client.connect(near), server.accept(far)).unwrap();
+}

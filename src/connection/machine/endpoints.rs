@@ -1,29 +1,34 @@
 //! Frames to and from endpoints.
 
-use super::Machine;
+use std::task::Waker;
+
+use super::{
+    Machine, State,
+    channels::{Holder, Id, Progress, Slot},
+    inbox::{Body, Inbox},
+    senders::Ticket,
+};
 use crate::{
-    codec::FrameError,
+    codec::{FrameError, envelope::HEADER_LEN},
     connection::{
-        ConnectionError, Frame, State, Value,
-        channels::{Holder, Id, Progress, Slot},
-        condition::{INVALID_FIELD, NOT_ALLOWED, RESOURCE_LIMIT_EXCEEDED},
-        endpoint::Parting,
-        inbox::{Body, Inbox},
-        performative::{self, BEGIN, CLOSE, END, Fields, Name, OPEN},
+        ConnectionError, ErrorCondition, Frame,
+        frame::{
+            condition::{INVALID_FIELD, NOT_ALLOWED, RESOURCE_LIMIT_EXCEEDED},
+            performative::{self, BEGIN, CLOSE, END, Fields, Name, OPEN},
+        },
     },
 };
 
 impl Machine {
     fn allocate(&mut self, holder: Holder) -> Option<Id> {
-        let peer_max = self.peer.as_ref().map_or(0, |peer| peer.channel_max());
-        self.channels.allocate(peer_max.min(self.settings.channel_max), holder)
+        self.channels.allocate(self.channel_max(), holder)
     }
 
-    pub(in crate::connection) fn slot(&self, id: Id) -> &Slot {
+    pub(crate) fn slot(&self, id: Id) -> &Slot {
         self.channels.get(id)
     }
 
-    pub(in crate::connection) fn create_endpoint(&mut self) -> Result<Id, ConnectionError> {
+    pub(crate) fn create_endpoint(&mut self) -> Result<Id, ConnectionError> {
         if !self.can_send() {
             return Err(self.why_unsendable_so_far());
         }
@@ -31,14 +36,14 @@ impl Machine {
     }
 
     /// `None` while there is no endpoint to accept, and there may yet be one.
-    pub(in crate::connection) fn accept_endpoint(&mut self) -> Option<Result<Id, ConnectionError>> {
-        if self.is_congested() && !self.channels.backlog.is_empty() {
-            (self.wake.task, self.pressure.relieved) = (true, true);
+    pub(crate) fn accept_endpoint(&mut self) -> Option<Result<Id, ConnectionError>> {
+        if !self.channels.backlog.is_empty() {
+            self.release(0);
         }
-        self.pressure.neglected_since = None;
+        self.budget.neglected_since = None;
         let Some(id) = self.channels.backlog.pop_front() else {
             return Some(Err(match self.ending()? {
-                ConnectionError::Closed if self.pressure.sessions_lost => {
+                ConnectionError::Closed if self.ending.sessions_lost => {
                     ConnectionError::FramesDropped
                 }
                 ending => ending,
@@ -53,24 +58,18 @@ impl Machine {
 
     /// Finds the endpoint for an incoming frame; a begin binds one to the channel.
     #[inline]
-    pub(super) fn route(&mut self, channel: u16, descriptor: u8, fields: Fields<'_>) -> Option<Id> {
-        let routed = match (descriptor, self.channels.by_incoming.get(&channel)) {
+    fn route(&mut self, body: &Body) -> Option<Id> {
+        let routed = match (body.descriptor, self.channels.by_incoming.get(&body.channel)) {
             (BEGIN, Some(_)) => Err((NOT_ALLOWED, "begin on a channel that is in use")),
-            (BEGIN, None) => self.bind(channel, fields),
+            (BEGIN, None) => self.bind(body.channel, &body.bytes),
             (_, id) => id.copied().ok_or((NOT_ALLOWED, "a frame on a channel with no session")),
         };
         routed.map_err(|(condition, description)| self.violation(condition, description)).ok()
     }
 
-    fn bind(
-        &mut self,
-        channel: u16,
-        mut begin: Fields<'_>,
-    ) -> Result<Id, (&'static str, &'static str)> {
-        let id = match begin
-            .ushort("remote-channel")
-            .map_err(|_| (INVALID_FIELD, "remote-channel is malformed"))?
-        {
+    fn bind(&mut self, channel: u16, begin: &[u8]) -> Result<Id, (&'static str, &'static str)> {
+        let answered = performative::remote_channel(begin);
+        let id = match answered.map_err(|_| (INVALID_FIELD, "remote-channel is malformed"))? {
             Some(ours) => {
                 let id = self.channels.by_outgoing.get(&ours).copied();
                 id.filter(|&id| self.slot(id).received == Progress::Unused)
@@ -92,15 +91,24 @@ impl Machine {
     }
 
     #[inline]
-    pub(super) fn deliver(&mut self, id: Id, channel: u16, descriptor: u8, body: Body) {
+    pub(super) fn deliver(&mut self, body: Body) {
+        let Body { channel, descriptor, .. } = body;
         self.settings.tracer.received(&(channel, Name(descriptor), &body));
+        if self.is_relayed(&body) {
+            return self.deliver_to_relay(body);
+        }
+        let Some(id) = self.route(&body) else { return };
         let slot = self.channels.get_mut(id);
         if !slot.cut_off {
+            self.budget.held += body.memory();
             slot.inbox.push(body);
+            if slot.inbox.has_begun_to_borrow() {
+                self.budget.borrowers.insert(id);
+            }
             if slot.inbox.len() == 1 {
                 slot.readable.notify_waiters();
             }
-            self.pressure.full = (slot.inbox.len() > self.settings.queue_size).then_some(id);
+            self.budget.full = slot.inbox.is_over(self.settings.queue_size).then_some(id);
         }
         if descriptor == END {
             slot.received = Progress::Ended;
@@ -119,7 +127,7 @@ impl Machine {
         };
         match id {
             Some(&id) => self.cut_off(id),
-            None => self.pressure.sessions_lost |= descriptor == BEGIN,
+            None => self.ending.sessions_lost |= descriptor == BEGIN || self.relayed.is_some(),
         }
     }
 
@@ -131,10 +139,7 @@ impl Machine {
 
     /// `None` while there is no frame, and there may yet be one.
     #[inline]
-    pub(in crate::connection) fn recv(
-        &mut self,
-        id: Id,
-    ) -> Option<Result<Option<Body>, ConnectionError>> {
+    pub(crate) fn recv(&mut self, id: Id) -> Option<Result<Option<Body>, ConnectionError>> {
         let closing = self.state() == State::CloseSent;
         let slot = self.channels.get_mut(id);
         if slot.inbox.len() == 0 {
@@ -147,29 +152,55 @@ impl Machine {
             return self.ending().map(Err);
         }
         slot.attended = closing;
-        if self.pressure.full == Some(id) {
-            (self.wake.task, self.pressure.relieved) = (true, true);
-            self.pressure.full.take_if(|_| slot.inbox.len() - 1 <= self.settings.queue_size);
+        let body = slot.inbox.pop()?;
+        let is_over = slot.inbox.is_over(self.settings.queue_size);
+        // Only the reader that holds up the peer shows life by reading.
+        if self.budget.full.is_none_or(|full| full == id) {
+            self.release(body.memory());
+            self.budget.full.take_if(|_| !is_over);
+        } else {
+            self.budget.held -= body.memory();
         }
-        Some(Ok(slot.inbox.pop()))
+        Some(Ok(Some(body)))
     }
 
-    /// Queues a frame for which its sender has taken `room`. `None` while it cannot be sent and the
-    /// reason is not yet known.
+    /// The ticket to wait with, unless a frame of `size` may be queued now or none ever will be.
     #[inline]
-    pub(in crate::connection) fn send(
+    pub(crate) fn wait_to_send(
         &mut self,
-        id: Id,
-        frame: &Frame,
-        room: u32,
-    ) -> Option<Result<(), ConnectionError>> {
+        ticket: Option<Ticket>,
+        size: usize,
+        waker: &Waker,
+    ) -> Option<Ticket> {
+        if self.senders.is_its_turn(ticket) && self.outbox.room() > 0 {
+            return None;
+        }
+        if !self.can_send() {
+            self.senders.leave(ticket?);
+            return None;
+        }
+        self.wake.task |= self.outbox.room() > 0;
+        Some(self.senders.wait(ticket, HEADER_LEN + size, waker))
+    }
+
+    pub(crate) fn stop_waiting(&mut self, ticket: Ticket) {
+        self.senders.leave(ticket);
+    }
+
+    /// Wakes the senders for which there is room, and says whether there were any.
+    pub(crate) fn wake_senders(&mut self) -> bool {
+        self.senders.wake(if self.can_send() { self.outbox.room() } else { usize::MAX })
+    }
+
+    /// Queues a frame. `None` while it cannot be sent and the reason is not yet known.
+    #[inline]
+    pub(crate) fn send(&mut self, id: Id, frame: &Frame) -> Option<Result<(), ConnectionError>> {
         if !self.can_send() {
             return self.why_unsendable().map(Err);
         }
         if let Err(error) = self.queue_for(id, frame) {
             return Some(Err(ConnectionError::Unsendable(error)));
         }
-        self.outbox.room += room as usize;
         self.promised = self.outbox.position;
         Some(Ok(()))
     }
@@ -202,32 +233,47 @@ impl Machine {
 
     /// Ends the session on a dropped endpoint's behalf, or the peer would hold it for ever and take
     /// the channel's next user for it.
-    pub(in crate::connection) fn drop_endpoint(&mut self, id: Id, parting: &Parting) {
-        if self.pressure.full.take_if(|full| *full == id).is_some() {
-            (self.wake.task, self.pressure.relieved) = (true, true);
-        }
-        match parting {
-            Parting::End => self.end_session(id, None),
-            Parting::Error(error) => self.end_session(id, Some(error.to_value())),
-            Parting::Nothing => {}
+    pub(crate) fn drop_endpoint(&mut self, id: Id, error: Option<&ErrorCondition>) {
+        self.release(self.slot(id).inbox.memory());
+        self.budget.full.take_if(|full| *full == id);
+        self.budget.borrowers.remove(&id);
+        match *self.slot(id) {
+            _ if !self.can_send() => {}
+            Slot { sent: Progress::Unused, incoming: Some(theirs), outgoing, .. } => {
+                self.turn_away(outgoing, theirs, error);
+                self.channels.get_mut(id).sent = Progress::Ended;
+            }
+            // It is well formed, in turn, and far below 512 bytes.
+            Slot { sent: Progress::Begun, .. } => drop(self.queue_for(id, &end(error))),
+            _ => {}
         }
         let slot = self.channels.get_mut(id);
         (slot.holder, slot.cut_off, slot.inbox) = (Holder::Nobody, true, Inbox::default());
         self.channels.release_if_done(id);
     }
 
-    fn end_session(&mut self, id: Id, error: Option<Value>) {
+    /// Answers the session that the peer has begun on `theirs`, and ends it at once.
+    pub(crate) fn turn_away(&mut self, ours: u16, theirs: u16, error: Option<&ErrorCondition>) {
         if !self.can_send() {
             return;
         }
-        // These are well formed, in turn, and far below 512 bytes.
-        if let &Slot { sent: Progress::Unused, incoming: Some(theirs), .. } = self.slot(id) {
-            let _ = self.queue_for(id, &Frame::new(performative::answering_begin(theirs)));
-            // Only these can a peer draw from us at will.
-            self.outbox.replies += 1;
+        for (descriptor, frame) in
+            [(BEGIN, Frame::new(performative::answering_begin(theirs))), (END, end(error))]
+        {
+            self.settings.tracer.sent(&(ours, Name(descriptor), &frame));
+            let _ = self.outbox.push(
+                ours,
+                frame.performative(),
+                frame.payload(),
+                self.outgoing_limit(),
+            );
         }
-        if self.slot(id).sent == Progress::Begun {
-            let _ = self.queue_for(id, &Frame::new(performative::encode(END, [error])));
-        }
+        // Only these can a peer draw from us at will.
+        self.outbox.replies += 1;
+        self.wake.task = true;
     }
+}
+
+fn end(error: Option<&ErrorCondition>) -> Frame {
+    Frame::new(performative::encode(END, [error.map(ErrorCondition::to_value)]))
 }

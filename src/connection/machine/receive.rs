@@ -4,25 +4,25 @@ use std::{mem, sync::Arc};
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::{Machine, Role};
+use super::{Machine, Role, State, inbox::Body, state::Action};
 use crate::{
     codec::{
         FrameError, ProtocolHeader,
         envelope::{Envelope, MIN_MAX_FRAME_SIZE},
     },
     connection::{
-        ConnectionError, ErrorCondition, Open, State,
-        condition::{FRAMING_ERROR, ILLEGAL_STATE, INTERNAL_ERROR, INVALID_FIELD, NOT_ALLOWED},
-        inbox::Body,
-        performative::{self, CLOSE, FRAME_TYPE, Fields, OPEN},
-        state::Action,
+        ConnectionError, ErrorCondition, Open,
+        frame::{
+            condition::{FRAMING_ERROR, ILLEGAL_STATE, INTERNAL_ERROR, INVALID_FIELD, NOT_ALLOWED},
+            performative::{self, CLOSE, FRAME_TYPE, Fields, OPEN},
+        },
     },
     handshake::{unreadable, wrong_header},
 };
 
 impl Machine {
     /// Takes what it can off `input`.
-    pub(in crate::connection) fn receive(&mut self, input: &mut BytesMut) {
+    pub(crate) fn receive(&mut self, input: &mut BytesMut) {
         let before = input.len();
         while !self.has_heard_all() && !self.awaits_answer() {
             let goes_on =
@@ -32,19 +32,20 @@ impl Machine {
             }
         }
         // A reader that works through what has already come is as good as a peer that sends.
-        if mem::take(&mut self.pressure.relieved) || input.len() < before {
-            (self.last_life, self.pressure.last_moved) = (self.now, self.now);
+        if mem::take(&mut self.budget.relieved) || input.len() < before {
+            (self.last_life, self.budget.last_moved) = (self.now, self.now);
         }
         if !self.channels.backlog.is_empty() {
-            self.pressure.neglected_since.get_or_insert(self.now);
+            self.budget.neglected_since.get_or_insert(self.now);
         }
-        self.pressure.unread = input.len();
+        self.budget.unread = input.len();
     }
 
     /// Takes all of `input`, room or not, as no more is going to be read.
     pub(super) fn receive_rest(&mut self, input: &mut BytesMut) {
-        self.pressure.overdraft = usize::MAX;
+        let allowed = mem::replace(&mut self.budget.allowed, usize::MAX);
         self.receive(input);
+        self.budget.allowed = allowed;
     }
 
     fn receive_one(&mut self, input: &mut BytesMut) -> bool {
@@ -62,8 +63,6 @@ impl Machine {
         match Envelope::peek(input, FRAME_TYPE, limit) {
             Ok(None) => return false,
             Ok(Some(Envelope { size, body_start, channel })) => {
-                let held = size + size_of::<Body>();
-                self.pressure.overdraft = self.pressure.overdraft.saturating_sub(held);
                 input.advance(body_start);
                 self.receive_frame(channel, input.split_to(size - body_start).freeze());
             }
@@ -109,7 +108,7 @@ impl Machine {
                 self.receive_close(fields);
             }
             Ok(Some((descriptor, fields, _)))
-                if self.state() == State::Discarding && self.failure.is_none() =>
+                if self.state() == State::Discarding && self.ending.failure.is_none() =>
             {
                 self.discard(channel, descriptor, fields);
             }
@@ -126,15 +125,10 @@ impl Machine {
             Ok(Some(_)) if !self.state().allows(Action::ReceiveFrame) => {
                 self.violation(ILLEGAL_STATE, "the first frame is not open");
             }
-            Ok(Some((descriptor, fields, len))) => {
-                if let Some(id) = self.route(channel, descriptor, fields) {
-                    self.deliver(
-                        id,
-                        channel,
-                        descriptor,
-                        Body { bytes: body, performative_len: len },
-                    );
-                }
+            Ok(Some((descriptor, _, len))) => {
+                self.frames_received += 1;
+                let (performative_len, number) = (len as u32, self.frames_received);
+                self.deliver(Body { bytes: body, performative_len, channel, descriptor, number });
             }
         }
     }
@@ -173,7 +167,7 @@ impl Machine {
         match error {
             // Broker-J refuses with an open that is unusable, and then says why.
             Ok(Some(error)) if self.awaits_explanation() => {
-                self.failure = Some(ConnectionError::Peer(error.into()));
+                self.ending.failure = Some(ConnectionError::Peer(error.into()));
             }
             Ok(Some(error)) => self.record(ConnectionError::Peer(error.into())),
             Ok(None) => {}
@@ -186,7 +180,7 @@ impl Machine {
         if self.settings.defer_close && self.can_send() && !self.is_being_refused() {
             self.start_wait();
         } else {
-            self.close(None);
+            self.close_unasked();
         }
     }
 }

@@ -4,14 +4,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use bytes::BytesMut;
 
-use super::{GRACE, Machine};
-use crate::{
-    Error,
-    connection::{
-        ConnectionError, ErrorCondition, State,
-        condition::{RESOURCE_LIMIT_EXCEEDED, UNAUTHORIZED_ACCESS},
-    },
-};
+use super::{GRACE, Machine, State};
+use crate::connection::{ConnectionError, ErrorCondition, frame::condition::UNAUTHORIZED_ACCESS};
 
 #[derive(Clone, Copy)]
 pub(super) struct Wait {
@@ -27,16 +21,16 @@ impl Wait {
 
 impl Machine {
     /// Comes before any call that may start a wait.
-    pub(in crate::connection) fn set_time(&mut self, now: Instant) {
+    pub(crate) fn set_time(&mut self, now: Instant) {
         self.now = self.now.max(now);
     }
 
     /// Notes that bytes have come, if only part of a frame.
-    pub(in crate::connection) fn heard(&mut self) {
+    pub(crate) fn heard(&mut self) {
         self.last_life = self.now;
     }
 
-    pub(in crate::connection) fn start_wait(&mut self) {
+    pub(crate) fn start_wait(&mut self) {
         self.deadline = Some(Wait { since: self.now, limit: self.settings.timeout });
     }
 
@@ -54,7 +48,7 @@ impl Machine {
             return None;
         }
         let asked = self.settings.idle_timeout.map(|asked| 2 * asked);
-        let broken = self.write_error.as_ref().map(|_| self.settings.timeout);
+        let broken = self.ending.write_error.as_ref().map(|_| self.settings.timeout);
         asked.into_iter().chain(broken).min()
     }
 
@@ -65,30 +59,35 @@ impl Machine {
     /// While we cannot hear the peer, heartbeats go out unasked, to see whether it still reads.
     fn heartbeat_at(&self) -> Option<Instant> {
         let asked = self.peer.as_ref()?.idle_timeout();
-        let probe = self.settings.idle_timeout.filter(|_| self.is_deaf());
+        let probe = self.settings.idle_timeout.filter(|_| self.reading_paused());
         let period = asked.into_iter().chain(probe).min()?;
         (self.can_send() && self.is_all_flushed())
             .then(|| self.last_sent + period.mul_f64(self.settings.heartbeat_ratio))
     }
 
     /// When [`tick`](Self::tick) is next needed.
-    pub(in crate::connection) fn next_tick(&self) -> Option<Instant> {
+    pub(crate) fn next_tick(&self) -> Option<Instant> {
         let deadline = self.deadline.and_then(Wait::at);
-        let times =
-            [deadline, self.heartbeat_at(), self.idle_at(), self.patience_ends(), self.reason_due];
+        let times = [
+            deadline,
+            self.heartbeat_at(),
+            self.idle_at(),
+            self.patience_ends(),
+            self.reason_due(),
+        ];
         times.into_iter().flatten().min()
     }
 
     /// Acts on what has fallen due. Before giving up it receives the rest of `input`, which may
     /// hold the peer's close.
-    pub(in crate::connection) fn tick(&mut self, input: &mut BytesMut) {
+    pub(crate) fn tick(&mut self, input: &mut BytesMut) {
         let (now, state) = (self.now, self.state());
         let is_due = |at: Option<Instant>| at.is_some_and(|at| now >= at);
         if state.is_final() && self.is_all_flushed() {
             return;
         }
-        if is_due(self.reason_due) {
-            (self.reason_due, self.wake.handles) = (None, true);
+        if let Some(error) = self.ending.write_error.as_mut().filter(|it| is_due(it.reason_due)) {
+            (error.reason_due, self.wake.handles) = (None, true);
         }
         if is_due(self.deadline.and_then(Wait::at)) {
             self.receive_rest(input);
@@ -99,7 +98,7 @@ impl Machine {
             self.settings.tracer.sent(&format_args!("Empty"));
             self.queue(&[]);
         } else if is_due(self.idle_at()) {
-            self.pressure.deadlocked = self.is_deaf();
+            self.ending.deadlocked = self.reading_paused();
             self.receive_rest(input);
             if let Some(limit) = self.idle_limit().filter(|_| self.state() == state) {
                 self.give_up(ConnectionError::IdleTimeout(limit));
@@ -109,7 +108,7 @@ impl Machine {
 
     /// Closes if the expiry has come, or else gives the time to ask again. `nap_before` reads the
     /// wall's clock.
-    pub(in crate::connection) fn check_expiry(
+    pub(crate) fn check_expiry(
         &mut self,
         nap_before: impl FnOnce(SystemTime) -> Option<Duration>,
     ) -> Option<Instant> {
@@ -129,24 +128,5 @@ impl Machine {
             .with_description(ConnectionError::Expired.to_string());
         self.abort(ConnectionError::Expired, &error);
         None
-    }
-
-    fn time_out(&mut self, limit: Duration) {
-        match self.state() {
-            State::CloseRcvd => self.close(None),
-            _ => self.give_up(Error::Timeout { step: self.step(), limit }.into()),
-        }
-    }
-
-    /// Tells the peer why, if that can still be done.
-    fn give_up(&mut self, failure: ConnectionError) {
-        let can_tell = matches!(self.state(), State::HdrExch | State::OpenSent | State::Opened);
-        if self.write_error.is_some() || !can_tell {
-            return self.fail(self.write_error.clone().unwrap_or(failure));
-        }
-        let error =
-            ErrorCondition::new(RESOURCE_LIMIT_EXCEEDED).with_description(failure.to_string());
-        self.abort(failure, &error);
-        self.hurry();
     }
 }

@@ -1,7 +1,7 @@
 //! Which endpoint has which channels, and the frames that wait for it.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, VecDeque},
     sync::Arc,
 };
 
@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use super::inbox::Inbox;
 
 /// Names an endpoint for as long as it lasts, while its channels may pass to others.
-pub(super) type Id = u32;
+pub(crate) type Id = u32;
 
 /// How far one direction of a session has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,14 +28,14 @@ pub(super) enum Holder {
     Nobody,
 }
 
-pub(super) struct Slot {
-    pub(super) outgoing: u16,
-    pub(super) incoming: Option<u16>,
+pub(crate) struct Slot {
+    pub(crate) outgoing: u16,
+    pub(crate) incoming: Option<u16>,
     pub(super) sent: Progress,
     pub(super) received: Progress,
     pub(super) holder: Holder,
     pub(super) inbox: Inbox,
-    pub(super) readable: Arc<Notify>,
+    pub(crate) readable: Arc<Notify>,
     /// Frames for it are dropped. That is for good, so that its reader sees no gap.
     pub(super) cut_off: bool,
     /// Whether its reader has taken a frame since our close.
@@ -48,21 +48,33 @@ pub(super) struct Channels {
     slots: BTreeMap<Id, Box<Slot>>,
     pub(super) by_outgoing: BTreeMap<u16, Id>,
     pub(super) by_incoming: BTreeMap<u16, Id>,
-    /// The free outgoing channels below the highest one in use.
-    freed: BTreeSet<u16>,
+    /// Where the search for a free outgoing channel goes on. It goes round.
+    next_channel: u16,
+    /// The channels that were freed last, the oldest first. The search passes over them.
+    resting: VecDeque<u16>,
     next_id: Id,
     /// Begun by the peer, and not yet accepted.
     pub(super) backlog: VecDeque<Id>,
 }
 
+/// RabbitMQ allows this many channels.
+const RESTING: usize = 64;
 const LASTS: &str = "a slot lasts while an endpoint or a channel refers to it";
 
 impl Channels {
-    /// A new slot on the lowest free outgoing channel, if that is at most `max`.
+    /// A new slot on the outgoing channel up to `max` that has been free for longest. That is exact
+    /// for the last `RESTING` that were freed, and the others take turns.
     pub(super) fn allocate(&mut self, max: u16, holder: Holder) -> Option<Id> {
-        let lowest = self.freed.first().copied().or(self.by_outgoing.len().try_into().ok());
-        let outgoing = lowest.filter(|&channel| channel <= max)?;
-        self.freed.remove(&outgoing);
+        let outgoing = if self.by_outgoing.len() + self.resting.len() > usize::from(max) {
+            self.resting.pop_front()?
+        } else {
+            let is_free = |channel: &u16| {
+                !self.by_outgoing.contains_key(channel) && !self.resting.contains(channel)
+            };
+            let free = (self.next_channel..=max).chain(0..=max).find(is_free)?;
+            self.next_channel = free.wrapping_add(1);
+            free
+        };
         while self.slots.contains_key(&self.next_id) {
             self.next_id = self.next_id.wrapping_add(1);
         }
@@ -107,11 +119,18 @@ impl Channels {
 
     fn free(&mut self, outgoing: u16) {
         self.by_outgoing.remove(&outgoing);
-        self.freed.insert(outgoing);
-        let highest = self.by_outgoing.keys().next_back();
-        while self.freed.last() > highest {
-            self.freed.pop_last();
+        if self.resting.len() == RESTING {
+            self.resting.pop_front();
         }
+        self.resting.push_back(outgoing);
+    }
+
+    /// Forgets a session that we have sent nothing on, and gives its frames.
+    pub(super) fn remove(&mut self, id: Id) -> Inbox {
+        let slot = self.slots.remove(&id).expect(LASTS);
+        self.free(slot.outgoing);
+        self.by_incoming.retain(|_, other| *other != id);
+        slot.inbox
     }
 
     pub(super) fn wake_all(&self) {

@@ -4,8 +4,13 @@ use std::{collections::VecDeque, mem};
 
 use bytes::{Bytes, BytesMut};
 
-use super::{output::Batch, performative::FRAME_TYPE};
-use crate::codec::{FrameError, envelope};
+use crate::{
+    codec::{FrameError, envelope},
+    connection::frame::performative::FRAME_TYPE,
+};
+
+/// Senders wait while this much is queued.
+pub(crate) const OUTBOX_BYTES: usize = 128 * 1024;
 
 /// Below this, copying a payload is cheaper than giving it a slice of its own.
 const COPY_BELOW: usize = 2048;
@@ -16,8 +21,8 @@ pub(super) struct Outbox {
     tail: BytesMut,
     /// The bytes that have ever been queued.
     pub(super) position: u64,
-    /// What the frames here took of the senders' room.
-    pub(super) room: usize,
+    /// The bytes that have been handed over.
+    taken: u64,
     /// Sessions of the peer that we turned away, for which no sender waited.
     pub(super) replies: usize,
 }
@@ -55,11 +60,30 @@ impl Outbox {
 
     /// Hands over all that waits, buffers included.
     pub(super) fn take(&mut self) -> Option<Batch> {
-        let empty = Self { position: self.position, ..Self::default() };
-        let Self { mut chunks, tail, position, room, .. } = mem::replace(self, empty);
+        let empty = Self { position: self.position, taken: self.position, ..Self::default() };
+        let Self { mut chunks, tail, position, .. } = mem::replace(self, empty);
         if !tail.is_empty() {
             chunks.push_back(tail.freeze());
         }
-        (!chunks.is_empty()).then_some(Batch { chunks, end: position, room })
+        (!chunks.is_empty()).then_some(Batch { chunks, end: position })
     }
+
+    #[inline]
+    pub(super) fn room(&self) -> usize {
+        OUTBOX_BYTES.saturating_sub((self.position - self.taken) as usize)
+    }
+}
+
+/// All that the outbox held at one time.
+pub(crate) struct Batch {
+    pub(crate) chunks: VecDeque<Bytes>,
+    /// The position in the outgoing stream of the batch's end.
+    pub(crate) end: u64,
+}
+
+pub(crate) enum Written {
+    Nothing,
+    Part,
+    /// The batch that ends at this position is written and flushed.
+    Flushed(u64),
 }

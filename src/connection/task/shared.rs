@@ -1,37 +1,36 @@
 //! What a connection's task and its handles have in common.
 
 use std::{
+    future::poll_fn,
     mem,
     sync::{Mutex, MutexGuard, OnceLock, PoisonError},
+    task::Poll,
     time::{Instant, SystemTime},
 };
 
 use tokio::sync::Notify;
 
-use super::{
+use crate::connection::{
     ConnectionError,
-    line::Line,
-    machine::{Machine, Wake},
+    machine::{Machine, Ticket, Wake},
 };
 
-pub(super) fn now() -> Instant {
+pub(crate) fn now() -> Instant {
     tokio::time::Instant::now().into_std()
 }
 
-pub(super) struct Shared {
+pub(crate) struct Shared {
     machine: Mutex<Machine>,
-    pub(super) line: Line,
     /// Anything that a handle may wait for, except frames, room and a flush.
-    pub(super) changed: Notify,
+    pub(crate) changed: Notify,
     flushed: Notify,
-    pub(super) login_expiry: OnceLock<SystemTime>,
+    pub(crate) login_expiry: OnceLock<SystemTime>,
 }
 
 impl Shared {
-    pub(super) fn new(machine: Machine) -> Self {
+    pub(crate) fn new(machine: Machine) -> Self {
         Self {
             machine: Mutex::new(machine),
-            line: Line::new(),
             changed: Notify::new(),
             flushed: Notify::new(),
             login_expiry: OnceLock::new(),
@@ -40,7 +39,7 @@ impl Shared {
 
     /// Runs `change`, and then wakes those whom it concerns.
     #[inline]
-    pub(super) fn update<R>(&self, change: impl FnOnce(&mut Machine) -> R) -> R {
+    pub(crate) fn update<R>(&self, change: impl FnOnce(&mut Machine) -> R) -> R {
         let mut machine = self.machine.lock().unwrap_or_else(PoisonError::into_inner);
         let result = change(&mut machine);
         let Wake { task, handles, flushed } = machine.wake;
@@ -53,13 +52,9 @@ impl Shared {
     fn wake(&self, mut machine: MutexGuard<'_, Machine>) {
         let wake = mem::take(&mut machine.wake);
         let task = machine.task.take_if(|_| wake.task);
-        let closes_line = wake.handles && machine.has_stopped_sending();
         drop(machine);
         if let Some(task) = task {
             task.wake();
-        }
-        if closes_line {
-            self.line.close();
         }
         if wake.handles {
             self.changed.notify_waiters();
@@ -69,12 +64,33 @@ impl Shared {
         }
     }
 
-    pub(super) fn wake_task(&self) {
-        self.update(|machine| machine.wake.task = true);
+    /// Like [`update`](Self::update), for a change that may start a wait.
+    pub(crate) fn update_now<R>(&self, change: impl FnOnce(&mut Machine) -> R) -> R {
+        self.update(|machine| {
+            machine.set_time(now());
+            change(machine)
+        })
+    }
+
+    /// Runs `send` once a frame of `size` may be queued, or none ever will be.
+    #[inline]
+    pub(crate) fn in_turn<R>(
+        &self,
+        size: usize,
+        mut send: impl FnMut(&mut Machine) -> R,
+    ) -> impl Future<Output = R> {
+        let mut place = Place { shared: self, ticket: None };
+        poll_fn(move |cx| {
+            let Place { shared, ticket } = &mut place;
+            shared.update(|machine| {
+                *ticket = machine.wait_to_send(*ticket, size, cx.waker());
+                if ticket.is_some() { Poll::Pending } else { Poll::Ready(send(machine)) }
+            })
+        })
     }
 
     /// Tries `attempt` now, and again after each `signal`, until it gives a result.
-    pub(super) async fn wait<R>(
+    pub(crate) async fn wait<R>(
         &self,
         signal: &Notify,
         mut attempt: impl FnMut(&mut Machine) -> Option<R>,
@@ -91,8 +107,23 @@ impl Shared {
         }
     }
 
-    pub(super) async fn flush(&self) -> Result<(), ConnectionError> {
+    pub(crate) async fn flush(&self) -> Result<(), ConnectionError> {
         let position = self.update(|machine| machine.promised);
         self.wait(&self.flushed, |machine| machine.flushed_to(position)).await
+    }
+}
+
+/// A sender's place in the queue, which it gives up if it is cancelled.
+struct Place<'a> {
+    shared: &'a Shared,
+    ticket: Option<Ticket>,
+}
+
+impl Drop for Place<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(ticket) = self.ticket {
+            self.shared.update(|machine| machine.stop_waiting(ticket));
+        }
     }
 }

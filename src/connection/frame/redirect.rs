@@ -27,7 +27,7 @@ pub struct Redirect<'a> {
 }
 
 impl<'a> Redirect<'a> {
-    pub(super) fn of(error: &'a ErrorCondition) -> Option<Self> {
+    pub(crate) fn of(error: &'a ErrorCondition) -> Option<Self> {
         if error.condition() != REDIRECT {
             return None;
         }

@@ -1,17 +1,16 @@
 use std::{fmt, sync::Arc, time::SystemTime};
 
-use super::{
-    ConnectionError, Endpoint, ErrorCondition, Monitor, Open,
-    machine::Machine,
-    shared::{Shared, now},
+use super::{Endpoint, Monitor};
+use crate::{
+    connection::{ConnectionError, ErrorCondition, Open, machine::Machine, task::Shared},
+    deadline::nap_before,
 };
-use crate::deadline::nap_before;
 
-/// An AMQP 1.0 connection, made by [`ConnectionOptions`](super::ConnectionOptions).
+/// An AMQP 1.0 connection, made by [`ConnectionOptions`](crate::connection::ConnectionOptions).
 ///
 /// A task of its own reads, writes and sends heartbeats. Dropping the connection sends `close`,
 /// and the task ends within 1.2 s whatever the peer does.
-pub struct Connection(pub(super) Arc<Shared>);
+pub struct Connection(pub(crate) Arc<Shared>);
 
 impl Connection {
     /// Waits for the peer's open, unless it has come.
@@ -25,7 +24,7 @@ impl Connection {
         self.0.wait(&self.0.changed, Machine::opened).await
     }
 
-    /// The peer's open. `None` only after [`start`](super::ConnectionOptions::start), until it
+    /// The peer's open. `None` only after [`start`](crate::connection::ConnectionOptions::start), until it
     /// comes.
     pub fn peer_open(&self) -> Option<Arc<Open>> {
         self.0.update(|machine| machine.peer.clone())
@@ -44,8 +43,8 @@ impl Connection {
         self
     }
 
-    /// A new endpoint on the lowest free outgoing channel. Until the peer's open comes, there is
-    /// only channel 0.
+    /// A new endpoint on the outgoing channel that has been free for longest, since RabbitMQ 4 may
+    /// ignore a begin on one that has just ended. Until the peer's open comes, there is only channel 0.
     ///
     /// # Errors
     ///
@@ -57,7 +56,7 @@ impl Connection {
     /// The next endpoint that the peer has begun; its first frame is that `begin`.
     ///
     /// A server must keep calling this. When too many sessions wait, or one has too many frames,
-    /// the connection stops reading; after the [`timeout`](super::ConnectionOptions::timeout) it
+    /// the connection stops reading; after the [`timeout`](crate::connection::ConnectionOptions::timeout) it
     /// ends those sessions with an error, and reads on.
     ///
     /// # Errors
@@ -99,20 +98,18 @@ impl Connection {
         self.monitor().closed().await
     }
 
-    /// Moves the date that [`ConnectionOptions::expire_at`](super::ConnectionOptions::expire_at) has
+    /// Moves the date that [`ConnectionOptions::expire_at`](crate::connection::ConnectionOptions::expire_at) has
     /// set, as after a renewal.
     pub fn expire_at(&self, expiry: impl Into<Option<SystemTime>>) {
         let expiry = expiry.into();
-        self.0.update(|machine| {
-            machine.set_time(now());
+        self.0.update_now(|machine| {
             (machine.expiry, machine.wake.task) = (expiry, true);
             machine.check_expiry(nap_before);
         });
     }
 
-    pub(super) fn start_closing(&self, error: Option<&ErrorCondition>) {
-        self.0.update(|machine| {
-            machine.set_time(now());
+    pub(crate) fn start_closing(&self, error: Option<&ErrorCondition>) {
+        self.0.update_now(|machine| {
             machine.close(error);
         });
     }
@@ -125,8 +122,7 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.0.update(|machine| {
-            machine.set_time(now());
+        self.0.update_now(|machine| {
             machine.abandon();
         });
     }

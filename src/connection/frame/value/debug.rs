@@ -1,7 +1,7 @@
 use std::fmt::{self, Debug};
 
 use super::{Array, Value};
-use crate::connection::cut::Cut;
+use crate::connection::frame::cut::Cut;
 
 impl Debug for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

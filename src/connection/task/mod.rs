@@ -15,31 +15,26 @@ use tokio::{
 };
 use tracing::Instrument;
 
-use super::{
-    input::Input,
-    line::Usher,
-    machine::Machine,
-    output::{Batch, Written},
-    shared::{Shared, now},
-};
+use self::input::Input;
+use super::machine::{Batch, Machine, Written};
 use crate::{
     deadline::nap_before,
     login::driver::{LINGER, shut_down},
 };
 
-pub(super) fn spawn<T>(machine: Machine, io: T) -> Arc<Shared>
+mod input;
+mod output;
+mod shared;
+
+pub(super) use shared::{Shared, now};
+
+pub(crate) fn spawn<T>(machine: Machine, io: T) -> Arc<Shared>
 where
     T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
 {
     let shared = Arc::new(Shared::new(machine));
-    let mut task = Task {
-        shared: shared.clone(),
-        io,
-        input: Input::default(),
-        input_end: None,
-        output: None,
-        usher: Usher::default(),
-    };
+    let mut task =
+        Task { shared: shared.clone(), io, input: Input::default(), input_end: None, output: None };
     let run = async move {
         {
             let mut timer = pin!(time::sleep(LINGER));
@@ -60,7 +55,6 @@ struct Task<T> {
     /// How the input ended, until the machine is ready to hear it.
     input_end: Option<io::Error>,
     output: Option<Batch>,
-    usher: Usher,
 }
 
 /// What came of one round of I/O.
@@ -78,19 +72,20 @@ impl Events {
 struct Plan {
     read: bool,
     tick: Option<Instant>,
+    /// Senders have been woken, or readers have a buffer's worth to take.
+    lets_others_run: bool,
 }
 
 impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
     fn poll(&mut self, cx: &mut Context<'_>, mut timer: Pin<&mut Sleep>) -> Poll<()> {
-        if self.usher.expects_more(&self.shared.line) {
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
         // Bounded, so that a transport which is always ready cannot starve other tasks.
         let (mut events, mut rounds) = (Events::NONE, 32);
         loop {
             let Some(plan) = self.report(events, cx.waker()) else { return Poll::Ready(()) };
-            if rounds == 0 {
+            if rounds == 0 || plan.lets_others_run {
+                // A batch is written first, or senders that keep coming would keep it waiting.
+                let written = self.write(cx);
+                self.shared.update_now(|machine| machine.wrote(written));
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
@@ -110,15 +105,15 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
 
     /// Tells the machine what has happened. `None` once it has finished.
     fn report(&mut self, events: Events, waker: &Waker) -> Option<Plan> {
-        let (now, mut room) = (now(), 0);
+        let now = now();
         let plan = self.shared.update(|machine| {
             machine.set_time(now);
             if events.read {
                 machine.heard();
             }
-            match events.written {
-                Ok(written) => machine.wrote(written),
-                Err(cause) => machine.write_failed(cause),
+            machine.wrote(events.written);
+            if mem::take(&mut self.input.has_dropped_a_buffer) {
+                machine.copy_out();
             }
             let expiry = machine.check_expiry(nap_before);
             let input = &mut self.input.buffer;
@@ -134,16 +129,13 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
             machine.task.get_or_insert_with(|| waker.clone()).clone_from(waker);
             if self.output.is_none() {
                 self.output = machine.take_output();
-                room = self.output.as_mut().map_or(0, |batch| mem::take(&mut batch.room));
             }
+            let lets_others_run = machine.wake_senders() || (events.read && self.input.is_busy());
             let read = self.input_end.is_none() && machine.wants_input();
-            (!machine.try_finish())
-                .then(|| Plan { read, tick: machine.next_tick().into_iter().chain(expiry).min() })
-        });
-        self.shared.line.give_back(room);
-        let Plan { read, tick } = plan?;
-        let unblock = self.usher.unblock(&self.shared.line, self.output.is_some(), now);
-        Some(Plan { read, tick: [tick, unblock, self.input.trim(now)].into_iter().flatten().min() })
+            let tick = machine.next_tick().into_iter().chain(expiry).min();
+            (!machine.try_finish()).then_some(Plan { read, tick, lets_others_run })
+        })?;
+        Some(Plan { tick: plan.tick.into_iter().chain(self.input.trim(now)).min(), ..plan })
     }
 
     /// Returns whether anything came, if only the end.

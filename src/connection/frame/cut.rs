@@ -5,7 +5,7 @@ use std::fmt::{self, Debug, Write};
 const MAX_BYTES: usize = 400;
 
 /// Shows the beginning of a value's `Debug`, which has escaped its text already.
-pub(super) struct Cut<T>(pub(super) T);
+pub(crate) struct Cut<T>(pub(crate) T);
 
 impl<T: Debug> Debug for Cut<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

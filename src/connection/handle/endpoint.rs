@@ -1,85 +1,33 @@
 use std::{fmt, sync::Arc};
 
-use bytes::Bytes;
 use tokio::sync::Notify;
 
-use super::{
-    ConnectionError, ErrorCondition, Monitor, channels::Id, inbox::Body, line::Line, shared::Shared,
+use super::Monitor;
+use crate::connection::{
+    ConnectionError, Frame,
+    machine::{Body, Id},
+    task::Shared,
 };
-
-/// A frame of a session: an encoded performative, and the payload after it.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Frame {
-    pub(super) performative: Bytes,
-    pub(super) payload: Bytes,
-}
-
-impl Frame {
-    /// A frame with no payload.
-    pub fn new(performative: impl Into<Bytes>) -> Self {
-        Self { performative: performative.into(), payload: Bytes::new() }
-    }
-
-    /// Adds a payload. From 2 KiB up, it is written without being copied.
-    #[must_use]
-    pub fn with_payload(self, payload: impl Into<Bytes>) -> Self {
-        Self { performative: self.performative, payload: payload.into() }
-    }
-
-    /// The performative, with its descriptor.
-    #[inline]
-    pub fn performative(&self) -> &Bytes {
-        &self.performative
-    }
-
-    /// The payload. That of a received frame shares the read buffer, and keeps it alive.
-    #[inline]
-    pub fn payload(&self) -> &Bytes {
-        &self.payload
-    }
-}
-
-/// Shows sizes only: messages can hold tokens.
-impl fmt::Debug for Frame {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Frame({} + {} bytes)", self.performative.len(), self.payload.len())
-    }
-}
 
 /// One session's pair of channels.
 ///
 /// The first frame in each direction is `begin`, and the last is `end`; the channels are free once
 /// both ends have passed. Dropping an endpoint ends its session.
 ///
-/// Keep receiving: when one endpoint's queue is full, the whole connection stops reading.
+/// Keep receiving: when one endpoint's queue is full, or all together are, the whole connection stops reading.
 pub struct Endpoint {
     shared: Arc<Shared>,
     id: Id,
     readable: Arc<Notify>,
-    parting: Parting,
-}
-
-/// What dropping an endpoint tells the peer, if its session has not ended.
-pub(super) enum Parting {
-    End,
-    Error(Box<ErrorCondition>),
-    /// For a connection that is about to close, whose reason an `end` would hide.
-    Nothing,
 }
 
 impl Endpoint {
-    pub(super) fn new(shared: &Arc<Shared>, id: Id) -> Self {
+    pub(crate) fn new(shared: &Arc<Shared>, id: Id) -> Self {
         Self {
             shared: shared.clone(),
             id,
             readable: shared.update(|machine| machine.slot(id).readable.clone()),
-            parting: Parting::End,
         }
-    }
-
-    pub(super) fn parting_with(mut self, parting: Parting) -> Self {
-        self.parting = parting;
-        self
     }
 
     /// The channel that this endpoint sends on.
@@ -104,17 +52,11 @@ impl Endpoint {
     /// If the connection is closing, or the frame is out of turn or over the peer's
     /// `max-frame-size`, which is 512 bytes until its open arrives.
     pub async fn send(&self, frame: Frame) -> Result<(), ConnectionError> {
-        let (shared, cost) = (&*self.shared, Line::cost(&frame));
-        let room = match shared.line.try_enter(cost) {
-            None => Box::pin(shared.line.enter(cost, || shared.wake_task())).await,
-            room => room,
-        };
-        shared.wait(&shared.changed, |machine| machine.send(self.id, &frame, cost)).await?;
-        if let Some(room) = room {
-            // The task gives it back, when it takes the frame.
-            room.forget();
+        let (shared, size) = (&*self.shared, frame.performative().len() + frame.payload().len());
+        match shared.in_turn(size, |machine| machine.send(self.id, &frame)).await {
+            Some(result) => result,
+            None => shared.wait(&shared.changed, |machine| machine.send(self.id, &frame)).await,
         }
-        Ok(())
     }
 
     /// The same as [`Connection::flush`](super::Connection::flush).
@@ -142,7 +84,7 @@ impl Endpoint {
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
-        self.shared.update(|machine| machine.drop_endpoint(self.id, &self.parting));
+        self.shared.update(|machine| machine.drop_endpoint(self.id, None));
     }
 }
 

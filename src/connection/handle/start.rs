@@ -2,13 +2,16 @@
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::{
-    Connection, ConnectionError, ConnectionOptions, PendingConnection,
-    machine::{Machine, Role},
-    shared::now,
-    task::spawn,
+use super::{Connection, PendingConnection};
+use crate::{
+    SaslConnector,
+    connection::{
+        ConnectionError, ConnectionOptions,
+        machine::{Machine, Role},
+        task::{now, spawn},
+    },
+    mechanism::Context,
 };
-use crate::{SaslConnector, mechanism::Context};
 
 impl ConnectionOptions {
     /// As the client: sends our header and open in one write, and waits for the peer's.

@@ -1,6 +1,6 @@
 use std::{fmt, sync::Arc};
 
-use super::{ConnectionError, State, shared::Shared};
+use crate::connection::{ConnectionError, State, task::Shared};
 
 /// Follows a connection's state, without keeping the connection open.
 #[derive(Clone)]
@@ -10,7 +10,7 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    pub(super) fn new(shared: &Arc<Shared>) -> Self {
+    pub(crate) fn new(shared: &Arc<Shared>) -> Self {
         Self { shared: shared.clone(), seen: shared.update(|machine| machine.history.len()) }
     }
 
@@ -37,9 +37,9 @@ impl Monitor {
     ///
     /// With the first thing that went wrong, the peer's error included.
     pub async fn closed(&self) -> Result<(), ConnectionError> {
-        let failure = self.shared.wait(&self.shared.changed, |machine| {
-            machine.finished.then(|| machine.failure.clone())
-        });
+        let failure = self
+            .shared
+            .wait(&self.shared.changed, |machine| machine.is_finished().then(|| machine.failure()));
         failure.await.map_or(Ok(()), Err)
     }
 }

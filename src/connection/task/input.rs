@@ -29,6 +29,8 @@ pub(super) struct Input {
     /// that fills one. Frames keep their buffer alive, so it must not be much more than comes.
     size: usize,
     unused_since: Option<Instant>,
+    /// Frames that are still queued would keep it alive. The task resets this.
+    pub(super) has_dropped_a_buffer: bool,
 }
 
 impl Input {
@@ -59,6 +61,10 @@ impl Input {
         Poll::Ready(Ok(()))
     }
 
+    pub(super) fn is_busy(&self) -> bool {
+        self.size == LARGE
+    }
+
     fn make_room(&mut self) {
         let len = self.buffer.len();
         let frame = self.buffer.first_chunk().map_or(0, |size| u32::from_be_bytes(*size) as usize);
@@ -77,6 +83,7 @@ impl Input {
         if !reclaimed && self.buffer.capacity() - len < least {
             if !self.previous.try_reclaim(len + room) {
                 self.previous = BytesMut::with_capacity(len + room);
+                self.has_dropped_a_buffer = true;
             }
             mem::swap(&mut self.buffer, &mut self.previous);
             self.buffer.extend_from_slice(&self.previous);
@@ -97,7 +104,8 @@ impl Input {
                 return Some(until);
             }
         }
-        *self = Self { buffer: self.buffer[..].into(), ..Self::default() };
+        *self =
+            Self { buffer: self.buffer[..].into(), has_dropped_a_buffer: true, ..Self::default() };
         None
     }
 }

@@ -17,14 +17,14 @@ use crate::{
 
 const ERROR: u8 = 0x1d;
 
-pub(super) const FORCED: &str = "amqp:connection:forced";
-pub(super) const FRAMING_ERROR: &str = "amqp:connection:framing-error";
-pub(super) const ILLEGAL_STATE: &str = "amqp:illegal-state";
-pub(super) const INTERNAL_ERROR: &str = "amqp:internal-error";
-pub(super) const INVALID_FIELD: &str = "amqp:invalid-field";
-pub(super) const NOT_ALLOWED: &str = "amqp:not-allowed";
-pub(super) const RESOURCE_LIMIT_EXCEEDED: &str = "amqp:resource-limit-exceeded";
-pub(super) const UNAUTHORIZED_ACCESS: &str = "amqp:unauthorized-access";
+pub(crate) const FORCED: &str = "amqp:connection:forced";
+pub(crate) const FRAMING_ERROR: &str = "amqp:connection:framing-error";
+pub(crate) const ILLEGAL_STATE: &str = "amqp:illegal-state";
+pub(crate) const INTERNAL_ERROR: &str = "amqp:internal-error";
+pub(crate) const INVALID_FIELD: &str = "amqp:invalid-field";
+pub(crate) const NOT_ALLOWED: &str = "amqp:not-allowed";
+pub(crate) const RESOURCE_LIMIT_EXCEEDED: &str = "amqp:resource-limit-exceeded";
+pub(crate) const UNAUTHORIZED_ACCESS: &str = "amqp:unauthorized-access";
 
 /// The error in a `close` (AMQP 1.0, section 2.8.14). `Display` and `Debug` escape and cut it; the
 /// getters do not.
@@ -85,7 +85,7 @@ impl ErrorCondition {
     }
 
     /// Whether the condition is one that passes.
-    pub(super) fn is_transient(&self) -> bool {
+    pub(crate) fn is_transient(&self) -> bool {
         matches!(
             self.condition(),
             FORCED
@@ -97,7 +97,7 @@ impl ErrorCondition {
         )
     }
 
-    pub(super) fn decode_close(mut close: Fields<'_>) -> Result<Option<Self>, FrameError> {
+    pub(crate) fn decode_close(mut close: Fields<'_>) -> Result<Option<Self>, FrameError> {
         let Some(error) = close.items.field()? else { return Ok(None) };
         let error = [&[error.code], error.data].concat();
         let mut fields = Fields::new(Reader(&error).composite(&[(ERROR, "amqp:error:list")])?.1);
@@ -110,7 +110,7 @@ impl ErrorCondition {
         Ok(Some(Self { condition, description, info: fields.map("info").unwrap_or_default() }))
     }
 
-    pub(super) fn to_value(&self) -> Value {
+    pub(crate) fn to_value(&self) -> Value {
         self.with_only(self.description(), &self.info)
     }
 
@@ -121,7 +121,7 @@ impl ErrorCondition {
     }
 
     /// A `close` with this error, and ever less of it: for a peer whose frames are too small.
-    pub(super) fn encode_closes(&self) -> impl Iterator<Item = Bytes> {
+    pub(crate) fn encode_closes(&self) -> impl Iterator<Item = Bytes> {
         let errors =
             [self.to_value(), self.with_only(self.description(), &[]), self.with_only(None, &[])];
         errors.into_iter().map(|error| performative::encode(CLOSE, [Some(error)]))

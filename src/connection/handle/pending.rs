@@ -1,6 +1,7 @@
 use std::sync::Arc;
 
-use super::{Connection, ConnectionError, ConnectionOptions, ErrorCondition, Open, shared::now};
+use super::Connection;
+use crate::connection::{ConnectionError, ConnectionOptions, ErrorCondition, Open};
 
 /// A client whose open has come and is not yet answered, from [`ConnectionOptions::read_open`].
 ///
@@ -21,8 +22,8 @@ use super::{Connection, ConnectionError, ConnectionOptions, ErrorCondition, Open
 /// ```
 #[derive(Debug)]
 pub struct PendingConnection {
-    pub(super) connection: Connection,
-    pub(super) open: Arc<Open>,
+    pub(crate) connection: Connection,
+    pub(crate) open: Arc<Open>,
 }
 
 impl PendingConnection {
@@ -37,10 +38,7 @@ impl PendingConnection {
     ///
     /// If that open does not fit in 512 bytes.
     pub fn answer(self, options: &ConnectionOptions) -> Result<Connection, ConnectionError> {
-        self.connection.0.update(|machine| {
-            machine.set_time(now());
-            machine.answer(options)
-        })?;
+        self.connection.0.update_now(|machine| machine.answer(options))?;
         Ok(self.connection)
     }
 
@@ -52,8 +50,7 @@ impl PendingConnection {
     ///
     /// As [`Connection::close_with`].
     pub async fn refuse(self, error: ErrorCondition) -> Result<(), ConnectionError> {
-        self.connection.0.update(|machine| {
-            machine.set_time(now());
+        self.connection.0.update_now(|machine| {
             machine.refuse(&error);
         });
         self.connection.monitor().closed().await

@@ -11,12 +11,12 @@ use crate::codec::{
     writer,
 };
 
-pub(super) const FRAME_TYPE: u8 = 0;
+pub(crate) const FRAME_TYPE: u8 = 0;
 
-pub(super) const OPEN: u8 = 0x10;
-pub(super) const BEGIN: u8 = 0x11;
-pub(super) const END: u8 = 0x17;
-pub(super) const CLOSE: u8 = 0x18;
+pub(crate) const OPEN: u8 = 0x10;
+pub(crate) const BEGIN: u8 = 0x11;
+pub(crate) const END: u8 = 0x17;
+pub(crate) const CLOSE: u8 = 0x18;
 const DESCRIPTORS: &[(u8, &str)] = &[
     (OPEN, "amqp:open:list"),
     (BEGIN, "amqp:begin:list"),
@@ -31,14 +31,14 @@ const DESCRIPTORS: &[(u8, &str)] = &[
 
 /// Finds the performative at the front of a frame body: its descriptor, fields and length.
 #[inline(always)]
-pub(super) fn peek(body: &[u8]) -> Result<(u8, Fields<'_>, usize), FrameError> {
+pub(crate) fn peek(body: &[u8]) -> Result<(u8, Fields<'_>, usize), FrameError> {
     let mut reader = Reader(body);
     let (descriptor, items) = reader.composite(DESCRIPTORS)?;
     Ok((descriptor, Fields::new(items), body.len() - reader.0.len()))
 }
 
 /// Shows a descriptor by its name.
-pub(super) struct Name(pub(super) u8);
+pub(crate) struct Name(pub(crate) u8);
 
 impl fmt::Debug for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -48,15 +48,20 @@ impl fmt::Debug for Name {
 }
 
 /// A begin that answers the one on `remote_channel`, for a session that is to end at once.
-pub(super) fn answering_begin(remote_channel: u16) -> Bytes {
+pub(crate) fn answering_begin(remote_channel: u16) -> Bytes {
     let (remote_channel, zero) = (Some(Value::Ushort(remote_channel)), || Some(Value::Uint(0)));
     // Attaches that are already on their way must not be out of range.
     let handle_max = Some(Value::Uint(u32::MAX));
     encode(BEGIN, [remote_channel, zero(), zero(), zero(), handle_max, None, None, None])
 }
 
+/// The channel of the session that `begin` answers, if it answers one.
+pub(crate) fn remote_channel(begin: &[u8]) -> Result<Option<u16>, FrameError> {
+    peek(begin)?.1.ushort("remote-channel")
+}
+
 /// `begin` with another remote-channel, and its other fields byte for byte.
-pub(super) fn with_remote_channel(begin: &[u8], channel: u16) -> Result<Bytes, FrameError> {
+pub(crate) fn with_remote_channel(begin: &[u8], channel: u16) -> Result<Bytes, FrameError> {
     let mut items = peek(begin)?.1.items;
     items.next()?;
     let mut bytes = BytesMut::new();
@@ -69,17 +74,17 @@ pub(super) fn with_remote_channel(begin: &[u8], channel: u16) -> Result<Bytes, F
 }
 
 /// Reads the fields of a composite in order, each as `None` if null or omitted.
-pub(super) struct Fields<'a> {
-    pub(super) items: Items<'a>,
+pub(crate) struct Fields<'a> {
+    pub(crate) items: Items<'a>,
     decoder: Decoder,
 }
 
 impl<'a> Fields<'a> {
-    pub(super) fn new(items: Items<'a>) -> Self {
+    pub(crate) fn new(items: Items<'a>) -> Self {
         Self { items, decoder: Decoder::default() }
     }
 
-    pub(super) fn next<T>(
+    pub(crate) fn next<T>(
         &mut self,
         name: &'static str,
         convert: impl FnOnce(Value) -> Option<T>,
@@ -88,19 +93,19 @@ impl<'a> Fields<'a> {
         convert(self.decoder.value(raw)?).map(Some).ok_or(FrameError::WrongFieldType(name))
     }
 
-    pub(super) fn text(&mut self, name: &'static str) -> Result<Option<String>, FrameError> {
+    pub(crate) fn text(&mut self, name: &'static str) -> Result<Option<String>, FrameError> {
         self.next(name, |value| value.as_str().map(Into::into))
     }
 
-    pub(super) fn uint(&mut self, name: &'static str) -> Result<Option<u32>, FrameError> {
+    pub(crate) fn uint(&mut self, name: &'static str) -> Result<Option<u32>, FrameError> {
         self.next(name, |value| if let Value::Uint(n) = value { Some(n) } else { None })
     }
 
-    pub(super) fn ushort(&mut self, name: &'static str) -> Result<Option<u16>, FrameError> {
+    pub(crate) fn ushort(&mut self, name: &'static str) -> Result<Option<u16>, FrameError> {
         self.next(name, |value| if let Value::Ushort(n) = value { Some(n) } else { None })
     }
 
-    pub(super) fn symbols(&mut self, name: &'static str) -> Result<Vec<String>, FrameError> {
+    pub(crate) fn symbols(&mut self, name: &'static str) -> Result<Vec<String>, FrameError> {
         let symbols = self.next(name, |value| match value {
             Value::Symbol(symbol) => Some(vec![symbol]),
             Value::Array(array) => {
@@ -112,7 +117,7 @@ impl<'a> Fields<'a> {
     }
 
     /// A map with symbols for keys. Strings are taken too, as rhea's users often send them.
-    pub(super) fn map(&mut self, name: &'static str) -> Result<Vec<(String, Value)>, FrameError> {
+    pub(crate) fn map(&mut self, name: &'static str) -> Result<Vec<(String, Value)>, FrameError> {
         let map = self.next(name, |value| match value {
             Value::Map(entries) => entries
                 .into_iter()
@@ -125,24 +130,24 @@ impl<'a> Fields<'a> {
 }
 
 /// A described list. Trailing nulls are written too, since Azure's Python clients read by position.
-pub(super) fn composite(descriptor: u8, fields: impl IntoIterator<Item = Option<Value>>) -> Value {
+pub(crate) fn composite(descriptor: u8, fields: impl IntoIterator<Item = Option<Value>>) -> Value {
     let fields = fields.into_iter().map(|field| field.unwrap_or(Value::Null)).collect();
     Value::Described(Value::Ulong(descriptor.into()).into(), Value::List(fields).into())
 }
 
-pub(super) fn encode(descriptor: u8, fields: impl IntoIterator<Item = Option<Value>>) -> Bytes {
+pub(crate) fn encode(descriptor: u8, fields: impl IntoIterator<Item = Option<Value>>) -> Bytes {
     // Room for a usual open, so that it is not grown a few bytes at a time.
     let mut bytes = BytesMut::with_capacity(128);
     composite(descriptor, fields).encode(&mut bytes);
     bytes.freeze()
 }
 
-pub(super) fn symbols(names: &[String]) -> Option<Value> {
+pub(crate) fn symbols(names: &[String]) -> Option<Value> {
     names.first()?;
     Array::new(names.iter().cloned().map(Value::Symbol).collect()).map(Value::Array)
 }
 
-pub(super) fn map(entries: &[(String, Value)]) -> Option<Value> {
+pub(crate) fn map(entries: &[(String, Value)]) -> Option<Value> {
     entries.first()?;
     Some(Value::Map(
         entries.iter().map(|(key, value)| (Value::Symbol(key.clone()), value.clone())).collect(),
@@ -150,12 +155,12 @@ pub(super) fn map(entries: &[(String, Value)]) -> Option<Value> {
 }
 
 /// The first entry for `key`.
-pub(super) fn get<'a>(entries: &'a [(String, Value)], key: &str) -> Option<&'a Value> {
+pub(crate) fn get<'a>(entries: &'a [(String, Value)], key: &str) -> Option<&'a Value> {
     entries.iter().find_map(|(other, value)| (other == key).then_some(value))
 }
 
 /// Sets `key`, which a map may hold only once.
-pub(super) fn insert(entries: &mut Vec<(String, Value)>, key: String, value: Value) {
+pub(crate) fn insert(entries: &mut Vec<(String, Value)>, key: String, value: Value) {
     entries.retain(|(other, _)| *other != key);
     entries.push((key, value));
 }

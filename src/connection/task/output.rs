@@ -1,30 +1,15 @@
 //! Writing to the transport, a batch at a time.
 
 use std::{
-    collections::VecDeque,
     io::{self, IoSlice},
     pin::Pin,
     task::{Context, Poll},
 };
 
-use bytes::{Buf, Bytes};
+use bytes::Buf;
 use tokio::io::AsyncWrite;
 
-/// All that the outbox held at one time.
-pub(super) struct Batch {
-    pub(super) chunks: VecDeque<Bytes>,
-    /// The position in the outgoing stream of the batch's end.
-    pub(super) end: u64,
-    /// What its frames took of the senders' room.
-    pub(super) room: usize,
-}
-
-pub(super) enum Written {
-    Nothing,
-    Part,
-    /// The batch that ends at this position is written and flushed.
-    Flushed(u64),
-}
+use crate::connection::machine::{Batch, Written};
 
 impl Batch {
     /// Writes as much as the transport takes, and flushes after the last byte.

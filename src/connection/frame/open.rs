@@ -20,20 +20,20 @@ const ESTABLISHMENT_FAILED: &str = "amqp:connection-establishment-failed";
 /// The getters give a peer's texts raw: escape them before showing them. `Debug` escapes and cuts.
 #[derive(Clone, PartialEq)]
 pub struct Open {
-    pub(super) container_id: String,
-    pub(super) hostname: Option<String>,
-    pub(super) max_frame_size: Option<u32>,
-    pub(super) channel_max: Option<u16>,
-    pub(super) idle_millis: Option<u32>,
-    pub(super) outgoing_locales: Vec<String>,
-    pub(super) incoming_locales: Vec<String>,
-    pub(super) offered_capabilities: Vec<String>,
-    pub(super) desired_capabilities: Vec<String>,
-    pub(super) properties: Vec<(String, Value)>,
+    pub(crate) container_id: String,
+    pub(crate) hostname: Option<String>,
+    pub(crate) max_frame_size: Option<u32>,
+    pub(crate) channel_max: Option<u16>,
+    pub(crate) idle_millis: Option<u32>,
+    pub(crate) outgoing_locales: Vec<String>,
+    pub(crate) incoming_locales: Vec<String>,
+    pub(crate) offered_capabilities: Vec<String>,
+    pub(crate) desired_capabilities: Vec<String>,
+    pub(crate) properties: Vec<(String, Value)>,
 }
 
 impl Open {
-    pub(super) fn new(container_id: String) -> Self {
+    pub(crate) fn new(container_id: String) -> Self {
         Self {
             container_id,
             hostname: None,
@@ -105,12 +105,12 @@ impl Open {
         performative::get(&self.properties, name)
     }
 
-    pub(super) fn is_refusal(&self) -> bool {
+    pub(crate) fn is_refusal(&self) -> bool {
         self.property(ESTABLISHMENT_FAILED) == Some(&Value::Boolean(true))
     }
 
     /// An open that tells a client who refuses it, and no more.
-    pub(super) fn to_refusal(&self) -> Self {
+    pub(crate) fn to_refusal(&self) -> Self {
         Self {
             max_frame_size: self.max_frame_size,
             properties: vec![(ESTABLISHMENT_FAILED.into(), true.into())],
@@ -120,15 +120,19 @@ impl Open {
 
     /// Takes on what `other` says of its container, as far as that fits, and keeps within its
     /// limits.
-    pub(super) fn mirror(&mut self, other: &Self) {
+    pub(crate) fn mirror(&mut self, other: &Self) {
         self.max_frame_size = Some(self.max_frame_size().min(other.max_frame_size()));
         self.channel_max = Some(self.channel_max().min(other.channel_max()));
         self.idle_millis = self.idle_millis.or(other.idle_millis);
+        // Room for the longest name with RabbitMQ's prefix. Properties can make way later.
+        let hostname = self.hostname.clone();
+        self.hostname.get_or_insert_with(|| "x".repeat("vhost:".len() + 255));
         self.try_to(|open| open.container_id.clone_from(&other.container_id));
         self.try_to(|open| open.offered_capabilities.clone_from(&other.offered_capabilities));
         self.try_to(|open| open.desired_capabilities.clone_from(&other.desired_capabilities));
         self.try_to(|open| open.outgoing_locales.clone_from(&other.outgoing_locales));
         self.try_to(|open| open.incoming_locales.clone_from(&other.incoming_locales));
+        self.hostname = hostname;
         // More than this many could never fit.
         for (key, value) in other.properties.iter().take(MIN_MAX_FRAME_SIZE / 4) {
             if self.property(key).is_none() {
@@ -137,16 +141,21 @@ impl Open {
         }
     }
 
-    /// Makes a change, unless the open would then be too large with all its fields written.
+    /// Makes a change, unless the open would then not fit.
     fn try_to(&mut self, change: impl FnOnce(&mut Self)) {
         let mut changed = self.clone();
         change(&mut changed);
-        if fitted(performative::encode(OPEN, changed.fields())).is_ok() {
+        if changed.fits() {
             *self = changed;
         }
     }
 
-    pub(super) fn decode(mut fields: Fields<'_>) -> Result<Self, FrameError> {
+    /// Whether it is within 512 bytes with all its fields written.
+    pub(crate) fn fits(&self) -> bool {
+        fitted(performative::encode(OPEN, self.fields())).is_ok()
+    }
+
+    pub(crate) fn decode(mut fields: Fields<'_>) -> Result<Self, FrameError> {
         let open = Self {
             container_id: fields
                 .text("container-id")?
@@ -169,7 +178,7 @@ impl Open {
     }
 
     /// Writes every field, unless only leaving out the trailing nulls makes it fit in 512 bytes.
-    pub(super) fn encode(&self) -> Result<Bytes, FrameError> {
+    pub(crate) fn encode(&self) -> Result<Bytes, FrameError> {
         fitted(performative::encode(OPEN, self.fields())).or_else(|_| {
             let mut fields = Vec::from(self.fields());
             while fields.pop_if(|field| field.is_none()).is_some() {}

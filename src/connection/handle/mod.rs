@@ -1,0 +1,12 @@
+//! What a user holds of a connection.
+
+mod connection;
+mod endpoint;
+mod monitor;
+mod pending;
+mod start;
+
+pub use connection::Connection;
+pub use endpoint::Endpoint;
+pub use monitor::Monitor;
+pub use pending::PendingConnection;

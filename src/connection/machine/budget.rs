@@ -1,0 +1,150 @@
+//! What the frames that wait for readers may take, and when we stop waiting for those readers.
+//!
+//! Invariants, which the simulation in the tests checks:
+//! - No frame is queued while the queues hold more than the budget, or 1 MiB more as we close.
+//! - Queued frames keep no read buffer alive but the task's own two.
+
+use std::{collections::BTreeSet, mem, time::Instant};
+
+use super::{
+    GRACE, Machine, State,
+    channels::{Holder, Id},
+};
+use crate::connection::frame::{ErrorCondition, condition::RESOURCE_LIMIT_EXCEEDED};
+
+/// How far we read past a full queue, to hear heartbeats and a hang-up.
+const READ_AHEAD: usize = 16 * 1024;
+/// What an ending connection takes beyond its bounds, to reach the peer's close.
+const LAST_FRAMES: usize = 1024 * 1024;
+
+pub(super) struct Budget {
+    /// The memory of all queued frames.
+    pub(super) held: usize,
+    /// While less than this is held, no bound applies.
+    pub(super) allowed: usize,
+    /// The endpoint that the last frame took over `queue_size`, until it is within that again.
+    pub(super) full: Option<Id>,
+    /// The endpoints that may have frames in a read buffer.
+    pub(super) borrowers: BTreeSet<Id>,
+    /// The bytes that have been read, and are not yet received.
+    pub(super) unread: usize,
+    /// Whether a reader has made room since the task last looked.
+    pub(super) relieved: bool,
+    /// When a frame last went into a queue, or made room.
+    pub(super) last_moved: Instant,
+    /// Since when sessions have waited with no call of `accept`.
+    pub(super) neglected_since: Option<Instant>,
+}
+
+impl Budget {
+    pub(super) fn new(now: Instant) -> Self {
+        Self {
+            held: 0,
+            allowed: 0,
+            full: None,
+            borrowers: BTreeSet::new(),
+            unread: 0,
+            relieved: false,
+            last_moved: now,
+            neglected_since: None,
+        }
+    }
+
+    pub(super) fn allow_last_frames(&mut self) {
+        self.allowed = self.allowed.max(self.held + LAST_FRAMES);
+    }
+}
+
+impl Machine {
+    /// Whether a queue keeps us from receiving the next frame.
+    #[inline]
+    pub(super) fn is_congested(&self) -> bool {
+        let Budget { held, allowed, full, .. } = self.budget;
+        let is_over = self.is_over_budget()
+            || full.is_some()
+            || self.channels.backlog.len() > self.settings.queue_size
+            || self.outbox.is_flooded();
+        is_over && held >= allowed && self.state != State::Discarding
+    }
+
+    /// Notes that a reader has taken frames of so much memory, or dropped them.
+    #[inline]
+    pub(super) fn release(&mut self, memory: usize) {
+        if self.is_congested() {
+            (self.wake.task, self.budget.relieved) = (true, true);
+        }
+        self.budget.held -= memory;
+    }
+
+    /// Gives each queued frame memory of its own, since the task has let go of a read buffer. A
+    /// reader that keeps up has taken its frames by then.
+    pub(crate) fn copy_out(&mut self) {
+        for id in mem::take(&mut self.budget.borrowers) {
+            self.channels.get_mut(id).inbox.copy_out();
+        }
+        if let Some(relayed) = &mut self.relayed {
+            relayed.copy_out();
+        }
+    }
+
+    /// Whether we have stopped reading, though the peer may have more to say.
+    pub(super) fn reading_paused(&self) -> bool {
+        (self.is_congested() || self.awaits_answer()) && self.budget.unread >= READ_AHEAD
+    }
+
+    pub(crate) fn wants_input(&self) -> bool {
+        !(self.has_heard_all() || self.reading_paused() || self.ending.deadlocked)
+    }
+
+    fn is_over_budget(&self) -> bool {
+        self.budget.held > self.settings.max_queued_bytes
+    }
+
+    /// The endpoint that has too many frames, or waits for `accept` beyond a bound.
+    fn blocker(&self) -> Option<Id> {
+        let allowed = if self.is_over_budget() { 0 } else { self.settings.queue_size };
+        self.budget.full.or_else(|| self.channels.backlog.get(allowed).copied())
+    }
+
+    /// When to stop waiting for whoever holds up the connection. A reader may do so for as long as
+    /// it likes, until we close, and a relay even then.
+    pub(super) fn patience_ends(&self) -> Option<Instant> {
+        if !self.is_congested() || self.has_heard_all() {
+            return None;
+        }
+        match (self.state, self.blocker().map(|id| self.slot(id))) {
+            (State::CloseSent, Some(slot)) if !slot.attended => Some(self.deadline?.since + GRACE),
+            (State::CloseSent, Some(_)) => Some(self.budget.last_moved + GRACE),
+            (State::CloseSent, None) if self.is_over_budget() && self.relayed.is_none() => {
+                Some(self.budget.last_moved + GRACE)
+            }
+            (_, Some(slot)) if slot.holder == Holder::Backlog => {
+                self.budget.neglected_since?.checked_add(self.settings.timeout)
+            }
+            _ => None,
+        }
+    }
+
+    /// Gives up on whoever has held up the connection for too long, and returns whether anyone had.
+    pub(super) fn make_way(&mut self) -> bool {
+        if self.patience_ends().is_none_or(|at| self.now < at) {
+            return false;
+        }
+        let Some(id) = self.blocker() else {
+            // There is no room for anyone's frames.
+            self.enter(State::Discarding);
+            return true;
+        };
+        if self.slot(id).holder == Holder::Backlog {
+            self.channels.backlog.retain(|&other| other != id);
+            self.ending.sessions_lost |= !self.can_send();
+            let error = ErrorCondition::new(RESOURCE_LIMIT_EXCEEDED)
+                .with_description("the session was not accepted in time");
+            self.drop_endpoint(id, Some(&error));
+        } else {
+            self.cut_off(id);
+            self.budget.full = None;
+        }
+        true
+    }
+}

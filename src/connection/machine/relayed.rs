@@ -1,0 +1,90 @@
+//! A connection under a relay. The frames of all sessions that no endpoint has go into one queue,
+//! in the order in which they came.
+
+use std::iter;
+
+use super::{
+    Machine,
+    channels::Progress,
+    inbox::{Body, Inbox},
+};
+use crate::{
+    codec::FrameError,
+    connection::frame::performative::{self, BEGIN, Name},
+};
+
+impl Machine {
+    /// Takes over the sessions that wait for `accept`, and all that the peer begins from now on.
+    pub(crate) fn start_relaying(&mut self) {
+        let mut frames = Vec::new();
+        while let Some(id) = self.channels.backlog.pop_front() {
+            let mut inbox = self.channels.remove(id);
+            frames.extend(iter::from_fn(|| inbox.pop()));
+            self.budget.borrowers.remove(&id);
+            self.budget.full.take_if(|full| *full == id);
+        }
+        frames.sort_by_key(|frame| frame.number);
+        let mut relayed = Inbox::default();
+        for frame in frames {
+            relayed.push(frame);
+        }
+        (self.relayed, self.wake.task) = (Some(relayed.into()), true);
+        // A peer's close is answered once the other peer has answered it.
+        self.settings.defer_close = true;
+    }
+
+    /// Whether a frame is for the relay, and not for an endpoint that was there before it.
+    #[inline]
+    pub(super) fn is_relayed(&self, body: &Body) -> bool {
+        if self.relayed.is_none() || self.channels.by_incoming.contains_key(&body.channel) {
+            return false;
+        }
+        let answered =
+            (body.descriptor == BEGIN).then(|| performative::remote_channel(&body.bytes));
+        let endpoint = answered.and_then(|ours| self.channels.by_outgoing.get(&ours.ok()??));
+        endpoint.is_none_or(|&id| self.slot(id).received != Progress::Unused)
+    }
+
+    #[inline]
+    pub(super) fn deliver_to_relay(&mut self, body: Body) {
+        if let Some(relayed) = &mut self.relayed {
+            self.budget.held += body.memory();
+            self.wake.handles |= relayed.len() == 0;
+            relayed.push(body);
+        }
+    }
+
+    /// Whether there are frames for the relay. `None` while there may yet be some.
+    pub(crate) fn has_relayed(&self) -> Option<bool> {
+        let has_frames = self.relayed.as_ref().is_some_and(|relayed| relayed.len() > 0);
+        (has_frames || self.ending().is_some()).then_some(has_frames)
+    }
+
+    /// The next frames, until they take `memory`.
+    pub(crate) fn take_relayed(&mut self, memory: usize) -> Vec<Body> {
+        let Some(relayed) = &mut self.relayed else { return Vec::new() };
+        let (mut frames, mut taken) = (Vec::with_capacity(relayed.len().min(256)), 0);
+        while taken < memory
+            && let Some(frame) = relayed.pop()
+        {
+            taken += frame.memory();
+            frames.push(frame);
+        }
+        self.release(taken);
+        frames
+    }
+
+    /// Whether both sides allow `channel`, and no endpoint has it.
+    pub(crate) fn is_free_to_relay_on(&self, channel: u16) -> bool {
+        channel <= self.channel_max() && !self.channels.by_outgoing.contains_key(&channel)
+    }
+
+    /// Queues a frame that the other connection has checked, if we [can send](Self::can_send).
+    #[inline]
+    pub(crate) fn forward(&mut self, body: &Body) -> Result<(), FrameError> {
+        self.outbox.push(body.channel, &[], &body.bytes, self.outgoing_limit())?;
+        self.settings.tracer.sent(&(body.channel, Name(body.descriptor), body));
+        (self.promised, self.wake.task) = (self.outbox.position, true);
+        Ok(())
+    }
+}

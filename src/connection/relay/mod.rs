@@ -1,0 +1,217 @@
+//! A proxy's work: one ordered pump a direction.
+//!
+//! Invariants, which the simulation in the tests checks:
+//! - A peer gets a clean close only if the other closed cleanly, and every frame was passed on.
+//! - Frames leave in the order in which they came, across sessions too.
+//! - A session keeps its channel number where it can, and one within channel-max is never refused.
+//! - A slow side holds the other back within a fixed number of bytes.
+
+use std::{
+    pin::pin,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
+
+use futures::future::{Either, join, select};
+use tokio::sync::watch;
+
+use self::sessions::{NO_CHANNEL, Route, Sessions};
+use super::{
+    Connection, ConnectionError, ErrorCondition, State,
+    frame::condition::{FORCED, INTERNAL_ERROR, RESOURCE_LIMIT_EXCEEDED},
+    machine::{Body, Machine, OUTBOX_BYTES},
+};
+
+mod sessions;
+
+/// Carries every session that either peer begins over the other connection, until both are closed.
+///
+/// Frames keep their order, across sessions too, and sessions their channel numbers where they can.
+/// A peer that is slow holds the other back once
+/// [`max_queued_bytes`](super::ConnectionOptions::max_queued_bytes) are waiting.
+///
+/// When one peer closes, the other gets the frames that came first, and then a close with the same
+/// error. A peer gets a clean close only if the other closed cleanly and every frame was passed on.
+/// After anything else it gets `amqp:connection:forced`, also if this future is dropped. Once one
+/// connection is over, the other has its [`timeout`](super::ConnectionOptions::timeout) to take what
+/// is left.
+///
+/// Make each connection with options that [`mirror`](super::ConnectionOptions::mirror) the other
+/// peer's open, so that all frames fit.
+///
+/// ```no_run
+/// use amqp_sasl::connection::{ConnectionOptions, relay};
+///
+/// # use tokio::net::TcpStream;
+/// # async fn f(from_client: TcpStream, to_broker: TcpStream) -> std::io::Result<()> {
+/// let options = ConnectionOptions::new("proxy");
+/// let client = options.read_open(from_client).await?;
+/// let broker = options.clone().mirror(client.peer_open()).open(to_broker).await?;
+/// let client = client.answer(&options.mirror(&*broker.opened().await?))?;
+/// relay(client, broker).await?;
+/// # Ok(()) }
+/// ```
+///
+/// # Errors
+///
+/// With the first thing that went wrong on either connection, a peer's error included. `Ok` means
+/// that every frame was passed on.
+pub fn relay(
+    one: Connection,
+    other: Connection,
+) -> impl Future<Output = Result<(), ConnectionError>> {
+    // Before the first poll, in case there never is one.
+    let sides = [one, other];
+    for side in &sides {
+        side.0.update(Machine::start_relaying);
+    }
+    async move {
+        let relay = Relay { sides, books: Mutex::default(), passed: Default::default() };
+        join(relay.direction(0), relay.direction(1)).await;
+        let (one, other) = (relay.sides[0].monitor(), relay.sides[1].monitor());
+        let closed = one.closed().await.and(other.closed().await);
+        let failure = relay.books().failure.take();
+        failure.map_or(closed, Err)
+    }
+}
+
+struct Relay {
+    sides: [Connection; 2],
+    books: Mutex<Books>,
+    /// Whether all that a side will ever send has been written to the other, or lost.
+    passed: [watch::Sender<bool>; 2],
+}
+
+#[derive(Default)]
+struct Books {
+    sessions: Sessions,
+    /// The first thing that went wrong. A loss gives way to its cause.
+    failure: Option<ConnectionError>,
+    has_lost_frames: bool,
+    /// A frame of that side could not be passed on, so none after it is.
+    has_gap: [bool; 2],
+}
+
+impl Relay {
+    /// Passes on what `side` sends, and then how it ended.
+    async fn direction(&self, side: usize) {
+        let (from, to) = (&self.sides[side], &self.sides[1 - side]);
+        // A peer that has stopped reading must not keep the relay for ever, once the other has gone.
+        let overdue = async {
+            let _ = from.monitor().closed().await;
+            tokio::time::sleep(to.0.update(|machine| machine.settings.timeout)).await;
+        };
+        let is_whole = match select(pin!(self.pump(side)), pin!(overdue)).await {
+            Either::Left((is_whole, _)) => is_whole,
+            Either::Right(_) => false,
+        };
+        self.books().has_lost_frames |= !is_whole || from.0.update(|it| it.has_lost_sessions());
+        self.passed[side].send_replace(true);
+
+        let failure = from.0.update(|machine| machine.failure());
+        if failure.is_none() && to.monitor().state() == State::CloseRcvd {
+            // Our close is an answer, which tells the peer that its own frames are through.
+            let _ = self.passed[1 - side].subscribe().wait_for(|passed| *passed).await;
+        }
+        let failure = from.0.update(|machine| machine.failure());
+        let error = self.note_ending(failure);
+        to.start_closing(error.as_ref());
+    }
+
+    /// Runs until `side` has ended, and says whether all of its frames were written to the other.
+    async fn pump(&self, side: usize) -> bool {
+        let (from, to) = (&self.sides[side].0, &self.sides[1 - side].0);
+        let (mut is_whole, mut has_sent) = (true, false);
+        while from.wait(&from.changed, |machine| machine.has_relayed()).await {
+            // Frames leave the budget of one connection only for the outbox of the other.
+            to.in_turn(OUTBOX_BYTES, |_| ()).await;
+            let frames = from.update(|machine| machine.take_relayed(OUTBOX_BYTES));
+            is_whole &= self.forward(side, frames);
+            has_sent = true;
+        }
+        is_whole && (!has_sent || to.flush().await.is_ok())
+    }
+
+    /// Says whether all of `frames` were queued. The two connections are never locked at once.
+    fn forward(&self, side: usize, frames: Vec<Body>) -> bool {
+        let (from, to, mut books) = (&self.sides[side], &self.sides[1 - side], self.books());
+        if books.has_gap[side] {
+            return false;
+        }
+        let mut refused = Vec::new();
+        let stopped = to.0.update(|machine| {
+            if !machine.can_send() {
+                return Err(Stop::Closed);
+            }
+            for mut frame in frames {
+                let is_free = |channel| machine.is_free_to_relay_on(channel);
+                match books.sessions.route(side, &mut frame, is_free).map_err(Stop::Violation)? {
+                    Route::Forward => machine.forward(&frame).map_err(Stop::Unsendable)?,
+                    Route::Refuse => refused.push(frame.channel),
+                    Route::Drop => {}
+                }
+            }
+            Ok(())
+        });
+        let stopped = stopped.and_then(|()| {
+            refused.into_iter().try_for_each(|channel| refuse(from, side, channel, &books.sessions))
+        });
+        match stopped {
+            Ok(()) => return true,
+            Err(Stop::Closed) => return false,
+            Err(Stop::Violation((condition, description))) => {
+                from.0.update_now(|machine| machine.violation(condition, description));
+                books.failure = books.failure.take().or(from.0.update(|it| it.failure()));
+            }
+            Err(Stop::Unsendable(error)) => {
+                let error = ConnectionError::Unsendable(error);
+                let condition = ErrorCondition::new(INTERNAL_ERROR)
+                    .with_description(format!("cannot relay a frame: {error}"));
+                from.start_closing(Some(&condition));
+                to.start_closing(Some(&condition));
+                books.failure.get_or_insert(error);
+            }
+        }
+        (books.has_gap[side], books.has_lost_frames) = (true, true);
+        false
+    }
+
+    /// What to close the other side with, now that one has ended with `failure` or with none.
+    fn note_ending(&self, failure: Option<ConnectionError>) -> Option<ErrorCondition> {
+        let mut books = self.books();
+        books.failure = books.failure.take().or(failure.clone());
+        if books.has_lost_frames && books.failure.is_none() {
+            let causes = self.sides.each_ref().map(|side| side.0.update(|it| it.failure()));
+            let cause = causes.into_iter().flatten().next();
+            books.failure = Some(cause.unwrap_or(ConnectionError::FramesDropped));
+        }
+        match failure.or(books.has_lost_frames.then_some(ConnectionError::FramesDropped))? {
+            ConnectionError::Peer(error) => Some(ErrorCondition::clone(&error)),
+            failure => {
+                let description = format!("the proxy's other connection failed: {failure}");
+                Some(ErrorCondition::new(FORCED).with_description(description))
+            }
+        }
+    }
+
+    fn books(&self) -> MutexGuard<'_, Books> {
+        self.books.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Why frames cannot be passed on.
+enum Stop {
+    Closed,
+    Violation(sessions::Violation),
+    Unsendable(crate::codec::FrameError),
+}
+
+/// Answers the session that `side` has begun on `channel`, and ends it at once.
+fn refuse(from: &Connection, side: usize, channel: u16, sessions: &Sessions) -> Result<(), Stop> {
+    from.0.update(|machine| {
+        let ours = sessions.free_channel(1 - side, channel, |it| machine.is_free_to_relay_on(it));
+        let ours = ours.ok_or(Stop::Violation((RESOURCE_LIMIT_EXCEEDED, NO_CHANNEL)))?;
+        let error = ErrorCondition::new(RESOURCE_LIMIT_EXCEEDED).with_description(NO_CHANNEL);
+        machine.turn_away(ours, channel, Some(&error));
+        Ok(())
+    })
+}
