@@ -98,7 +98,7 @@ impl<T: Send + 'static> HandOver<T> {
     where
         F: Future<Output = Result<SaslStream<T>, Error>> + Send + 'static,
     {
-        let (pipe, guest) = duplex(64 * 1024);
+        let (pipe, guest) = duplex(4096);
         Self(Phase::LoggingIn { pipe, login: tokio::spawn(login(guest).in_current_span()) })
     }
 }

@@ -222,7 +222,8 @@ impl Dialer {
     /// [`timeout`](Self::timeout).
     #[must_use]
     pub fn retries(mut self, retries: u32) -> Self {
-        self.set().retries.count = retries;
+        let own = &mut self.set().retries;
+        (own.count, own.count_after_a_loss) = (retries, None);
         self
     }
 

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures::future::OptionFuture;
 use tokio::time::{Instant, sleep};
 use tracing::Instrument;
 
@@ -12,6 +13,7 @@ use super::{
     failure::Failure,
     plan::Plan,
     search::{Next, Outcome, Search},
+    time::VERDICT,
 };
 use crate::{
     Error, HostFailure, Step,
@@ -46,18 +48,21 @@ impl Dialer {
     ) -> Result<R, E> {
         let mut plans: Vec<_> = self.brokers.iter().map(|b| Plan::new(&self.settings, b)).collect();
         let mut search = Search::new(plans.len(), self.pass_timeout(), pauses, Instant::now());
-        let (mut failures, mut refusal) = (Vec::new(), None);
+        let (mut failures, mut last_refusal) = (Vec::new(), None);
         loop {
             if search.host() == 0 && self.settings.retries.shuffle {
                 plans.sort_by_cached_key(|_| random());
             }
             let plan = &plans[search.host()];
-            let lease = fetch(source, search.time_to_fetch(Instant::now())).await;
+            let patience = VERDICT.min(search.time_left(Instant::now()) / 2);
+            let trial = OptionFuture::from(source.map(|source| source.trial(patience))).await;
+            let lease = fetch(source, search.time_left(Instant::now())).await;
             let time = search.allowance(plan.host.timeout, Instant::now());
             let result = match lease {
                 Ok(lease) => make(Attempt::new(plan, time, lease), &attempt).await,
                 Err(error) => Err((Outcome::NoSecret, error.into())),
             };
+            drop(trial);
             let (outcome, mut error) = match result {
                 Ok(reached) => return Ok(reached),
                 Err(failure) => failure,
@@ -74,10 +79,10 @@ impl Dialer {
             }
             match (outcome, next) {
                 // The refusal says more than that the source has nothing better.
-                (Outcome::NoSecret, Next::End) => return Err(refusal.unwrap_or(error)),
+                (Outcome::NoSecret, Next::End) => return Err(last_refusal.unwrap_or(error)),
                 (Outcome::Fatal | Outcome::SecretRefused, Next::End) => return Err(error),
                 (_, Next::End) if plans.len() == 1 => return Err(error),
-                (Outcome::SecretRefused, _) => refusal = Some(error),
+                (Outcome::SecretRefused, _) => last_refusal = Some(error),
                 (Outcome::NoSecret, _) => tracing::warn!(%error, "cannot dial"),
                 _ => failures.push(failure_of(plan, error)),
             }

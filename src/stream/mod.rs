@@ -30,12 +30,6 @@ impl<T> SaslStream<T> {
         Self { io, negotiated }
     }
 
-    /// Has the reader get `bytes` first.
-    #[cfg(feature = "lapin")]
-    pub(crate) fn put_back(&mut self, bytes: &[u8]) {
-        self.io.unread = [bytes, self.io.unread.as_bytes()].concat().into();
-    }
-
     /// What the login settled.
     pub fn negotiated(&self) -> &Negotiated {
         &self.negotiated

@@ -30,6 +30,14 @@ fn addresses_are_read_as_their_consoles_mean_them() {
         ("Endpoint=sb://h;SharedAccessKeyName=n;SharedAccessKey=\"k\"", "tls n/k h:5671 h"),
         ("amqp://Bücher.example", "plain /- xn--bcher-kva.example:5672 xn--bcher-kva.example"),
         ("amqp://my_host.1a", "plain /- my_host.1a:5672 my_host.1a"),
+        (
+            "Endpoint=sb://h;SharedAccessSignature=sr=x&skn=RootManageSharedAccessKey",
+            "tls /- h:5671 h",
+        ),
+        (
+            "amqp://h/a,b?connection_name=w@pod&heartbeat=3&amqp.idleTimeout=3000",
+            "plain /- h:5672 vhost:a,b",
+        ),
         ("ws://h/path", "plain /- h:80 h"),
         ("AMQPWSS://h?amqp.vhost=heron", "tls /- h:443 heron"),
         ("amqp://h?jms.username=me@corp&jms.password=a%2Bb=", "plain me@corp/a+b= h:5672 h"),
@@ -98,6 +106,10 @@ fn what_cannot_be_honoured_is_refused_by_name_and_no_secret_is_shown() {
         ("Endpoint=sb://h;SharedAccessKeyName=n;SharedAccessKey=a;Qz7", "NAME=VALUE"),
         ("Endpoint=sb://h/queue;SharedAccessKeyName=n;SharedAccessKey=Qz7", "EntityPath"),
         ("amqp://u:Qz7@192.168.001.010", "different ways"),
+        ("amqp://u:Qz7@a/prod,b:5672/prod", "a host follows"),
+        ("amqp://a?connection_name=w,b:5672", "a host follows"),
+        ("failover:amqp://a?jms.clientID=w(1),b", "a host follows"),
+        ("failover:amqp://a?amqp.saslMechanisms=PLAIN,b:5672", "a host follows"),
         ("amqp://10.0.5", "different ways"),
         ("amqp://0x7f.1", "different ways"),
         ("amqp://１０.0.5", "not a name"),
@@ -129,6 +141,7 @@ fn debug_shows_no_secret_from_any_part() {
         "amqps://h?certfile=c&password=Qz7",
         "amqp://u;Qz7@h",
         "amqp://Qz7@h",
+        "amqp://Qz7:@h",
         "amqp://h/u:Qz7",
         "Endpoint=sb://h;SharedAccessKeyName=n;SharedAccessKey=Qz7;SharedAccessSignature=sig=Qz7",
     ] {

@@ -25,6 +25,7 @@ pub fn answering(answers: &'static [&'static str]) -> SecretSource {
     let asked = AtomicUsize::new(0);
     SecretSource::new(move || {
         let answer = answers[asked.fetch_add(1, SeqCst).min(answers.len() - 1)];
+        assert_ne!(answer, "panic");
         async move { if answer.is_empty() { Err("it is down".into()) } else { Ok(answer) } }
     })
 }
@@ -196,4 +197,15 @@ async fn a_file_is_read_anew_and_the_last_secret_serves_while_it_is_gone() {
     assert!(source.get().await.unwrap() == "two ");
     let slip = SecretSource::file("Qz7/x").get().await.unwrap_err();
     assert!(!format!("{slip} {slip:?} {source:?}").contains("Qz7"));
+}
+
+#[tokio::test]
+async fn a_pool_tries_an_old_password_once_until_refusals_are_forgotten() {
+    let ((address, sent), source) = (broker().await, answering(&["old"]));
+    let dialer = dialer(address).secret_source(source.clone());
+    for round in 1..=2 {
+        let pool = futures::future::join_all((0..8).map(|_| dialer.connect())).await;
+        assert!(pool.iter().all(Result::is_err) && sent.lock().unwrap().len() == round);
+        source.forget_refusals();
+    }
 }

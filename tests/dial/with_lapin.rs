@@ -33,6 +33,7 @@ const MS: Duration = Duration::from_millis(1);
 enum Mood {
     Serves,
     Crashes,
+    CrashesAtOnce,
     IsDown,
     IgnoresOpen,
 }
@@ -109,10 +110,11 @@ async fn serve(tcp: TcpStream, mood: Mood, note: &(impl Fn(String) + Sync)) -> O
             Frame::CloseOk => return None,
             _ => continue,
         };
-        let crashes = answer == Frame::OpenOk && mood == Mood::Crashes;
+        let crashes =
+            answer == Frame::OpenOk && matches!(mood, Mood::Crashes | Mood::CrashesAtOnce);
         frames.send(answer).await.ok()?;
         if crashes {
-            sleep(200 * MS).await;
+            sleep(if mood == Mood::Crashes { 200 } else { 0 } * MS).await;
             return None;
         }
     }
@@ -246,4 +248,31 @@ async fn an_open_that_fails_or_is_cancelled_leaves_nothing_behind() {
     };
     timeout(5000 * MS, idle).await.expect("a task is left");
     assert_eq!(rabbit.all("login").len(), 2);
+}
+
+#[tokio::test]
+async fn a_recovery_outlasts_hang_ups_right_after_the_open() {
+    use Mood::*;
+
+    let rabbit =
+        Rabbit::start(&[Crashes, CrashesAtOnce, CrashesAtOnce, CrashesAtOnce, Serves]).await;
+    let dialer = dialer(format!("amqp://wren:p@{}/team", rabbit.at));
+    let connection = dialer.open_lapin(recovering()).await.unwrap();
+    rabbit.until("open", 5).await;
+    let status = connection.status();
+    assert_eq!((status.vhost().as_str(), status.username().as_str()), ("team", "wren"));
+}
+
+#[tokio::test]
+async fn a_source_that_panics_ends_the_recovery_aloud() {
+    let rabbit = Rabbit::start(&[Mood::Crashes]).await;
+    let source = answering(&["one", "panic"]);
+    let dialer = dialer(format!("amqp://{}", rabbit.at)).secret_source(source);
+    let connection = dialer.open_lapin(recovering()).await.unwrap();
+    let ended = async {
+        while !connection.status().errored() {
+            sleep(5 * MS).await;
+        }
+    };
+    timeout(9000 * MS, ended).await.unwrap();
 }

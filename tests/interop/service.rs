@@ -125,3 +125,17 @@ async fn a_rotation_that_lags_costs_one_refusal() {
     assert_eq!((connections.load(SeqCst), log.matches("ACCESS_REFUSED").count()), (3, 1), "{log}");
     assert!(confirmed > 50, "{confirmed} {log}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_worker_on_a_token_outlives_many_cuts() {
+    let file = format!("{}/lasting-token", env!("CARGO_TARGET_TMPDIR"));
+    save(&file, &token(3600, 0, "often-cut").await);
+    let worker = Worker::start("", &file, 20).await;
+    for _ in 0..8 {
+        sleep(SECOND * 3 / 2).await;
+        worker.cut.notify_waiters();
+    }
+    let connections = worker.connections.clone();
+    let (confirmed, log) = worker.finish().await;
+    assert!(connections.load(SeqCst) >= 7 && confirmed > 50, "{confirmed} {log}");
+}

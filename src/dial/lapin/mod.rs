@@ -5,7 +5,7 @@
 
 use std::{
     cell::Cell,
-    mem,
+    fmt, mem,
     pin::pin,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
@@ -28,6 +28,7 @@ use crate::{
     amqp091::{FieldTable, HandOver, Tune},
 };
 
+mod link;
 mod open;
 mod reactor;
 mod renew;
@@ -56,7 +57,8 @@ impl Dialer {
     /// `wait_for_recovery` never returns then, so bound it or watch the events.
     ///
     /// Only the dialer's credentials log in. lapin's `with_auth_provider` is an error if there are
-    /// none, and otherwise serves only for lapin's own renewals.
+    /// none, and otherwise serves only for lapin's own renewals. lapin still asks it at each
+    /// recovery, and ends the connection if it fails.
     ///
     /// # Errors
     ///
@@ -69,8 +71,8 @@ impl Dialer {
         let service = Arc::new(Service { dialer: self.clone(), back_off, state });
         // lapin calls this from a thread of its own, inside our runtime's `block_on`.
         let connect = async move |_, _| Ok(AsyncTcpStream::Plain(service.clone().connect().await?));
-        match Connection::connector(stand_in::uri(), reactor::runtime(), connect, properties).await
-        {
+        let uri = stand_in::uri(&self.brokers[0].host);
+        match Connection::connector(uri, reactor::runtime(), connect, properties).await {
             Ok(connection) => Ok(connection),
             // lapin has only seen its stream break.
             Err(error) => Err(failure.try_recv().map_or(error, Into::into)),
@@ -79,7 +81,7 @@ impl Dialer {
 }
 
 /// lapin would retry even a refusal, so we wait by its back-off ourselves. It is left the one retry
-/// that it needs to begin a recovery.
+/// that it needs to begin a recovery, and gets that back with each connection.
 fn take_back_off(properties: ConnectionProperties) -> (ConnectionProperties, ExponentialBuilder) {
     let theirs = Cell::new(ExponentialBuilder::default());
     let properties = properties.configure_backoff(|back_off| {
@@ -100,7 +102,7 @@ struct Service {
 enum State {
     /// The caller waits at the other end, to hear of a failure.
     New(oneshot::Sender<OpenError>),
-    /// The first dial is under way, or has failed.
+    /// A dial is under way, or the first has failed.
     NotOpened,
     Opened {
         properties: FieldTable,
@@ -116,20 +118,22 @@ impl Service {
             State::New(failed) => HandOver::spawn(|pipe| self.first(StandIn::new(pipe), failed)),
             // A stream that breaks makes lapin clear up, which an error here would not.
             State::NotOpened => HandOver::spawn(|_| async { Err(stand_in::broke_off()) }),
-            State::Opened { properties, tune } => match self.recover(properties, tune).await {
-                Ok(opened) => HandOver::spawn(async |pipe| {
+            State::Opened { properties, tune } => {
+                // A task, so that neither a source's panic nor the runtime's end kills lapin's thread.
+                let recovery = tokio::spawn(self.clone().recover(properties, tune)).await;
+                let opened = match recovery {
+                    Ok(recovered) => recovered.map_err(|error| self.give_up(&error))?,
+                    Err(_) => {
+                        return Err(self.give_up(&"a callback panicked, or the runtime ended"));
+                    }
+                };
+                HandOver::spawn(async |pipe| {
                     let mut lapin = StandIn::new(pipe);
                     lapin.greet().await?;
                     lapin.present(opened).await
-                }),
-                Err(error) => {
-                    tracing::error!(%error, "gave up reconnecting");
-                    // Of the kinds that lapin takes for final, only this one has room for a reason.
-                    let reason = format!("gave up reconnecting: {error}");
-                    return Err(self.give_up(ErrorKind::AuthProviderError(reason).into()));
-                }
-            },
-            State::GivenUp(error) => return Err(self.give_up(error)),
+                })
+            }
+            State::GivenUp(error) => return Err(error),
         };
         Ok(socket.compat())
     }
@@ -168,20 +172,28 @@ impl Service {
         Ok(opened)
     }
 
-    async fn recover(&self, properties: FieldTable, tune: Tune) -> Result<Opened, OpenError> {
+    async fn recover(
+        self: Arc<Self>,
+        properties: FieldTable,
+        tune: Tune,
+    ) -> Result<Opened, OpenError> {
         let (settings, mut back_off) = (&self.dialer.settings, self.back_off.build());
         // Against a tight loop, where a broker drops each connection at once.
         let wait = back_off.next().unwrap_or_default();
         tracing::warn!(?wait, "the connection is lost, and will be dialled again");
         tokio::time::sleep(wait).await;
-        let pauses = settings.retries.pauses().chain(back_off);
+        let pauses = settings.retries.after_a_loss().pauses().chain(back_off);
         let attempt = |attempt| open(attempt, &properties, Some(tune));
         let opened = self.dialer.run(settings.source(), pauses, attempt).await?;
         *self.state() = State::Opened { properties, tune: opened.tune };
         Ok(opened)
     }
 
-    fn give_up(&self, error: lapin::Error) -> lapin::Error {
+    fn give_up(&self, reason: &dyn fmt::Display) -> lapin::Error {
+        tracing::error!(%reason, "gave up reconnecting");
+        // Of the kinds that lapin takes for final, only this one has room for a reason.
+        let error = ErrorKind::AuthProviderError(format!("gave up reconnecting: {reason}"));
+        let error = lapin::Error::from(error);
         *self.state() = State::GivenUp(error.clone());
         error
     }

@@ -1,18 +1,20 @@
 //! The runtime that lapin is given.
 
 use std::{
+    future::{Ready, ready},
     io::{self, Read, Write},
     net::SocketAddr,
     time::{Duration, Instant},
 };
 
 use async_rs::{Runtime, Tokio, traits::Reactor, util::RuntimeParts};
-use futures::{AsyncRead, AsyncWrite, Stream};
+use futures::{AsyncRead, AsyncWrite, Stream, future::Either};
 use tokio_util::compat::Compat;
 
-use crate::{amqp091::HandOver, dial::steps::Io};
+use super::link::Link;
+use crate::amqp091::HandOver;
 
-pub(super) type Socket = Compat<HandOver<Io>>;
+pub(super) type Socket = Compat<HandOver<Link>>;
 
 pub(super) fn runtime() -> Runtime<RuntimeParts<Tokio, OverSocket>> {
     Runtime::new(RuntimeParts::new(Tokio::current(), OverSocket(Tokio::current())))
@@ -30,14 +32,14 @@ use std::os::windows::io::{AsRawSocket as AsRawHandle, AsSocket as AsHandle};
 
 impl Reactor for OverSocket {
     type TcpStream = Socket;
-    type Sleep = <Tokio as Reactor>::Sleep;
+    type Sleep = Either<Ready<()>, <Tokio as Reactor>::Sleep>;
 
     fn tcp_connect_addr(
         &self,
         _: SocketAddr,
     ) -> impl Future<Output = io::Result<Socket>> + Send + 'static {
         // Only the dialer makes sockets.
-        std::future::ready(Err(io::ErrorKind::Unsupported.into()))
+        ready(Err(io::ErrorKind::Unsupported.into()))
     }
 
     fn register<H: Read + Write + AsHandle + AsRawHandle + Send + 'static>(
@@ -48,7 +50,12 @@ impl Reactor for OverSocket {
     }
 
     fn sleep(&self, duration: Duration) -> Self::Sleep {
-        self.0.sleep(duration)
+        // lapin's retry comes here even once the runtime is gone, when a timer would panic.
+        if duration.is_zero() {
+            Either::Left(ready(()))
+        } else {
+            Either::Right(self.0.sleep(duration))
+        }
     }
 
     fn interval(&self, duration: Duration) -> impl Stream<Item = Instant> + Send + 'static {

@@ -1,17 +1,21 @@
-//! Passes frames between lapin and the broker, with an `update-secret` of ours among them.
+//! Puts an `update-secret` of ours among lapin's frames, and takes its answer out of the broker's.
 //!
 //! lapin's own renewal cannot await a source, and its connection cannot be shared with a task.
 
 use std::{
+    collections::VecDeque,
     io,
-    pin::pin,
-    sync::{Mutex, MutexGuard, PoisonError},
+    pin::Pin,
+    task::{Context, Poll, ready},
 };
 
-use bytes::BytesMut;
-use futures::future::{Either, select};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
-use tokio_util::codec::Encoder;
+use bytes::{Buf, BytesMut};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    sync::mpsc,
+    task::JoinSet,
+};
+use tokio_util::{codec::Encoder, io::poll_read_buf};
 
 use crate::{
     Secret,
@@ -19,126 +23,165 @@ use crate::{
     mechanism::Lease,
 };
 
-const BUFFER: usize = 64 * 1024;
-/// A frame's type, channel and size, and a method's class and number.
-const HEAD: usize = 11;
+/// A frame's type, channel and size.
+const HEADER: usize = 7;
+/// With a method's class and number, and the code of a close.
+const HEAD: usize = HEADER + 6;
 const UPDATE_SECRET_OK: &[u8] = b"\x01\0\0\0\0\0\x04\0\x0a\0\x47\xce";
+const CLOSE: u8 = 50;
+const ACCESS_REFUSED: u16 = 403;
+const NOT_ALLOWED: u16 = 530;
 
-/// The secrets that we have sent and that are not yet answered, oldest first.
-#[derive(Default)]
-struct Unanswered(Mutex<Vec<Lease>>);
-
-impl Unanswered {
-    fn lock(&self) -> MutexGuard<'_, Vec<Lease>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
+pub(super) struct Renewer {
+    /// It waits for each next secret, since lapin's thread has no timers. It ends when dropped.
+    _task: JoinSet<()>,
+    due: mpsc::Receiver<Lease>,
+    /// What is left to write of our frame.
+    unsent: Secret,
+    is_flushed: bool,
+    /// The oldest first.
+    unanswered: VecDeque<Lease>,
+    /// Of the frame that lapin is writing: its header so far, and then how much is missing.
+    header: Vec<u8>,
+    unwritten: usize,
+    input: BytesMut,
+    /// How much lapin has yet to read of a frame that is known not to be ours.
+    unread: usize,
 }
 
-/// Returns when the broker has hung up, and lapin has been given all that it sent.
-pub(super) async fn pass_and_renew(
-    lapin: impl AsyncRead + AsyncWrite,
-    broker: impl AsyncRead + AsyncWrite,
-    lease: Lease,
-) -> io::Result<()> {
-    let ((from_lapin, to_lapin), (from_broker, to_broker)) = (split(lapin), split(broker));
-    let unanswered = Unanswered::default();
-    let up = pin!(upstream(from_lapin, to_broker, lease, &unanswered));
-    let down = pin!(downstream(from_broker, to_lapin, &unanswered));
-    match select(up, down).await {
-        // Whatever keeps us from writing, the broker's last words are still to be read.
-        Either::Left((written, down)) => down.await.and(written),
-        Either::Right((read, _)) => read,
+impl Renewer {
+    pub(super) fn new(mut lease: Lease) -> Self {
+        let ((next, due), mut task) = (mpsc::channel(1), JoinSet::new());
+        task.spawn(async move {
+            loop {
+                lease = lease.successor().await;
+                let _ = next.send(lease.clone()).await;
+            }
+        });
+        Self {
+            _task: task,
+            due,
+            unsent: Secret::default(),
+            is_flushed: true,
+            unanswered: VecDeque::new(),
+            header: Vec::new(),
+            unwritten: 0,
+            input: BytesMut::new(),
+            unread: 0,
+        }
     }
-}
 
-async fn upstream(
-    mut from: impl AsyncRead + Unpin,
-    mut to: impl AsyncWrite + Unpin,
-    lease: Lease,
-    unanswered: &Unanswered,
-) -> io::Result<()> {
-    let successor = async |lease: Lease| lease.successor().await;
-    let (mut renewal, mut buffer) = (Box::pin(successor(lease)), BytesMut::new());
-    loop {
-        buffer.reserve(BUFFER);
-        // Only whole frames are passed on, so ours can go at any time.
-        let due = match select(renewal.as_mut(), pin!(from.read_buf(&mut buffer))).await {
-            Either::Left((lease, _)) => Some(lease),
-            Either::Right((Ok(0), _)) => return to.shutdown().await,
-            Either::Right((read, _)) => read.map(|_| None)?,
-        };
-        if let Some(lease) = due {
-            unanswered.lock().push(lease.clone());
-            to.write_all(update_secret(lease.secret())?.as_bytes()).await?;
-            renewal = Box::pin(successor(lease));
-        }
-        let mut whole = 0;
-        while let Some(size) = frame_size(&buffer[whole..]).filter(|n| whole + n <= buffer.len()) {
-            whole += size;
-        }
-        to.write_all(&buffer.split_to(whole)).await?;
-        to.flush().await?;
-    }
-}
-
-async fn downstream(
-    mut from: impl AsyncRead + Unpin,
-    mut to: impl AsyncWrite + Unpin,
-    unanswered: &Unanswered,
-) -> io::Result<()> {
-    let mut buffer = BytesMut::new();
-    // How far it is to the next frame. A large one is passed on as it comes, and never held.
-    let mut next = 0_usize;
-    loop {
-        buffer.reserve(BUFFER);
-        if from.read_buf(&mut buffer).await? == 0 {
-            return Ok(());
-        }
-        while let Some(rest) = buffer.get(next..)
-            && let Some(size) = frame_size(rest)
-            && rest.len() >= size.min(HEAD + 2)
+    /// Takes the next secret, if it is due. Only the reader calls this, as it is always waiting.
+    pub(super) fn take_due(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        if self.unsent.is_empty()
+            && let Poll::Ready(Some(lease)) = self.due.poll_recv(cx)
         {
-            if take_answer(rest, unanswered) {
-                buffer.copy_within(next + size.., next);
-                buffer.truncate(buffer.len() - size);
-            } else {
-                next = next.saturating_add(size);
+            let frame = Frame::UpdateSecret(lease.secret().clone(), "renewal".into());
+            let mut bytes = BytesMut::new();
+            Codec::new().encode(frame, &mut bytes).map_err(io::Error::other)?;
+            self.unsent = Secret::from_buffer(bytes);
+            self.unanswered.push_back(lease);
+        }
+        Ok(())
+    }
+
+    /// Writes our frame, if there is one and lapin is between two of its own.
+    pub(super) fn poll_renew(
+        &mut self,
+        io: &mut (impl AsyncWrite + Unpin),
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Result<()>> {
+        while !self.unsent.is_empty() && self.header.is_empty() && self.unwritten == 0 {
+            match ready!(Pin::new(&mut *io).poll_write(cx, self.unsent.as_bytes()))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.unsent.discard(written),
+            }
+            self.is_flushed = false;
+        }
+        if !self.is_flushed {
+            ready!(Pin::new(io).poll_flush(cx))?;
+            self.is_flushed = true;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    pub(super) fn poll_write(
+        &mut self,
+        io: &mut (impl AsyncWrite + Unpin),
+        cx: &mut Context<'_>,
+        mut bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.poll_renew(io, cx))?;
+        if !self.unsent.is_empty() {
+            let missing =
+                if self.unwritten > 0 { self.unwritten } else { HEADER - self.header.len() };
+            bytes = &bytes[..missing.min(bytes.len())];
+        }
+        let written = ready!(Pin::new(io).poll_write(cx, bytes))?;
+        self.follow(&bytes[..written]);
+        Poll::Ready(Ok(written))
+    }
+
+    fn follow(&mut self, mut written: &[u8]) {
+        while let Some(&byte) = written.first() {
+            if self.unwritten > 0 {
+                let count = self.unwritten.min(written.len());
+                (self.unwritten, written) = (self.unwritten - count, &written[count..]);
+                continue;
+            }
+            self.header.push(byte);
+            written = &written[1..];
+            if let Some(size) = frame_size(&self.header) {
+                self.unwritten = size - HEADER;
+                self.header.clear();
             }
         }
-        let known = next.min(buffer.len());
-        to.write_all(&buffer.split_to(known)).await?;
-        next -= known;
     }
-}
 
-/// Looks for the verdict on a renewal of ours, and says whether lapin must not see the frame.
-fn take_answer(frame: &[u8], unanswered: &Unanswered) -> bool {
-    let [1, 0, 0, _, _, _, _, 0, 10, ref method @ ..] = *frame else { return false };
-    let mut unanswered = unanswered.lock();
-    if unanswered.is_empty() {
-        return false;
+    /// A large frame is passed on as it comes, and never held.
+    pub(super) fn poll_read(
+        &mut self,
+        io: &mut (impl AsyncRead + Unpin),
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        while self.unread == 0 || self.input.is_empty() {
+            match frame_size(&self.input).filter(|&size| self.input.len() >= size.min(HEAD)) {
+                Some(size) if self.take_answer() => self.input.advance(size),
+                Some(size) => self.unread = size,
+                None => {
+                    self.input.reserve(64 * 1024);
+                    if ready!(poll_read_buf(Pin::new(&mut *io), cx, &mut self.input))? == 0 {
+                        return Poll::Ready(Ok(()));
+                    }
+                }
+            }
+        }
+        let count = self.unread.min(self.input.len()).min(buf.remaining());
+        buf.put_slice(&self.input[..count]);
+        self.input.advance(count);
+        self.unread -= count;
+        Poll::Ready(Ok(()))
     }
-    if frame.starts_with(UPDATE_SECRET_OK) {
-        let lease = unanswered.remove(0);
-        tracing::info!(expiry = ?lease.expiry(), "renewed the secret");
-        return true;
+
+    /// Looks in the next frame for the verdict on a renewal, and says whether lapin must not see it.
+    fn take_answer(&mut self) -> bool {
+        if self.input.starts_with(UPDATE_SECRET_OK) && self.unanswered.pop_front().is_some() {
+            tracing::info!("renewed the secret");
+            return true;
+        }
+        if let [1, 0, 0, _, _, _, _, 0, 10, 0, CLOSE, high, low, ..] = self.input[..]
+            && matches!(u16::from_be_bytes([high, low]), ACCESS_REFUSED | NOT_ALLOWED)
+            && let Some(lease) = self.unanswered.pop_front()
+        {
+            tracing::warn!("the broker refused the renewed secret");
+            lease.refuse();
+        }
+        false
     }
-    // `connection.close`, with 403 or 530.
-    if let [0, 50, 0x01, 0x93, ..] | [0, 50, 0x02, 0x12, ..] = method {
-        tracing::warn!("the broker refused the renewed secret");
-        unanswered.remove(0).refuse();
-    }
-    false
 }
 
 fn frame_size(bytes: &[u8]) -> Option<usize> {
     let [_, _, _, a, b, c, d, ..] = *bytes else { return None };
-    Some((u32::from_be_bytes([a, b, c, d]) as usize).saturating_add(8))
-}
-
-fn update_secret(secret: &Secret) -> io::Result<Secret> {
-    let (frame, mut bytes) =
-        (Frame::UpdateSecret(secret.clone(), "renewal".into()), BytesMut::new());
-    Codec::new().encode(frame, &mut bytes).map_err(io::Error::other)?;
-    Ok(Secret::from_buffer(bytes))
+    Some((u32::from_be_bytes([a, b, c, d]) as usize).saturating_add(HEADER + 1))
 }

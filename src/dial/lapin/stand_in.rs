@@ -3,26 +3,29 @@
 use lapin::uri::AMQPUri;
 use tokio::io::DuplexStream;
 
-use super::{open::Opened, renew};
+use super::{link::Link, open::Opened};
 use crate::{
     Error, SaslStream, Step,
     amqp091::{FieldTable, Frame, Frames, Start},
     codec::SaslMechanisms,
-    dial::steps::Io,
+    dial::url::Host,
+    stream::Replay,
 };
 
 /// What lapin goes on with, once the stand-in is done.
-pub(super) type Through = SaslStream<Io>;
+pub(super) type Through = SaslStream<Link>;
 
 const OPEN_OK: &[u8] = b"\x01\0\0\0\0\0\x05\0\x0a\0\x29\0\xce";
 
-/// lapin's user and password. If it sends anything else, it was given a provider.
+/// lapin's password. If it sends another, it was given a provider.
 const MARK: &str = "amqp-sasl";
 
-/// It sets no limit, so lapin takes those of our tune.
-pub(super) fn uri() -> AMQPUri {
+/// It sets no limit, so lapin takes those of our tune. The names are only for lapin's `status`.
+pub(super) fn uri(first: &Host) -> AMQPUri {
     let mut uri = AMQPUri::default();
-    (uri.authority.userinfo.username, uri.authority.userinfo.password) = (MARK.into(), MARK.into());
+    uri.vhost = first.virtual_host.clone().filter(|name| name.len() <= 255).unwrap_or(uri.vhost);
+    uri.authority.userinfo.username = first.user.chars().take(255).collect();
+    uri.authority.userinfo.password = MARK.into();
     uri
 }
 
@@ -51,24 +54,23 @@ impl StandIn {
         match lapin.next().await? {
             Frame::StartOk(start_ok, response) => Ok(Greeting {
                 properties: start_ok.properties().clone(),
-                has_provider: response != format!("\0{MARK}\0{MARK}"),
+                has_provider: !response.as_bytes().ends_with(MARK.as_bytes()),
             }),
             other => Err(lapin.unexpected(&other)),
         }
     }
 
-    /// The rest of the handshake. With a secret to renew, it stays between the two to the end.
+    /// The rest of the handshake.
     pub(super) async fn present(self, opened: Opened) -> Result<Through, Error> {
         let (Self(mut lapin), Opened { broker, tune, lease }) = (self, opened);
         lapin.send(&[Frame::Tune(tune)]).await?;
         while !matches!(lapin.next().await?, Frame::Open(_)) {}
         // It comes by the stream, so that lapin writes nothing more before it has gone over to that.
-        let mut broker = broker.into_inner();
-        broker.put_back(OPEN_OK);
-        if let Some(lease) = lease {
-            let renewing = renew::pass_and_renew(lapin.into_inner(), &mut broker, lease).await;
-            renewing.map_err(|cause| Error::transport(Step::Opened, false, cause))?;
-        }
-        Ok(broker)
+        let broker = broker.into_inner();
+        let negotiated = broker.negotiated().clone();
+        Ok(SaslStream::new(
+            Replay { io: Link::new(broker, lease), unread: OPEN_OK.into() },
+            negotiated,
+        ))
     }
 }

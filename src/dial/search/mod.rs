@@ -67,9 +67,10 @@ impl<P: Iterator<Item = Duration>> Search<P> {
         self.pass.tried
     }
 
-    /// How long a source may take. If it has an older secret to fall back on, a host is to follow.
-    pub(super) fn time_to_fetch(&self, now: Instant) -> Duration {
-        share(self.pass.deadline, 2, Duration::MAX, now).limit()
+    /// What is left of the pass, for a source to take.
+    pub(super) fn time_left(&self, now: Instant) -> Duration {
+        let left = self.pass.deadline.at().saturating_duration_since(now);
+        Duration::from_millis(left.as_millis() as u64)
     }
 
     /// The time for the host whose turn it is, which its address may `cap`.

@@ -59,11 +59,16 @@ fn runs_on(part: &Parameter) -> bool {
     let has =
         |word: &str| value.windows(word.len()).any(|it| it.eq_ignore_ascii_case(word.as_bytes()));
     match &*part.key {
-        "sharedaccesskey" | "sharedaccesssignature" => {
-            ["endpoint=", "sharedaccesskey", "entitypath=", "transporttype=", "emulator="]
-                .into_iter()
-                .any(has)
-        }
+        "sharedaccesskey" | "sharedaccesssignature" => [
+            "endpoint=",
+            "sharedaccesskey=",
+            "keyname=",
+            "entitypath=",
+            "transporttype=",
+            "emulator=",
+        ]
+        .into_iter()
+        .any(has),
         _ => has("=") || has("sharedaccesskey:"),
     }
 }

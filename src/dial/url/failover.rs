@@ -8,24 +8,26 @@ use super::{
     strip_prefix_in_any_case, uri,
 };
 
+const HOST_IN_QUERY: &str =
+    "a host follows a query or a path: write failover:(a,b)?options, or a comma as %2C";
+
 pub(super) fn parse(text: &str) -> Result<Url, Reason> {
     let (list, options) = split_options(text)?;
-    if members(options).len() > 1 || (!text.contains('(') && has_stray_comma_in(options)) {
-        return Err(
-            "a host follows a query: write failover:(a,b)?options, or a comma as %2C".into()
-        );
+    let lacks_brackets = !text.split(['?', '@']).next().unwrap_or(text).contains('(');
+    if members(options).len() > 1
+        || (lacks_brackets && has_stray_comma_in(options))
+        || ends_in_a_host(options)
+    {
+        return Err(HOST_IN_QUERY.into());
     }
     let mut options = query::parse(options)?;
-    let is_limit =
-        |key: &str| key.strip_prefix("failover.").unwrap_or(key) == "maxreconnectattempts";
-    let has_limit = options.iter().any(|option| is_limit(&option.key));
     // Of two options for one thing, the more particular is applied last.
     options.sort_by_key(|option| option.key.contains("startup") || option.key.contains("use"));
     let (mut retries, mut shared) = (Retries::default(), Vec::new());
     for option in options {
         if let Some(name) = strip_prefix_in_any_case(&option.name, "failover.nested.") {
             query::push(&mut shared, Parameter::new(name, option.value.clone())?)?;
-        } else if !apply(&mut retries, &option, has_limit)? {
+        } else if !apply(&mut retries, &option)? {
             query::push(&mut shared, option)?;
         }
     }
@@ -40,6 +42,10 @@ pub(super) fn parse(text: &str) -> Result<Url, Reason> {
             return Err(
                 "a host in the list lacks its scheme, or a comma is not written as %2C".into()
             );
+        }
+        let after_scheme = member.split_once("://").unwrap_or_default().1;
+        if after_scheme.split_once(['/', '?']).is_some_and(|(_, rest)| ends_in_a_host(rest)) {
+            return Err(HOST_IN_QUERY.into());
         }
         hosts.extend(uri::parse(member.trim(), &shared)?);
         if hosts.len() > MAX_HOSTS {
@@ -86,15 +92,27 @@ fn has_stray_comma_in(path_or_query: &str) -> bool {
     parts.any(|part| part.contains(',') && !part.to_ascii_lowercase().contains("amqp.saslmech"))
 }
 
+/// Whether `,NAME:PORT` comes in a path, or in a value that is no password.
+fn ends_in_a_host(path_or_query: &str) -> bool {
+    let parts = path_or_query.split(['/', '?', '&']);
+    let parts = parts.filter(|part| !part.to_ascii_lowercase().contains("password="));
+    let mut after_commas = parts.flat_map(|part| part.split(',').skip(1));
+    after_commas.any(|it| it.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok()))
+}
+
 /// Says whether the option is about the search. ActiveMQ writes these with no prefix.
-fn apply(retries: &mut Retries, option: &Parameter, has_limit: bool) -> Result<bool, Reason> {
+fn apply(retries: &mut Retries, option: &Parameter) -> Result<bool, Reason> {
     let back_off = &mut retries.back_off;
     match option.key.strip_prefix("failover.").unwrap_or(&option.key) {
         "randomize" => retries.shuffle = option.flag()?,
         // In Qpid JMS and ActiveMQ, that leaves the matter to the other option.
-        "startupmaxreconnectattempts" if option.value == "-1" && has_limit => {}
+        "startupmaxreconnectattempts"
+            if option.value == "-1" && retries.count_after_a_loss.is_some() => {}
         "maxreconnectattempts" | "startupmaxreconnectattempts" => {
             retries.count = if option.value == "-1" { u32::MAX } else { option.number()? };
+            if !option.key.contains("startup") {
+                retries.count_after_a_loss = Some(retries.count);
+            }
         }
         "reconnectdelay" => back_off.first = Duration::from_millis(option.number()?),
         "maxreconnectdelay" => back_off.longest = Duration::from_millis(option.number()?),

@@ -50,10 +50,17 @@ pub struct Url {
 pub(super) struct Retries {
     pub(super) shuffle: bool,
     pub(super) count: u32,
+    /// For a recovery, if the address has another count for the start.
+    pub(super) count_after_a_loss: Option<u32>,
     pub(super) back_off: BackOff,
 }
 
 impl Retries {
+    #[cfg(feature = "lapin")]
+    pub(super) fn after_a_loss(self) -> Self {
+        Self { count: self.count_after_a_loss.unwrap_or(self.count), ..self }
+    }
+
     /// The wait before each.
     pub(super) fn pauses(self) -> impl Iterator<Item = Duration> {
         (0..self.count).map(move |retry| self.back_off.delay(retry))

@@ -42,6 +42,15 @@ fn set<T: PartialEq>(field: &mut Option<T>, value: T, by: &Parameter) -> Result<
     Ok(())
 }
 
+/// An address for both kinds of client may give the same time in both parameters.
+fn set_idle_timeout(host: &mut Host, new: Duration, by: &Parameter) -> Result<(), Reason> {
+    match host.idle_timeout {
+        Some(old) if old.max(new) == 2 * old.min(new) => host.idle_timeout = Some(old.max(new)),
+        _ => set(&mut host.idle_timeout, new, by)?,
+    }
+    Ok(())
+}
+
 // Each of the following says whether the parameter is one of its own.
 
 fn login(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
@@ -121,12 +130,12 @@ fn layer_above(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
     match &*parameter.key {
         "heartbeat" => {
             let seconds = parameter.number::<u16>()?;
-            set(&mut host.idle_timeout, Duration::from_secs(seconds.into()), parameter)?;
+            set_idle_timeout(host, Duration::from_secs(seconds.into()), parameter)?;
         }
         "amqp.idletimeout" => {
             // Qpid JMS gives up after this long and announces half of it, as we do.
             let millis = parameter.number::<u32>()?.div_ceil(2);
-            set(&mut host.idle_timeout, Duration::from_millis(millis.into()), parameter)?;
+            set_idle_timeout(host, Duration::from_millis(millis.into()), parameter)?;
         }
         "channel_max" => host.channel_max = Some(parameter.number()?).filter(|&max| max > 0),
         "frame_max" | "amqp.maxframesize" => match parameter.number()? {

@@ -111,7 +111,8 @@ pub(super) fn hides_a_parameter(text: &str) -> bool {
 fn may_hold_an_at(pair: &str) -> bool {
     let name = pair.split_once('=').unwrap_or_default().0.to_ascii_lowercase();
     let name = name.strip_prefix("failover.nested.").unwrap_or(&name);
-    name.starts_with("jms.") || matches!(name, "cacertfile" | "certfile" | "keyfile" | "password")
+    name.starts_with("jms.")
+        || matches!(name, "connection_name" | "cacertfile" | "certfile" | "keyfile" | "password")
 }
 
 pub(super) fn push(parameters: &mut Vec<Parameter>, new: Parameter) -> Result<(), Reason> {

@@ -37,7 +37,7 @@ fn write_host(host: &Host, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     write!(f, "{scheme}{}://", if host.tls { "s" } else { "" })?;
     match (&host.password, &*host.user) {
         (None, "") => {}
-        (Some(_), user) if is_plain(user) => {
+        (Some(password), user) if is_plain(user) && !password.is_empty() => {
             write!(f, "{}:{}@", utf8_percent_encode(user, RESERVED), Redacted::TEXT)?;
         }
         // With no password beside it, a name may be a token, or have run into the password.

@@ -76,6 +76,7 @@ pub(super) struct Held {
     /// Why the latest fetch gave nothing to use.
     failure: Option<Unavailable>,
     refused: VecDeque<Secret>,
+    last_accepted: Option<Instant>,
     fetches: u64,
 }
 
@@ -134,10 +135,20 @@ impl Held {
     }
 
     /// A login has reset the server's count of failures, and an old password may come round again.
-    pub(super) fn accept(&mut self, secret: &Secret) {
+    pub(super) fn accept(&mut self, secret: &Secret, now: Now) {
         if !self.is_refused(secret) {
-            self.refused.clear();
+            self.forget_refusals();
+            self.last_accepted = Some(now.steady);
         }
+    }
+
+    pub(super) fn forget_refusals(&mut self) {
+        self.refused.clear();
+    }
+
+    #[cfg(feature = "dial-lite")]
+    pub(super) fn was_just_accepted(&self, now: Now) -> bool {
+        self.last_accepted.is_some_and(|at| now.steady - at < Duration::from_millis(100))
     }
 }
 

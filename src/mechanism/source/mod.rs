@@ -59,6 +59,9 @@ struct Shared {
     held: Mutex<Held>,
     /// Locked for as long as a fetch runs.
     turn: tokio::sync::Mutex<()>,
+    /// Locked by the one dial that finds out whether the secret is still good.
+    #[cfg_attr(not(feature = "dial-lite"), expect(dead_code))]
+    trial: tokio::sync::Mutex<()>,
 }
 
 impl SecretSource {
@@ -109,11 +112,12 @@ impl SecretSource {
         fetch: impl Fn() -> BoxFuture<'static, Result<Fetched, BoxError>> + Send + Sync + 'static,
     ) -> Self {
         let (fetch, held, turn) = (Box::new(fetch), Mutex::default(), Default::default());
-        let shared = Arc::new(Shared { fetch, reuses, held, turn });
+        let shared = Arc::new(Shared { fetch, reuses, held, turn, trial: Default::default() });
         Self { shared, timeout: Duration::from_secs(10) }
     }
 
-    /// Sets how long a fetch may take before it is dropped. The default is 10 s.
+    /// Sets how long a fetch may take before it is dropped, for this handle and the clones that are
+    /// made of it. The default is 10 s.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
@@ -141,10 +145,25 @@ impl SecretSource {
         Ok(self.lease(Duration::MAX).await?.secret().clone())
     }
 
-    /// Waits for a fetch no longer than `limit`.
+    /// Lets the secrets that were refused be sent again, as when it was the broker that lagged behind
+    /// a rotation, or its directory that was down.
+    pub fn forget_refusals(&self) {
+        self.held().forget_refusals();
+    }
+
+    /// Waits up to `limit` for the verdict on another dial's secret, and then keeps others waiting
+    /// in its turn. So a pool that has lost its connections tries an old password once.
+    #[cfg(feature = "dial-lite")]
+    pub(crate) async fn trial(&self, limit: Duration) -> Option<tokio::sync::MutexGuard<'_, ()>> {
+        let turn = timeout(limit, self.shared.trial.lock()).await.ok();
+        turn.filter(|_| !self.held().was_just_accepted(Now::get()))
+    }
+
+    /// Waits for a fetch no longer than `limit`, or half of that if the last secret can serve.
     pub(crate) async fn lease(&self, limit: Duration) -> Result<Lease, MechanismError> {
         if !(self.shared.reuses && self.held().is_fresh(Now::get())) {
-            let limit = limit.min(self.timeout);
+            let can_fall_back = self.held().usable(Now::get()).is_ok();
+            let limit = self.timeout.min(if can_fall_back { limit / 2 } else { limit });
             if timeout(limit, self.fetch()).await.is_err() {
                 self.note(Err(format!("timed out after {limit:?} while fetching it").into()));
             }
@@ -207,7 +226,7 @@ impl Lease {
     }
 
     pub(crate) fn accept(&self) {
-        self.source.held().accept(self.secret());
+        self.source.held().accept(self.secret(), Now::get());
     }
 
     pub(crate) fn is_refused(&self) -> bool {

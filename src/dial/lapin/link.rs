@@ -1,0 +1,128 @@
+//! The open connection, as lapin reads and writes it.
+//!
+//! lapin may never recover if a write fails or waits for good, or if the stream ends together with
+//! `open-ok`. So it hears of any end only by a read, and not by its first.
+
+use std::{
+    io, mem,
+    pin::Pin,
+    task::{Context, Poll, Waker, ready},
+};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::renew::Renewer;
+use crate::{SaslStream, dial::steps::Io, mechanism::Lease};
+
+pub(super) struct Link {
+    io: SaslStream<Io>,
+    renewer: Option<Renewer>,
+    has_been_read: bool,
+    /// Writes are dropped from now on, as a socket's are whose peer has gone.
+    has_ended: bool,
+    /// For the reader, once it has had all that came.
+    write_error: Option<io::Error>,
+    /// Whoever is waiting.
+    reader: Option<Waker>,
+    writer: Option<Waker>,
+}
+
+impl Link {
+    pub(super) fn new(io: SaslStream<Io>, to_renew: Option<Lease>) -> Self {
+        let renewer = to_renew.map(Renewer::new);
+        Self {
+            io,
+            renewer,
+            has_been_read: false,
+            has_ended: false,
+            write_error: None,
+            reader: None,
+            writer: None,
+        }
+    }
+
+    /// Runs a writer's call. Where that cannot succeed, it gives `dropped`.
+    fn poll_writing<R>(
+        &mut self,
+        cx: &mut Context<'_>,
+        dropped: R,
+        write: impl FnOnce(&mut Self, &mut Context<'_>) -> Poll<io::Result<R>>,
+    ) -> Poll<io::Result<R>> {
+        if self.has_ended {
+            return Poll::Ready(Ok(dropped));
+        }
+        let written = write(self, cx);
+        self.writer = written.is_pending().then(|| cx.waker().clone());
+        Poll::Ready(Ok(ready!(written).unwrap_or_else(|error| {
+            self.end(Some(error));
+            dropped
+        })))
+    }
+
+    fn end(&mut self, write_error: Option<io::Error>) {
+        (self.has_ended, self.write_error) = (true, write_error);
+        for waiting in [self.reader.take(), self.writer.take()].into_iter().flatten() {
+            waiting.wake();
+        }
+    }
+
+    fn poll_fill(&mut self, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let Some(renewer) = &mut self.renewer else {
+            return Pin::new(&mut self.io).poll_read(cx, buf);
+        };
+        renewer.take_due(cx)?;
+        // A writer that waits must keep its wake-up, and will do this itself. It meets any error too.
+        if self.writer.is_none() {
+            let _ = renewer.poll_renew(&mut self.io, cx);
+        }
+        renewer.poll_read(&mut self.io, cx, buf)
+    }
+}
+
+impl AsyncRead for Link {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if !mem::replace(&mut self.has_been_read, true) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let room = buf.remaining();
+        let Poll::Ready(read) = self.poll_fill(cx, buf) else {
+            self.reader = Some(cx.waker().clone());
+            return self.write_error.take().map_or(Poll::Pending, |error| Poll::Ready(Err(error)));
+        };
+        if read.is_err() || (room > 0 && buf.remaining() == room) {
+            self.end(None);
+        }
+        Poll::Ready(read)
+    }
+}
+
+impl AsyncWrite for Link {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_writing(cx, bytes.len(), |Self { io, renewer, .. }, cx| match renewer {
+            Some(renewer) => renewer.poll_write(io, cx, bytes),
+            None => Pin::new(io).poll_write(cx, bytes),
+        })
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_writing(cx, (), |Self { io, renewer, .. }, cx| {
+            if let Some(renewer) = renewer {
+                ready!(renewer.poll_renew(io, cx))?;
+            }
+            Pin::new(io).poll_flush(cx)
+        })
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_writing(cx, (), |this, cx| Pin::new(&mut this.io).poll_shutdown(cx))
+    }
+}
