@@ -81,6 +81,7 @@ fn what_cannot_be_honoured_is_refused_by_name_and_no_secret_is_shown() {
         ("amqp://h?cacertfile=ca.pem", "needs TLS"),
         ("amqp://h?jms.password=a+Qz7", "%2B"),
         ("amqp://h?jms.password=a&Qz7", "%26"),
+        ("amqp://h?jms.password=a&Qz7=b", "%26"),
         ("amqp://h?jms.passwordQz7=", "no proper name"),
         ("amqp://h?jms.password=a#Qz7", "%23"),
         ("amqp://u:12?Qz7=x@h", "percent-encode"),

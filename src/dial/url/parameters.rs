@@ -17,6 +17,11 @@ pub(super) fn apply<'a>(
             || tls(host, parameter)?
             || socket(host, parameter)?
             || layer_above(host, parameter)?;
+        if !known && parameter.follows_password && !reads_as_a_name(&parameter.key) {
+            return Err("a parameter after the password is unknown: percent-encode `&` in a \
+                        password as %26"
+                .into());
+        }
         if !known {
             return Err(parameter.refuse("in the query is unknown or not supported"));
         }
@@ -31,6 +36,15 @@ pub(super) fn apply<'a>(
             .into());
     }
     Ok(())
+}
+
+/// Whether it has five letters in a row of the words that parameters are made of.
+fn reads_as_a_name(key: &str) -> bool {
+    const WORDS: &str = "heartbeat connection_timeout channel_max frame_max auth_mechanism verify \
+                         cacertfile keyfile server_name allow_cleartext transport. failover. amqp. \
+                         jms.username reconnect randomize";
+
+    key.as_bytes().windows(5).any(|part| WORDS.as_bytes().windows(5).any(|known| known == part))
 }
 
 /// Sets `field`, unless another part of the address has set it otherwise.

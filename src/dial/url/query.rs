@@ -18,6 +18,8 @@ pub(super) struct Parameter {
     /// In lower case.
     pub(super) key: String,
     pub(super) value: Secret,
+    /// So it may be the rest of one that has an `&`.
+    pub(super) follows_password: bool,
 }
 
 impl Parameter {
@@ -35,7 +37,7 @@ impl Parameter {
                         percent-encode `&` in a password as %26"
                 .into());
         }
-        Ok(Self { name: name.into(), key, value })
+        Ok(Self { name: name.into(), key, value, follows_password: false })
     }
 
     pub(super) fn refuse(&self, why: &str) -> Reason {
@@ -84,7 +86,8 @@ pub(super) fn parse(query: &str) -> Result<Vec<Parameter>, Reason> {
                         password as %26"
                 .into());
         }
-        let parameter = Parameter::new(name, authority::decode_secret(value))?;
+        let mut parameter = Parameter::new(name, authority::decode_secret(value))?;
+        parameter.follows_password = after_password;
         if !pair.contains('=') {
             return Err(parameter.refuse("has no value"));
         }
