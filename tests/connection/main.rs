@@ -11,6 +11,7 @@ mod memory;
 mod opening;
 mod peer;
 mod pipe;
+mod promises;
 mod relay;
 #[path = "../sasl/support/trace.rs"]
 mod trace;

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use crate::peer::*;
 
-thread_local!(static LIVE: Cell<isize> = const { Cell::new(0) });
+thread_local!(pub static LIVE: Cell<isize> = const { Cell::new(0) });
 
 /// Counts by thread, so that tests which run side by side do not see each other.
 struct Counting;
