@@ -25,8 +25,8 @@ pub struct ConnectionOptions {
     min_peer_idle_timeout: Duration,
     queue_size: usize,
     max_queued_bytes: Option<usize>,
-    /// The keys of the properties that `mirror` has added, which make way for those of the user.
-    mirrored: Vec<String>,
+    /// Our open without what `mirror` has added, which makes way for later settings.
+    unmirrored: Option<Box<Open>>,
     strict: bool,
     defer_close: bool,
     tracer: Tracer,
@@ -61,9 +61,9 @@ macro_rules! symbol_lists {
     ($($(#[$doc:meta])* $field:ident,)*) => {$(
         $(#[$doc])*
         #[must_use]
-        pub fn $field(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
-            self.open_mut().$field = names.into_iter().map(Into::into).collect();
-            self
+        pub fn $field(self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+            let names: Vec<_> = names.into_iter().map(Into::into).collect();
+            self.with_open(|open| open.$field.clone_from(&names))
         }
     )*};
 }
@@ -81,7 +81,7 @@ impl ConnectionOptions {
             min_peer_idle_timeout: Duration::from_millis(100),
             queue_size: 32,
             max_queued_bytes: None,
-            mirrored: Vec::new(),
+            unmirrored: None,
             strict: false,
             defer_close: false,
             tracer: Tracer(true),
@@ -89,8 +89,14 @@ impl ConnectionOptions {
         }
     }
 
-    fn open_mut(&mut self) -> &mut Open {
-        Arc::make_mut(&mut self.open)
+    fn with_open(mut self, change: impl Fn(&mut Open)) -> Self {
+        let open = Arc::make_mut(&mut self.open);
+        change(open);
+        if let Some(own) = &mut self.unmirrored {
+            change(own);
+            open.make_room(own);
+        }
+        self
     }
 
     pub(super) fn settings(&self) -> Settings {
@@ -115,9 +121,9 @@ impl ConnectionOptions {
 
     /// Sets the host that we want. By default there is none. RabbitMQ takes `vhost:NAME`.
     #[must_use]
-    pub fn hostname(mut self, hostname: impl Into<String>) -> Self {
-        self.open_mut().hostname = Some(hostname.into());
-        self.make_room()
+    pub fn hostname(self, hostname: impl Into<String>) -> Self {
+        let hostname = Some(hostname.into());
+        self.with_open(|open| open.hostname.clone_from(&hostname))
     }
 
     /// Sets the largest frame that we take. The default is 64 KiB; less than 512 counts as 512.
@@ -125,16 +131,14 @@ impl ConnectionOptions {
     #[must_use]
     pub fn max_frame_size(mut self, bytes: u32) -> Self {
         self.chosen.max_frame_size = true;
-        self.open_mut().max_frame_size = Some(bytes.max(MIN_MAX_FRAME_SIZE as u32));
-        self
+        self.with_open(|open| open.max_frame_size = Some(bytes.max(MIN_MAX_FRAME_SIZE as u32)))
     }
 
     /// Sets the highest channel, which bounds the number of sessions. The default is 65535.
     #[must_use]
     pub fn channel_max(mut self, channel: u16) -> Self {
         self.chosen.channel_max = true;
-        self.open_mut().channel_max = Some(channel);
-        self
+        self.with_open(|open| open.channel_max = Some(channel))
     }
 
     /// Asks the peer for a frame at least this often, and closes the connection after twice as
@@ -144,9 +148,8 @@ impl ConnectionOptions {
     #[must_use]
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
         self.chosen.idle_timeout = true;
-        self.open_mut().idle_millis =
-            Some(timeout.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u32::MAX));
-        self
+        let millis = timeout.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u32::MAX);
+        self.with_open(|open| open.idle_millis = Some(millis))
     }
 
     symbol_lists! {
@@ -162,21 +165,11 @@ impl ConnectionOptions {
 
     /// Sets a connection property, such as `product`. By default there are none.
     #[must_use]
-    pub fn property(mut self, key: impl Into<String>, value: impl Into<Value>) -> Self {
-        let key = key.into();
-        self.mirrored.retain(|other| *other != key);
-        performative::insert(&mut self.open_mut().properties, key, value.into());
-        self.make_room()
-    }
-
-    fn make_room(mut self) -> Self {
-        while !self.mirrored.is_empty()
-            && !self.open.fits()
-            && let Some(key) = self.mirrored.pop()
-        {
-            self.open_mut().properties.retain(|(other, _)| *other != key);
-        }
-        self
+    pub fn property(self, key: impl Into<String>, value: impl Into<Value>) -> Self {
+        let (key, value) = (key.into(), value.into());
+        self.with_open(|open| {
+            performative::insert(&mut open.properties, key.clone(), value.clone())
+        })
     }
 
     /// Sets how long to wait for the peer's open, and for its close. The default is 30 s. The wait
@@ -272,17 +265,16 @@ impl ConnectionOptions {
     /// - The frame size and the highest channel are lowered to its own, so that whatever we take
     ///   can be passed on.
     /// - Its container id, capabilities and locales replace ours, and its properties are added,
-    ///   each as far as our open stays within 512 bytes. They leave room for a hostname that is set
-    ///   later, as by the dialer.
+    ///   each as far as our open stays within 512 bytes. They make way for what is set later, such as
+    ///   the dialer's hostname.
     /// - Its idle time-out is taken if we have set none.
     /// - Its hostname is not taken, since that names the proxy.
     ///
     /// This also turns on [`defer_close`](Self::defer_close), for [`relay`](super::relay).
     #[must_use]
     pub fn mirror(mut self, open: &Open) -> Self {
-        let own = self.open.properties.len();
-        self.open_mut().mirror(open);
-        self.mirrored.extend(self.open.properties[own..].iter().map(|(key, _)| key.clone()));
+        self.unmirrored.get_or_insert_with(|| Open::clone(&self.open).into());
+        Arc::make_mut(&mut self.open).mirror(open);
         (self.chosen.max_frame_size, self.chosen.channel_max) = (true, true);
         self.chosen.idle_timeout |= self.open.idle_timeout().is_some();
         self.defer_close(true)

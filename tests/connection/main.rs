@@ -13,6 +13,7 @@ mod peer;
 mod pipe;
 mod promises;
 mod relay;
+mod edges;
 #[path = "../sasl/support/trace.rs"]
 mod trace;
 mod values;

@@ -124,19 +124,37 @@ impl Open {
         self.max_frame_size = Some(self.max_frame_size().min(other.max_frame_size()));
         self.channel_max = Some(self.channel_max().min(other.channel_max()));
         self.idle_millis = self.idle_millis.or(other.idle_millis);
-        // Room for the longest name with RabbitMQ's prefix. Properties can make way later.
-        let hostname = self.hostname.clone();
-        self.hostname.get_or_insert_with(|| "x".repeat("vhost:".len() + 255));
         self.try_to(|open| open.container_id.clone_from(&other.container_id));
         self.try_to(|open| open.offered_capabilities.clone_from(&other.offered_capabilities));
         self.try_to(|open| open.desired_capabilities.clone_from(&other.desired_capabilities));
         self.try_to(|open| open.outgoing_locales.clone_from(&other.outgoing_locales));
         self.try_to(|open| open.incoming_locales.clone_from(&other.incoming_locales));
-        self.hostname = hostname;
         // More than this many could never fit.
         for (key, value) in other.properties.iter().take(MIN_MAX_FRAME_SIZE / 4) {
             if self.property(key).is_none() {
                 self.try_to(|open| open.properties.push((key.clone(), value.clone())));
+            }
+        }
+    }
+
+    /// Gives up what a mirror has added to `own`, the last first, until it fits.
+    pub(crate) fn make_room(&mut self, own: &Self) {
+        while !self.fits()
+            && let Some(at) =
+                self.properties.iter().rposition(|(key, _)| own.property(key).is_none())
+        {
+            self.properties.remove(at);
+        }
+        let steps: [fn(&mut Self, &Self); 5] = [
+            |open, own| open.incoming_locales.clone_from(&own.incoming_locales),
+            |open, own| open.outgoing_locales.clone_from(&own.outgoing_locales),
+            |open, own| open.desired_capabilities.clone_from(&own.desired_capabilities),
+            |open, own| open.offered_capabilities.clone_from(&own.offered_capabilities),
+            |open, own| open.container_id.clone_from(&own.container_id),
+        ];
+        for step in steps {
+            if !self.fits() {
+                step(self, own);
             }
         }
     }
@@ -151,7 +169,7 @@ impl Open {
     }
 
     /// Whether it is within 512 bytes with all its fields written.
-    pub(crate) fn fits(&self) -> bool {
+    fn fits(&self) -> bool {
         fitted(performative::encode(OPEN, self.fields())).is_ok()
     }
 

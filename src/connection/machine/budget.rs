@@ -9,6 +9,7 @@ use std::{collections::BTreeSet, mem, time::Instant};
 use super::{
     GRACE, Machine, State,
     channels::{Holder, Id},
+    inbox::Load,
 };
 use crate::connection::frame::{ErrorCondition, condition::RESOURCE_LIMIT_EXCEEDED};
 
@@ -18,9 +19,9 @@ const READ_AHEAD: usize = 16 * 1024;
 const LAST_FRAMES: usize = 1024 * 1024;
 
 pub(super) struct Budget {
-    /// The memory of all queued frames.
-    pub(super) held: usize,
-    /// While less than this is held, no bound applies.
+    /// All queued frames.
+    pub(super) held: Load,
+    /// While those took less than this on the wire, no bound applies.
     pub(super) allowed: usize,
     /// The endpoint that the last frame took over `queue_size`, until it is within that again.
     pub(super) full: Option<Id>,
@@ -39,7 +40,7 @@ pub(super) struct Budget {
 impl Budget {
     pub(super) fn new(now: Instant) -> Self {
         Self {
-            held: 0,
+            held: Load::default(),
             allowed: 0,
             full: None,
             borrowers: BTreeSet::new(),
@@ -51,7 +52,7 @@ impl Budget {
     }
 
     pub(super) fn allow_last_frames(&mut self) {
-        self.allowed = self.allowed.max(self.held + LAST_FRAMES);
+        self.allowed = self.allowed.max(self.held.on_the_wire() + LAST_FRAMES);
     }
 }
 
@@ -64,16 +65,15 @@ impl Machine {
             || full.is_some()
             || self.channels.backlog.len() > self.settings.queue_size
             || self.outbox.is_flooded();
-        is_over && held >= allowed && self.state != State::Discarding
+        is_over && held.on_the_wire() >= allowed && self.state != State::Discarding
     }
 
-    /// Notes that a reader has taken frames of so much memory, or dropped them.
+    /// Comes before a reader takes frames or a session, in case that makes room.
     #[inline]
-    pub(super) fn release(&mut self, memory: usize) {
+    pub(super) fn note_reader(&mut self) {
         if self.is_congested() {
             (self.wake.task, self.budget.relieved) = (true, true);
         }
-        self.budget.held -= memory;
     }
 
     /// Gives each queued frame memory of its own, since the task has let go of a read buffer. A
@@ -97,13 +97,13 @@ impl Machine {
     }
 
     fn is_over_budget(&self) -> bool {
-        self.budget.held > self.settings.max_queued_bytes
+        self.budget.held.memory() > self.settings.max_queued_bytes
     }
 
     /// The endpoint that has too many frames, or waits for `accept` beyond a bound.
     fn blocker(&self) -> Option<Id> {
-        let allowed = if self.is_over_budget() { 0 } else { self.settings.queue_size };
-        self.budget.full.or_else(|| self.channels.backlog.get(allowed).copied())
+        let may_wait = if self.is_over_budget() { 0 } else { self.settings.queue_size };
+        self.budget.full.or_else(|| self.channels.backlog.get(may_wait).copied())
     }
 
     /// When to stop waiting for whoever holds up the connection. A reader may do so for as long as
@@ -131,8 +131,11 @@ impl Machine {
             return false;
         }
         let Some(id) = self.blocker() else {
-            // There is no room for anyone's frames.
-            self.enter(State::Discarding);
+            // Those who leave their frames get no more. The others get theirs one at a time.
+            for id in self.channels.with_frames() {
+                self.cut_off(id);
+            }
+            self.budget.allowed = self.budget.held.on_the_wire() + 1;
             return true;
         };
         if self.slot(id).holder == Holder::Backlog {

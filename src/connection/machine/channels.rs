@@ -133,6 +133,10 @@ impl Channels {
         slot.inbox
     }
 
+    pub(super) fn with_frames(&self) -> Vec<Id> {
+        self.slots.iter().filter(|(_, slot)| slot.inbox.len() > 0).map(|(&id, _)| id).collect()
+    }
+
     pub(super) fn wake_all(&self) {
         for slot in self.slots.values() {
             slot.readable.notify_waiters();

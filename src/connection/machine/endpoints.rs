@@ -38,7 +38,7 @@ impl Machine {
     /// `None` while there is no endpoint to accept, and there may yet be one.
     pub(crate) fn accept_endpoint(&mut self) -> Option<Result<Id, ConnectionError>> {
         if !self.channels.backlog.is_empty() {
-            self.release(0);
+            self.note_reader();
         }
         self.budget.neglected_since = None;
         let Some(id) = self.channels.backlog.pop_front() else {
@@ -100,7 +100,7 @@ impl Machine {
         let Some(id) = self.route(&body) else { return };
         let slot = self.channels.get_mut(id);
         if !slot.cut_off {
-            self.budget.held += body.memory();
+            self.budget.held.add(body.load());
             slot.inbox.push(body);
             if slot.inbox.has_begun_to_borrow() {
                 self.budget.borrowers.insert(id);
@@ -156,11 +156,10 @@ impl Machine {
         let is_over = slot.inbox.is_over(self.settings.queue_size);
         // Only the reader that holds up the peer shows life by reading.
         if self.budget.full.is_none_or(|full| full == id) {
-            self.release(body.memory());
+            self.note_reader();
             self.budget.full.take_if(|_| !is_over);
-        } else {
-            self.budget.held -= body.memory();
         }
+        self.budget.held.remove(body.load());
         Some(Ok(Some(body)))
     }
 
@@ -172,7 +171,10 @@ impl Machine {
         size: usize,
         waker: &Waker,
     ) -> Option<Ticket> {
-        if self.senders.is_its_turn(ticket) && self.outbox.room() > 0 {
+        // The room that a sender was woken for may have gone to quicker ones, and would again.
+        let has_room =
+            if ticket.is_some() { !self.outbox.is_overfull() } else { self.outbox.room() > 0 };
+        if self.senders.arrive(ticket) && has_room {
             return None;
         }
         if !self.can_send() {
@@ -234,7 +236,8 @@ impl Machine {
     /// Ends the session on a dropped endpoint's behalf, or the peer would hold it for ever and take
     /// the channel's next user for it.
     pub(crate) fn drop_endpoint(&mut self, id: Id, error: Option<&ErrorCondition>) {
-        self.release(self.slot(id).inbox.memory());
+        self.note_reader();
+        self.budget.held.remove(self.slot(id).inbox.load());
         self.budget.full.take_if(|full| *full == id);
         self.budget.borrowers.remove(&id);
         match *self.slot(id) {

@@ -9,9 +9,35 @@ use crate::{
     connection::frame::{Frame, performative},
 };
 
-/// What a queued frame takes besides its bytes, at most: a queue may be half empty, and an
-/// allocation has a header.
-const OVERHEAD: usize = 2 * size_of::<Body>() + 32;
+/// So many frames, with bodies of so many bytes.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Load {
+    frames: usize,
+    bytes: usize,
+}
+
+impl Load {
+    /// A queue is often half empty, and an allocation has a header.
+    #[inline]
+    pub(super) fn memory(self) -> usize {
+        self.bytes + self.frames * (2 * size_of::<Body>() + 32)
+    }
+
+    #[inline]
+    pub(super) fn on_the_wire(self) -> usize {
+        self.bytes + self.frames * HEADER_LEN
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, more: Self) {
+        (self.frames, self.bytes) = (self.frames + more.frames, self.bytes + more.bytes);
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, less: Self) {
+        (self.frames, self.bytes) = (self.frames - less.frames, self.bytes - less.bytes);
+    }
+}
 
 /// A frame as it came. Its reader splits it, outside the connection's lock.
 pub(crate) struct Body {
@@ -20,13 +46,13 @@ pub(crate) struct Body {
     pub(crate) channel: u16,
     pub(crate) descriptor: u8,
     /// Its place among all of the connection's frames.
-    pub(super) number: u64,
+    pub(crate) number: u64,
 }
 
 impl Body {
     #[inline]
-    pub(super) fn memory(&self) -> usize {
-        self.bytes.len() + OVERHEAD
+    pub(super) fn load(&self) -> Load {
+        Load { frames: 1, bytes: self.bytes.len() }
     }
 
     /// For a `begin`.
@@ -64,14 +90,18 @@ impl Inbox {
         self.frames.len()
     }
 
-    pub(super) fn memory(&self) -> usize {
-        self.bytes + self.len() * OVERHEAD
+    pub(super) fn load(&self) -> Load {
+        Load { frames: self.len(), bytes: self.bytes }
+    }
+
+    pub(super) fn last(&self) -> Option<&Body> {
+        self.frames.back()
     }
 
     /// The meaning of `queue_size`.
     #[inline]
     pub(super) fn is_over(&self, queue_size: usize) -> bool {
-        self.len() > queue_size && self.bytes + self.len() * HEADER_LEN > 32 * 1024
+        self.len() > queue_size && self.load().on_the_wire() > 32 * 1024
     }
 
     #[inline]
@@ -80,13 +110,16 @@ impl Inbox {
         self.frames.push_back(frame);
     }
 
-    /// The queue's memory is freed with its last frame.
+    /// The queue's memory follows its frames, and is freed with the last.
     #[inline]
     pub(super) fn pop(&mut self) -> Option<Body> {
         self.bytes -= self.frames.front()?.bytes.len();
         self.copied = self.copied.saturating_sub(1);
         if self.frames.len() == 1 {
             return mem::take(&mut self.frames).pop_front();
+        }
+        if self.frames.capacity() > 4 * self.len() + 32 {
+            self.frames.shrink_to_fit();
         }
         self.frames.pop_front()
     }
@@ -97,9 +130,6 @@ impl Inbox {
             frame.bytes = Bytes::copy_from_slice(&frame.bytes);
         }
         self.copied = self.len();
-        if self.frames.capacity() > 2 * self.len() + 4 {
-            self.frames.shrink_to_fit();
-        }
     }
 
     /// Whether the last frame is the only one in a read buffer.

@@ -68,6 +68,10 @@ impl Outbox {
         (!chunks.is_empty()).then_some(Batch { chunks, end: position })
     }
 
+    pub(super) fn is_overfull(&self) -> bool {
+        (self.position - self.taken) as usize >= 2 * OUTBOX_BYTES
+    }
+
     #[inline]
     pub(super) fn room(&self) -> usize {
         OUTBOX_BYTES.saturating_sub((self.position - self.taken) as usize)

@@ -3,15 +3,19 @@
 
 use std::iter;
 
+use bytes::Bytes;
+
 use super::{
     Machine,
     channels::Progress,
-    inbox::{Body, Inbox},
+    inbox::{Body, Inbox, Load},
 };
 use crate::{
     codec::FrameError,
     connection::frame::performative::{self, BEGIN, Name},
 };
+
+const SHARED_FROM: usize = 32 * 1024;
 
 impl Machine {
     /// Takes over the sessions that wait for `accept`, and all that the peer begins from now on.
@@ -48,7 +52,7 @@ impl Machine {
     #[inline]
     pub(super) fn deliver_to_relay(&mut self, body: Body) {
         if let Some(relayed) = &mut self.relayed {
-            self.budget.held += body.memory();
+            self.budget.held.add(body.load());
             self.wake.handles |= relayed.len() == 0;
             relayed.push(body);
         }
@@ -60,17 +64,27 @@ impl Machine {
         (has_frames || self.ending().is_some()).then_some(has_frames)
     }
 
+    /// The number of the last frame in the relay's queue.
+    pub(crate) fn last_relayed(&self) -> Option<u64> {
+        Some(self.relayed.as_ref()?.last()?.number)
+    }
+
+    pub(crate) fn has_open_or_ended(&self) -> bool {
+        self.peer.is_some() || self.ending().is_some()
+    }
+
     /// The next frames, until they take `memory`.
     pub(crate) fn take_relayed(&mut self, memory: usize) -> Vec<Body> {
         let Some(relayed) = &mut self.relayed else { return Vec::new() };
-        let (mut frames, mut taken) = (Vec::with_capacity(relayed.len().min(256)), 0);
-        while taken < memory
+        let (mut frames, mut taken) = (Vec::with_capacity(relayed.len().min(256)), Load::default());
+        while taken.memory() < memory
             && let Some(frame) = relayed.pop()
         {
-            taken += frame.memory();
+            taken.add(frame.load());
             frames.push(frame);
         }
-        self.release(taken);
+        self.note_reader();
+        self.budget.held.remove(taken);
         frames
     }
 
@@ -82,7 +96,12 @@ impl Machine {
     /// Queues a frame that the other connection has checked, if we [can send](Self::can_send).
     #[inline]
     pub(crate) fn forward(&mut self, body: &Body) -> Result<(), FrameError> {
-        self.outbox.push(body.channel, &[], &body.bytes, self.outgoing_limit())?;
+        // One that is not copied keeps its whole read buffer alive.
+        let (copied, shared) = match body.bytes.len() {
+            ..SHARED_FROM => (&body.bytes[..], &Bytes::new()),
+            _ => (&[][..], &body.bytes),
+        };
+        self.outbox.push(body.channel, copied, shared, self.outgoing_limit())?;
         self.settings.tracer.sent(&(body.channel, Name(body.descriptor), body));
         (self.promised, self.wake.task) = (self.outbox.position, true);
         Ok(())

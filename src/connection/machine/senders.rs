@@ -2,6 +2,9 @@
 //!
 //! No room is set aside for one that is woken. So one that is never polled again holds up nobody:
 //! the task finds the room unused, and wakes the next.
+//!
+//! A newcomer queues while any sender waits or is `expected`, so they take turns frame by frame. The
+//! task looks again after each round that it has woken, and writes once they stop or have queued enough.
 
 use std::{collections::BTreeMap, task::Waker};
 
@@ -18,9 +21,9 @@ pub(super) struct Senders {
 }
 
 impl Senders {
-    /// Whether a sender may go ahead, if there is room.
+    /// Notes that a sender has come, and says whether it is its turn.
     #[inline]
-    pub(super) fn is_its_turn(&mut self, ticket: Option<Ticket>) -> bool {
+    pub(super) fn arrive(&mut self, ticket: Option<Ticket>) -> bool {
         match ticket {
             None => self.expected == 0 && self.waiting.is_empty(),
             Some(ticket) if self.waiting.contains_key(&ticket) => false,
@@ -39,7 +42,9 @@ impl Senders {
     }
 
     pub(super) fn leave(&mut self, ticket: Ticket) {
-        self.waiting.remove(&ticket);
+        if self.waiting.remove(&ticket).is_none() {
+            self.expected = self.expected.saturating_sub(1);
+        }
     }
 
     /// Whether all that were woken have come, and more are waiting.
@@ -49,6 +54,9 @@ impl Senders {
 
     /// Wakes as many as will fill `room`, and says whether there was any.
     pub(super) fn wake(&mut self, mut room: usize) -> bool {
+        if room == 0 {
+            return false;
+        }
         let mut woken = 0;
         while room > 0
             && let Some((_, (size, waker))) = self.waiting.pop_first()
@@ -61,9 +69,7 @@ impl Senders {
             // An empty tree keeps a node.
             self.waiting = BTreeMap::new();
         }
-        if woken > 0 {
-            self.expected = woken;
-        }
+        self.expected = woken;
         woken > 0
     }
 }

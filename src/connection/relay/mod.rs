@@ -65,7 +65,7 @@ pub fn relay(
         side.0.update(Machine::start_relaying);
     }
     async move {
-        let relay = Relay { sides, books: Mutex::default(), passed: Default::default() };
+        let relay = Relay { sides, books: Mutex::default(), taken: Default::default() };
         join(relay.direction(0), relay.direction(1)).await;
         let (one, other) = (relay.sides[0].monitor(), relay.sides[1].monitor());
         let closed = one.closed().await.and(other.closed().await);
@@ -77,8 +77,8 @@ pub fn relay(
 struct Relay {
     sides: [Connection; 2],
     books: Mutex<Books>,
-    /// Whether all that a side will ever send has been written to the other, or lost.
-    passed: [watch::Sender<bool>; 2],
+    /// The number of each side's last frame that has left its queue.
+    taken: [watch::Sender<u64>; 2],
 }
 
 #[derive(Default)]
@@ -86,9 +86,8 @@ struct Books {
     sessions: Sessions,
     /// The first thing that went wrong. A loss gives way to its cause.
     failure: Option<ConnectionError>,
-    has_lost_frames: bool,
-    /// A frame of that side could not be passed on, so none after it is.
-    has_gap: [bool; 2],
+    /// A frame of that side was not passed on, so none after it is.
+    lost: [bool; 2],
 }
 
 impl Relay {
@@ -100,42 +99,53 @@ impl Relay {
             let _ = from.monitor().closed().await;
             tokio::time::sleep(to.0.update(|machine| machine.settings.timeout)).await;
         };
-        let is_whole = match select(pin!(self.pump(side)), pin!(overdue)).await {
-            Either::Left((is_whole, _)) => is_whole,
-            Either::Right(_) => false,
-        };
-        self.books().has_lost_frames |= !is_whole || from.0.update(|it| it.has_lost_sessions());
-        self.passed[side].send_replace(true);
+        let is_overdue =
+            matches!(select(pin!(self.pump(side)), pin!(overdue)).await, Either::Right(_));
+        self.books().lost[side] |= is_overdue || from.0.update(|it| it.has_lost_sessions());
+        self.taken[side].send_replace(u64::MAX);
 
-        let failure = from.0.update(|machine| machine.failure());
-        if failure.is_none() && to.monitor().state() == State::CloseRcvd {
-            // Our close is an answer, which tells the peer that its own frames are through.
-            let _ = self.passed[1 - side].subscribe().wait_for(|passed| *passed).await;
+        // A clean close also tells a peer that its own frames are through. If it closes meanwhile,
+        // ours is the answer, and must hold for the last of them too.
+        if from.0.update(|machine| machine.failure()).is_none() {
+            self.wait_until_through(1 - side).await;
+            if to.monitor().state() == State::CloseRcvd {
+                self.wait_until_through(1 - side).await;
+            }
         }
-        let failure = from.0.update(|machine| machine.failure());
-        let error = self.note_ending(failure);
+        let error = self.note_ending(from.0.update(|machine| machine.failure()));
         to.start_closing(error.as_ref());
     }
 
-    /// Runs until `side` has ended, and says whether all of its frames were written to the other.
-    async fn pump(&self, side: usize) -> bool {
+    /// Runs until `side` has ended, and its frames are written to the other or lost.
+    async fn pump(&self, side: usize) {
         let (from, to) = (&self.sides[side].0, &self.sides[1 - side].0);
-        let (mut is_whole, mut has_sent) = (true, false);
         while from.wait(&from.changed, |machine| machine.has_relayed()).await {
+            // Its open says which channels there are.
+            to.wait(&to.changed, |machine| machine.has_open_or_ended().then_some(())).await;
             // Frames leave the budget of one connection only for the outbox of the other.
             to.in_turn(OUTBOX_BYTES, |_| ()).await;
             let frames = from.update(|machine| machine.take_relayed(OUTBOX_BYTES));
-            is_whole &= self.forward(side, frames);
-            has_sent = true;
+            let last = frames.last().map_or(0, |frame| frame.number);
+            self.forward(side, frames);
+            self.taken[side].send_replace(last);
         }
-        is_whole && (!has_sent || to.flush().await.is_ok())
+        self.wait_until_through(side).await;
     }
 
-    /// Says whether all of `frames` were queued. The two connections are never locked at once.
-    fn forward(&self, side: usize, frames: Vec<Body>) -> bool {
+    /// Waits until the frames that have come from `side` so far are written to the other, or lost.
+    async fn wait_until_through(&self, side: usize) {
+        if let Some(last) = self.sides[side].0.update(|machine| machine.last_relayed()) {
+            let _ = self.taken[side].subscribe().wait_for(|&taken| taken >= last).await;
+        }
+        let is_lost = self.sides[1 - side].flush().await.is_err();
+        self.books().lost[side] |= is_lost;
+    }
+
+    /// The two connections are never locked at once.
+    fn forward(&self, side: usize, frames: Vec<Body>) {
         let (from, to, mut books) = (&self.sides[side], &self.sides[1 - side], self.books());
-        if books.has_gap[side] {
-            return false;
+        if books.lost[side] {
+            return;
         }
         let mut refused = Vec::new();
         let stopped = to.0.update(|machine| {
@@ -153,11 +163,13 @@ impl Relay {
             Ok(())
         });
         let stopped = stopped.and_then(|()| {
-            refused.into_iter().try_for_each(|channel| refuse(from, side, channel, &books.sessions))
+            refused
+                .into_iter()
+                .try_for_each(|channel| refuse(from, side, channel, &mut books.sessions))
         });
         match stopped {
-            Ok(()) => return true,
-            Err(Stop::Closed) => return false,
+            Ok(()) => return,
+            Err(Stop::Closed) => {}
             Err(Stop::Violation((condition, description))) => {
                 from.0.update_now(|machine| machine.violation(condition, description));
                 books.failure = books.failure.take().or(from.0.update(|it| it.failure()));
@@ -171,20 +183,20 @@ impl Relay {
                 books.failure.get_or_insert(error);
             }
         }
-        (books.has_gap[side], books.has_lost_frames) = (true, true);
-        false
+        books.lost[side] = true;
     }
 
     /// What to close the other side with, now that one has ended with `failure` or with none.
     fn note_ending(&self, failure: Option<ConnectionError>) -> Option<ErrorCondition> {
         let mut books = self.books();
         books.failure = books.failure.take().or(failure.clone());
-        if books.has_lost_frames && books.failure.is_none() {
+        let has_lost_frames = books.lost.contains(&true);
+        if has_lost_frames && books.failure.is_none() {
             let causes = self.sides.each_ref().map(|side| side.0.update(|it| it.failure()));
             let cause = causes.into_iter().flatten().next();
             books.failure = Some(cause.unwrap_or(ConnectionError::FramesDropped));
         }
-        match failure.or(books.has_lost_frames.then_some(ConnectionError::FramesDropped))? {
+        match failure.or(has_lost_frames.then_some(ConnectionError::FramesDropped))? {
             ConnectionError::Peer(error) => Some(ErrorCondition::clone(&error)),
             failure => {
                 let description = format!("the proxy's other connection failed: {failure}");
@@ -206,7 +218,12 @@ enum Stop {
 }
 
 /// Answers the session that `side` has begun on `channel`, and ends it at once.
-fn refuse(from: &Connection, side: usize, channel: u16, sessions: &Sessions) -> Result<(), Stop> {
+fn refuse(
+    from: &Connection,
+    side: usize,
+    channel: u16,
+    sessions: &mut Sessions,
+) -> Result<(), Stop> {
     from.0.update(|machine| {
         let ours = sessions.free_channel(1 - side, channel, |it| machine.is_free_to_relay_on(it));
         let ours = ours.ok_or(Stop::Violation((RESOURCE_LIMIT_EXCEEDED, NO_CHANNEL)))?;

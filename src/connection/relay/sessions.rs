@@ -39,6 +39,7 @@ struct Direction {
     channels: BTreeMap<u16, Option<u16>>,
     /// Those on the other side.
     in_use: BTreeSet<u16>,
+    next_channel: u16,
     /// From our channel to the sender's, for each begin that is not answered, oldest first.
     unanswered: BTreeMap<u16, VecDeque<u16>>,
     unanswered_count: usize,
@@ -101,15 +102,19 @@ impl Sessions {
         Ok(Route::Forward)
     }
 
-    /// A channel for what `side` sends: `wanted` if it can be.
+    /// A channel for what `side` sends: `wanted` if it can be, and otherwise each in turn, so as not
+    /// to take one that has just ended.
     pub(super) fn free_channel(
-        &self,
+        &mut self,
         side: usize,
         wanted: u16,
         is_free: impl Fn(u16) -> bool,
     ) -> Option<u16> {
-        let mut all = [wanted].into_iter().chain(0..=u16::MAX);
-        all.find(|channel| is_free(*channel) && !self.0[side].in_use.contains(channel))
+        let Direction { in_use, next_channel, .. } = &mut self.0[side];
+        let mut all = [wanted].into_iter().chain(*next_channel..=u16::MAX).chain(0..*next_channel);
+        let free = all.find(|channel| is_free(*channel) && !in_use.contains(channel))?;
+        *next_channel = free.wrapping_add(1);
+        Some(free)
     }
 }
 

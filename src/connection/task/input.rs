@@ -61,6 +61,10 @@ impl Input {
         Poll::Ready(Ok(()))
     }
 
+    pub(super) fn has_buffers(&self) -> bool {
+        self.size > 0
+    }
+
     pub(super) fn is_busy(&self) -> bool {
         self.size == LARGE
     }

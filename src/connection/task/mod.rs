@@ -135,7 +135,12 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
             let tick = machine.next_tick().into_iter().chain(expiry).min();
             (!machine.try_finish()).then_some(Plan { read, tick, lets_others_run })
         })?;
-        Some(Plan { tick: plan.tick.into_iter().chain(self.input.trim(now)).min(), ..plan })
+        let was_busy = self.input.has_buffers();
+        let tick = plan.tick.into_iter().chain(self.input.trim(now)).min();
+        if was_busy && !self.input.has_buffers() {
+            self.shared.update(Machine::copy_out);
+        }
+        Some(Plan { tick, ..plan })
     }
 
     /// Returns whether anything came, if only the end.
