@@ -2,7 +2,7 @@
 //!
 //! Invariants, which the simulation in the tests checks:
 //! - No frame is queued while the queues hold more than the budget, or 1 MiB more as we close.
-//! - Queued frames keep no read buffer alive but the task's own two.
+//! - Queued frames keep no read buffer alive but the task's own two, and those that a relay's fill.
 
 use std::{collections::BTreeSet, mem, time::Instant};
 
@@ -13,6 +13,8 @@ use super::{
 };
 use crate::connection::frame::{ErrorCondition, condition::RESOURCE_LIMIT_EXCEEDED};
 
+/// The most that a busy connection reads at a time, unless a frame is larger.
+pub(crate) const READ_BUFFER: usize = 192 * 1024;
 /// How far we read past a full queue, to hear heartbeats and a hang-up.
 const READ_AHEAD: usize = 16 * 1024;
 /// What an ending connection takes beyond its bounds, to reach the peer's close.
@@ -83,7 +85,7 @@ impl Machine {
             self.channels.get_mut(id).inbox.copy_out();
         }
         if let Some(relayed) = &mut self.relayed {
-            relayed.copy_out();
+            relayed.copy_out_if_sparse(READ_BUFFER);
         }
     }
 

@@ -81,7 +81,7 @@ impl fmt::Debug for Body {
 pub(super) struct Inbox {
     frames: VecDeque<Body>,
     bytes: usize,
-    /// How many at the front have memory of their own. The rest are slices of a read buffer.
+    /// How many at the front have memory of their own, or fill a read buffer. The rest share one.
     copied: usize,
 }
 
@@ -128,6 +128,15 @@ impl Inbox {
     pub(super) fn copy_out(&mut self) {
         for frame in self.frames.range_mut(self.copied..) {
             frame.bytes = Bytes::copy_from_slice(&frame.bytes);
+        }
+        self.copied = self.len();
+    }
+
+    /// The same, unless its frames are nearly all that was read into those: `size` bytes.
+    pub(super) fn copy_out_if_sparse(&mut self, size: usize) {
+        let borrowed: usize = self.frames.range(self.copied..).map(|frame| frame.bytes.len()).sum();
+        if borrowed < size - size / 8 {
+            self.copy_out();
         }
         self.copied = self.len();
     }

@@ -35,6 +35,7 @@ mod transport;
 
 pub use state::State;
 pub(super) use {
+    budget::READ_BUFFER,
     channels::Id,
     inbox::Body,
     outbox::{Batch, OUTBOX_BYTES, Written},

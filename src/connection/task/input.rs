@@ -12,10 +12,10 @@ use bytes::BytesMut;
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio_util::io::poll_read_buf;
 
+use crate::connection::machine::READ_BUFFER;
+
 /// What a quiet connection reads at a time, by way of the stack.
 const SMALL: usize = 4 * 1024;
-/// The most that a busy one reads at a time, unless a frame is larger.
-const LARGE: usize = 192 * 1024;
 /// How long a busy connection keeps a buffer that nothing comes into.
 const KEEP: Duration = Duration::from_millis(10);
 
@@ -55,7 +55,7 @@ impl Input {
             return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
         }
         if filled {
-            self.size = (2 * self.size).clamp(4 * SMALL, LARGE);
+            self.size = (2 * self.size).clamp(4 * SMALL, READ_BUFFER);
         }
         self.unused_since = None;
         Poll::Ready(Ok(()))
@@ -66,7 +66,7 @@ impl Input {
     }
 
     pub(super) fn is_busy(&self) -> bool {
-        self.size == LARGE
+        self.size == READ_BUFFER
     }
 
     fn make_room(&mut self) {
@@ -77,8 +77,8 @@ impl Input {
             // nothing to move. The size is trusted no further than twice what has come.
             let missing = frame - len;
             let more_frames = self.size.saturating_sub(frame) / frame * frame;
-            let least = if missing <= LARGE { missing } else { SMALL };
-            (least, missing.min(len.max(LARGE)) + more_frames)
+            let least = if missing <= READ_BUFFER { missing } else { SMALL };
+            (least, missing.min(len.max(READ_BUFFER)) + more_frames)
         } else {
             (SMALL, self.size)
         };
@@ -98,7 +98,7 @@ impl Input {
     /// Gives back the memory that is not in use, or returns when to call again for that.
     pub(super) fn trim(&mut self, now: Instant) -> Option<Instant> {
         // What is left has to be moved, which for a quiet connection happens after each read.
-        let movable = if self.size == 0 { SMALL } else { LARGE };
+        let movable = if self.size == 0 { SMALL } else { READ_BUFFER };
         if self.buffer.len() >= movable {
             return None;
         }
