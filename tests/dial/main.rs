@@ -8,6 +8,7 @@ mod broker;
 mod address;
 mod advice;
 mod hosts;
+mod limits;
 mod open;
 mod redial;
 mod routes;

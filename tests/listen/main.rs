@@ -11,6 +11,7 @@ mod balancer;
 mod caps;
 mod certificates;
 mod guessing;
+mod limits;
 mod serving;
 mod websocket;
 

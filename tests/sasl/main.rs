@@ -8,6 +8,7 @@ mod client;
 mod codec;
 mod failure;
 mod identity;
+mod limits;
 mod mechanisms;
 mod oracle;
 mod password_cache;
