@@ -17,9 +17,10 @@
 //! # Features
 //!
 //! None is on by default. `scram`, `legacy` and `gssapi` add [mechanisms](mechanism). `dial` takes a
-//! client from an address to the stream, as does the lighter `dial-lite` with `aws-lc-rs`, and `listen` a server from a port to its clients; `websocket`
-//! adds a route to both. `rustls`, `connection` and `amqp091` each add a layer. `full` is all but
-//! `gssapi`, and the README lists the rest.
+//! client from an address to the stream, as does the lighter `dial-lite` with `aws-lc-rs`. `listen`
+//! takes a server from a port to its clients. `websocket` adds a route to both. `rustls`,
+//! `connection` and `amqp091` each add a layer, and `lapin` opens a connection of that crate. `full`
+//! is all but `gssapi`.
 //!
 //! # A client
 //!

@@ -73,7 +73,8 @@ impl Renewal {
     /// of a password or token. The identity then stays as it was. Close the connection unless the
     /// error [is retryable](Error::is_retryable). A listener slows and reports a guesser here as it
     /// does at the login; without one, nothing does.
-    pub async fn renew(&mut self, secret: Secret) -> Result<(), Error> {
+    pub async fn renew(&mut self, secret: impl Into<Secret>) -> Result<(), Error> {
+        let secret = secret.into();
         let check = Box::pin(async {
             let mechanism = self.login.mechanism.clone();
             self.check(secret).await.map_err(|cause| Error::Mechanism { mechanism, cause })

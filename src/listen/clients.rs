@@ -154,7 +154,7 @@ impl Stream for Clients {
 
 impl fmt::Debug for Clients {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Clients").field("waiting", &self.logged_in.len()).finish_non_exhaustive()
+        f.debug_struct("Clients").field("untaken", &self.logged_in.len()).finish_non_exhaustive()
     }
 }
 

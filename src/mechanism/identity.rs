@@ -47,8 +47,8 @@ impl Identity {
     /// Says when the credentials end. An identity that has expired already is refused. One that
     /// expires later ends nothing by itself: see [`expired`](Self::expired).
     #[must_use]
-    pub fn with_expiry(mut self, expiry: SystemTime) -> Self {
-        self.extras.get_or_insert_default().expiry = Some(expiry);
+    pub fn with_expiry(mut self, expiry: impl Into<Option<SystemTime>>) -> Self {
+        self.extras.get_or_insert_default().expiry = expiry.into();
         self
     }
 

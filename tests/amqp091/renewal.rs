@@ -60,10 +60,10 @@ async fn a_new_secret_must_pass_the_same_check_for_the_same_user() {
             ("", "is empty"),
             ("slow", "timed out after 30s"),
         ] {
-            assert_says(login.renew(secret.into()).await.unwrap_err(), words);
+            assert_says(login.renew(secret).await.unwrap_err(), words);
             assert_eq!(login.identity().expiry(), first.expiry());
         }
-        login.renew("bob 999".into()).await.unwrap();
+        login.renew("bob 999").await.unwrap();
         assert_eq!((login.identity(), login.identity().data()), (&first, Some(&999u64)));
         assert!(login.identity().expiry() > first.expiry());
     }
@@ -75,8 +75,8 @@ async fn a_renewal_is_mapped_and_authorized_as_the_login_was() {
         .map_identity(|old, _| async move { Ok(Identity::new(old.user().unwrap().to_uppercase())) })
         .authorize(|identity, _| async move { Ok(identity.data() != Some(&7u64)) });
     let mut login = logged_in(Plain::new("app", "bob 60").authzid("ann"), server).await;
-    assert_says(login.renew("bob 7".into()).await.unwrap_err(), "BOB may not act as ann");
-    login.renew("Bob 99".into()).await.unwrap();
+    assert_says(login.renew("bob 7").await.unwrap_err(), "BOB may not act as ann");
+    login.renew("Bob 99").await.unwrap();
     assert_eq!(*login.identity(), Identity::new("BOB").with_authzid("ann"));
 }
 
@@ -84,5 +84,5 @@ async fn a_renewal_is_mapped_and_authorized_as_the_login_was() {
 async fn a_login_with_no_secret_is_not_renewed_by_another_mechanisms_check() {
     let server = SaslAcceptor::new(PlainServer::new(check)).mechanism(AnonymousServer::new());
     let mut login = logged_in(Anonymous::new(), server).await;
-    assert_says(login.renew("bob 60".into()).await.unwrap_err(), "takes no new secret");
+    assert_says(login.renew("bob 60").await.unwrap_err(), "takes no new secret");
 }

@@ -256,7 +256,7 @@ fn in_relay(lanes: &[Lane], side: usize) -> usize {
 /// Holds a relay to its invariants.
 async fn watch(world: &World, (down, up): (Connection, Connection), seed: u64) {
     // Each side's frames may be in a read buffer, the queue, the outbox and a batch.
-    const MOST: usize = BUDGET + 64 * 1024 + 192 * 1024 + 2 * (2 * 128 + 64) * 1024;
+    const MOST: usize = BUDGET + 64 * 1024 + 192 * 1024 + 2 * (128 + 192 + 64) * 1024;
 
     let (lanes, monitors) = (&world.lanes, [down.monitor(), up.monitor()]);
     let measure = async {

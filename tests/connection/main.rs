@@ -4,6 +4,7 @@ mod chaos;
 mod delivery;
 #[path = "../../src/dice.rs"]
 mod dice;
+mod edges;
 mod endpoints;
 mod fields;
 mod life;
@@ -13,7 +14,6 @@ mod peer;
 mod pipe;
 mod promises;
 mod relay;
-mod edges;
 #[path = "../sasl/support/trace.rs"]
 mod trace;
 mod values;

@@ -4,7 +4,7 @@ use std::{
     env, fs,
     future::{pending, ready},
     process::Command,
-    sync::{Arc, Mutex, mpsc},
+    sync::{Arc, Mutex},
     thread,
     time::Duration,
 };
@@ -21,7 +21,7 @@ use futures::{FutureExt, SinkExt};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    task::{spawn_blocking, yield_now},
+    task::yield_now,
     time::{Instant, advance, timeout},
 };
 use tokio_tungstenite::{
@@ -167,14 +167,6 @@ async fn a_secrets_file_may_have_1_mib() {
     fs::write(&path, "x".repeat((1 << 20) + 1)).unwrap();
     assert_says(SecretSource::file(&path).get().await.unwrap_err(), "larger than 1 MiB");
     fs::remove_file(path).unwrap();
-}
-
-/// While this lives, the paused clock moves only by `advance`, and so cannot outrun real sockets.
-/// It lets go after a minute, so that a test fails and does not hang.
-fn hold_clock() -> mpsc::Sender<()> {
-    let (hold, released) = mpsc::channel();
-    spawn_blocking(move || released.recv_timeout(60 * SECOND));
-    hold
 }
 
 /// Opens a connection to a broker that sends `script` at once. The clock is held until it has come.

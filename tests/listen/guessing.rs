@@ -251,9 +251,9 @@ async fn guesses_by_renewal_are_reported_and_slowed() {
     let _client = tokio::spawn(async move { connector.connect(tcp).await });
     let mut login = server.clients.accept().await.unwrap().renewal().unwrap();
     for _ in 0..6 {
-        login.renew("guess".into()).await.unwrap_err();
+        login.renew("guess").await.unwrap_err();
         assert_says(server.failure().await, "PLAIN alice");
     }
     assert!(server.clients.monitor().counters().throttled > 0);
-    login.renew("secret".into()).await.unwrap();
+    login.renew("secret").await.unwrap();
 }

@@ -3,7 +3,7 @@
 
 #![cfg(target_os = "linux")]
 
-use std::{env, fs::File, iter, process::Command, sync::mpsc, thread, time::Duration};
+use std::{env, fs::File, iter, process::Command, thread, time::Duration};
 
 use amqp_sasl::{
     SaslAcceptor, SaslConnector,
@@ -16,7 +16,7 @@ use futures::SinkExt;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, duplex},
     net::TcpStream,
-    task::{spawn_blocking, yield_now},
+    task::yield_now,
     time::advance,
 };
 use tokio_tungstenite::{client_async, tungstenite::ClientRequestBuilder};
@@ -27,14 +27,6 @@ use crate::{
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 const SECOND: Duration = Duration::from_secs(1);
-
-/// While this lives, the paused clock moves only by `advance`, and so cannot outrun real sockets.
-/// It lets go in the end, so that a test fails and does not hang.
-fn hold_clock() -> mpsc::Sender<()> {
-    let (hold, released) = mpsc::channel();
-    spawn_blocking(move || released.recv_timeout(300 * SECOND));
-    hold
-}
 
 /// Like `Server::until`, with no timer.
 async fn until(server: &Server, holds: impl Fn(Counters) -> bool) {
@@ -82,17 +74,13 @@ fn has_descriptors(count: usize) -> bool {
     if env::var_os("DESCRIPTORS").is_some() {
         return true;
     }
-    let script = r#"ulimit -n "$DESCRIPTORS" || exit 77; exec "$0" --exact "$1""#;
+    let script = r#"ulimit -n "$DESCRIPTORS" && exec "$0" --exact "$1""#;
     let mut shell = Command::new("sh");
     shell.args(["-c", script]).arg(env::current_exe().unwrap());
     shell.arg(thread::current().name().unwrap()).env("DESCRIPTORS", count.to_string());
     let output = shell.output().unwrap();
     let said = String::from_utf8_lossy(&output.stdout);
-    if output.status.code() == Some(77) {
-        eprintln!("skipped: the hard limit on descriptors is under {count}");
-    } else {
-        assert!(said.contains(" 1 passed"), "{said}");
-    }
+    assert!(said.contains(" 1 passed"), "{said}{}", String::from_utf8_lossy(&output.stderr));
     false
 }
 

@@ -49,3 +49,11 @@ pub fn assert_says(error: impl ToString, words: &str) {
     let said = error.to_string();
     assert!(said.contains(words), "{said:?} lacks {words:?}");
 }
+
+/// While this lives, the paused clock moves only by `advance`, and so cannot outrun real sockets.
+/// It lets go in the end, so that a test fails and does not hang.
+pub fn hold_clock() -> std::sync::mpsc::Sender<()> {
+    let (hold, released) = std::sync::mpsc::channel();
+    tokio::task::spawn_blocking(move || released.recv_timeout(Duration::from_secs(300)));
+    hold
+}

@@ -32,6 +32,7 @@ impl Connection {
 
     /// The [expiry](crate::Negotiated::expiry) of the login, if that was made together with this
     /// connection, as by `Dialer::open`. RabbitMQ closes the connection then, so open another first.
+    /// We do not: that is what [`expire_at`](Self::expire_at) is for.
     pub fn login_expiry(&self) -> Option<SystemTime> {
         self.0.login_expiry.get().copied()
     }

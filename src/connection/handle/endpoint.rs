@@ -5,7 +5,7 @@ use tokio::sync::Notify;
 use super::Monitor;
 use crate::connection::{
     ConnectionError, Frame,
-    machine::{Body, Id},
+    machine::{Id, Received},
     task::Shared,
 };
 
@@ -72,8 +72,8 @@ impl Endpoint {
     /// Once the connection has ended, and the frames from before that have been returned.
     /// [`FramesDropped`](ConnectionError::FramesDropped) if some that came as we closed never will be.
     pub async fn recv(&self) -> Result<Option<Frame>, ConnectionError> {
-        let body = self.shared.wait(&self.readable, |machine| machine.recv(self.id)).await?;
-        Ok(body.map(Body::into_frame))
+        let frame = self.shared.wait(&self.readable, |machine| machine.recv(self.id)).await?;
+        Ok(frame.map(Received::into_frame))
     }
 
     /// Follows the state of the connection.

@@ -5,7 +5,7 @@ use std::task::Waker;
 use super::{
     Machine, State,
     channels::{Holder, Id, Progress, Slot},
-    inbox::{Body, Inbox},
+    inbox::{Inbox, Received},
     senders::Ticket,
 };
 use crate::{
@@ -58,10 +58,10 @@ impl Machine {
 
     /// Finds the endpoint for an incoming frame; a begin binds one to the channel.
     #[inline]
-    fn route(&mut self, body: &Body) -> Option<Id> {
-        let routed = match (body.descriptor, self.channels.by_incoming.get(&body.channel)) {
+    fn route(&mut self, frame: &Received) -> Option<Id> {
+        let routed = match (frame.descriptor, self.channels.by_incoming.get(&frame.channel())) {
             (BEGIN, Some(_)) => Err((NOT_ALLOWED, "begin on a channel that is in use")),
-            (BEGIN, None) => self.bind(body.channel, &body.bytes),
+            (BEGIN, None) => self.bind(frame.channel(), frame.body()),
             (_, id) => id.copied().ok_or((NOT_ALLOWED, "a frame on a channel with no session")),
         };
         routed.map_err(|(condition, description)| self.violation(condition, description)).ok()
@@ -91,17 +91,17 @@ impl Machine {
     }
 
     #[inline]
-    pub(super) fn deliver(&mut self, body: Body) {
-        let Body { channel, descriptor, .. } = body;
-        self.settings.tracer.received(&(channel, Name(descriptor), &body));
-        if self.is_relayed(&body) {
-            return self.deliver_to_relay(body);
+    pub(super) fn deliver(&mut self, frame: Received) {
+        let (channel, descriptor) = (frame.channel(), frame.descriptor);
+        self.settings.tracer.received(&(channel, Name(descriptor), &frame));
+        if self.is_relayed(&frame) {
+            return self.deliver_to_relay(frame);
         }
-        let Some(id) = self.route(&body) else { return };
+        let Some(id) = self.route(&frame) else { return };
         let slot = self.channels.get_mut(id);
         if !slot.cut_off {
-            self.budget.held.add(body.load());
-            slot.inbox.push(body);
+            self.budget.held.add(frame.load());
+            slot.inbox.push(frame);
             if slot.inbox.has_begun_to_borrow() {
                 self.budget.borrowers.insert(id);
             }
@@ -139,7 +139,7 @@ impl Machine {
 
     /// `None` while there is no frame, and there may yet be one.
     #[inline]
-    pub(crate) fn recv(&mut self, id: Id) -> Option<Result<Option<Body>, ConnectionError>> {
+    pub(crate) fn recv(&mut self, id: Id) -> Option<Result<Option<Received>, ConnectionError>> {
         let closing = self.state() == State::CloseSent;
         let slot = self.channels.get_mut(id);
         if slot.inbox.len() == 0 {
@@ -152,15 +152,15 @@ impl Machine {
             return self.ending().map(Err);
         }
         slot.attended = closing;
-        let body = slot.inbox.pop()?;
+        let frame = slot.inbox.pop()?;
         let is_over = slot.inbox.is_over(self.settings.queue_size);
         // Only the reader that holds up the peer shows life by reading.
         if self.budget.full.is_none_or(|full| full == id) {
             self.note_reader();
             self.budget.full.take_if(|_| !is_over);
         }
-        self.budget.held.remove(body.load());
-        Some(Ok(Some(body)))
+        self.budget.held.remove(frame.load());
+        Some(Ok(Some(frame)))
     }
 
     /// The ticket to wait with, unless a frame of `size` may be queued now or none ever will be.

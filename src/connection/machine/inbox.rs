@@ -2,14 +2,14 @@
 
 use std::{collections::VecDeque, fmt, mem};
 
-use bytes::Bytes;
+use bytes::{Buf, BytesMut};
 
 use crate::{
-    codec::{FrameError, envelope::HEADER_LEN},
+    codec::{FrameError, envelope},
     connection::frame::{Frame, performative},
 };
 
-/// So many frames, with bodies of so many bytes.
+/// So many frames, of so many bytes on the wire.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Load {
     frames: usize,
@@ -20,12 +20,12 @@ impl Load {
     /// A queue is often half empty, and an allocation has a header.
     #[inline]
     pub(super) fn memory(self) -> usize {
-        self.bytes + self.frames * (2 * size_of::<Body>() + 32)
+        self.bytes + self.frames * (2 * size_of::<Received>() + 24)
     }
 
     #[inline]
     pub(super) fn on_the_wire(self) -> usize {
-        self.bytes + self.frames * HEADER_LEN
+        self.bytes
     }
 
     #[inline]
@@ -40,46 +40,72 @@ impl Load {
 }
 
 /// A frame as it came. Its reader splits it, outside the connection's lock.
-pub(crate) struct Body {
-    pub(crate) bytes: Bytes,
-    pub(crate) performative_len: u32,
-    pub(crate) channel: u16,
+pub(crate) struct Received {
+    /// With its header.
+    pub(super) bytes: BytesMut,
+    /// Where the body begins, in words of four bytes.
+    pub(super) data_offset: u8,
+    /// As in the header, which may have left the processor's cache.
+    pub(super) channel: u16,
+    pub(super) performative_len: u32,
     pub(crate) descriptor: u8,
     /// Its place among all of the connection's frames.
     pub(crate) number: u64,
 }
 
-impl Body {
+impl Received {
     #[inline]
     pub(super) fn load(&self) -> Load {
         Load { frames: 1, bytes: self.bytes.len() }
     }
 
+    #[inline]
+    pub(crate) fn body(&self) -> &[u8] {
+        &self.bytes[4 * usize::from(self.data_offset)..]
+    }
+
+    #[inline]
+    pub(crate) fn channel(&self) -> u16 {
+        self.channel
+    }
+
+    #[inline]
+    pub(crate) fn set_channel(&mut self, channel: u16) {
+        if mem::replace(&mut self.channel, channel) != channel {
+            self.bytes[6..8].copy_from_slice(&channel.to_be_bytes());
+        }
+    }
+
     /// For a `begin`.
     pub(crate) fn set_remote_channel(&mut self, channel: u16) -> Result<(), FrameError> {
-        let (old, payload) = self.bytes.split_at(self.performative_len as usize);
-        let new = performative::with_remote_channel(old, channel)?;
-        (self.bytes, self.performative_len) = ([&new, payload].concat().into(), new.len() as u32);
+        let (old, payload) = self.body().split_at(self.performative_len as usize);
+        let (new, mut bytes) = (performative::with_remote_channel(old, channel)?, BytesMut::new());
+        let start = envelope::begin(&mut bytes, performative::FRAME_TYPE, self.channel());
+        bytes.extend([&new, payload].concat());
+        envelope::finish(&mut bytes, start, 0, u32::MAX as usize)?;
+        (self.data_offset, self.bytes, self.performative_len) = (bytes[4], bytes, new.len() as u32);
         Ok(())
     }
 
     #[inline]
-    pub(crate) fn into_frame(mut self) -> Frame {
-        let performative = self.bytes.split_to(self.performative_len as usize);
-        Frame { performative, payload: self.bytes }
+    pub(crate) fn into_frame(self) -> Frame {
+        let mut payload = self.bytes.freeze();
+        payload.advance(4 * usize::from(self.data_offset));
+        Frame { performative: payload.split_to(self.performative_len as usize), payload }
     }
 }
 
 /// Shows sizes only, as [`Frame`] does.
-impl fmt::Debug for Body {
+impl fmt::Debug for Received {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Self { bytes: self.bytes.clone(), ..*self }.into_frame().fmt(f)
+        let performative = self.performative_len as usize;
+        write!(f, "Frame({performative} + {} bytes)", self.body().len() - performative)
     }
 }
 
 #[derive(Default)]
 pub(super) struct Inbox {
-    frames: VecDeque<Body>,
+    frames: VecDeque<Received>,
     bytes: usize,
     /// How many at the front have memory of their own, or fill a read buffer. The rest share one.
     copied: usize,
@@ -94,7 +120,7 @@ impl Inbox {
         Load { frames: self.len(), bytes: self.bytes }
     }
 
-    pub(super) fn last(&self) -> Option<&Body> {
+    pub(super) fn last(&self) -> Option<&Received> {
         self.frames.back()
     }
 
@@ -105,14 +131,14 @@ impl Inbox {
     }
 
     #[inline]
-    pub(super) fn push(&mut self, frame: Body) {
+    pub(super) fn push(&mut self, frame: Received) {
         self.bytes += frame.bytes.len();
         self.frames.push_back(frame);
     }
 
     /// The queue's memory follows its frames, and is freed with the last.
     #[inline]
-    pub(super) fn pop(&mut self) -> Option<Body> {
+    pub(super) fn pop(&mut self) -> Option<Received> {
         self.bytes -= self.frames.front()?.bytes.len();
         self.copied = self.copied.saturating_sub(1);
         if self.frames.len() == 1 {
@@ -127,7 +153,7 @@ impl Inbox {
     /// Lets go of the read buffers.
     pub(super) fn copy_out(&mut self) {
         for frame in self.frames.range_mut(self.copied..) {
-            frame.bytes = Bytes::copy_from_slice(&frame.bytes);
+            frame.bytes = BytesMut::from(&frame.bytes[..]);
         }
         self.copied = self.len();
     }

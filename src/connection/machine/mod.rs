@@ -37,8 +37,8 @@ pub use state::State;
 pub(super) use {
     budget::READ_BUFFER,
     channels::Id,
-    inbox::Body,
-    outbox::{Batch, OUTBOX_BYTES, Written},
+    inbox::Received,
+    outbox::{Batch, Written},
     senders::Ticket,
 };
 

@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// Senders wait while this much is queued.
-pub(crate) const OUTBOX_BYTES: usize = 128 * 1024;
+pub(super) const OUTBOX_BYTES: usize = 128 * 1024;
 
 /// Below this, copying a payload is cheaper than giving it a slice of its own.
 const COPY_BELOW: usize = 2048;
@@ -28,6 +28,19 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
+    /// Frames that came in a row are joined again where they lie, and so are not copied. A short run
+    /// is, when the next one comes: it would keep a whole read buffer alive.
+    #[inline]
+    pub(super) fn push_received(&mut self, frame: BytesMut) {
+        const LONG_RUN: usize = 32 * 1024;
+
+        self.position += frame.len() as u64;
+        if self.tail.as_ptr_range().end != frame.as_ptr() && self.tail.len() >= LONG_RUN {
+            self.chunks.push_back(mem::take(&mut self.tail).freeze());
+        }
+        self.tail.unsplit(frame);
+    }
+
     pub(super) fn push_raw(&mut self, bytes: &[u8]) {
         self.tail.extend_from_slice(bytes);
         self.position += bytes.len() as u64;

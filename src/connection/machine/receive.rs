@@ -2,9 +2,9 @@
 
 use std::{mem, sync::Arc};
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, BytesMut};
 
-use super::{Machine, Role, State, inbox::Body, state::Action};
+use super::{Machine, Role, State, inbox::Received, state::Action};
 use crate::{
     codec::{
         FrameError, ProtocolHeader,
@@ -63,8 +63,7 @@ impl Machine {
         match Envelope::peek(input, FRAME_TYPE, limit) {
             Ok(None) => return false,
             Ok(Some(Envelope { size, body_start, channel })) => {
-                input.advance(body_start);
-                self.receive_frame(channel, input.split_to(size - body_start).freeze());
+                self.receive_frame(channel, input.split_to(size), body_start);
             }
             Err(error @ FrameError::TooLarge { size, .. }) => {
                 self.skip = size;
@@ -98,8 +97,9 @@ impl Machine {
         false
     }
 
-    fn receive_frame(&mut self, channel: u16, body: Bytes) {
-        let parsed = (!body.is_empty()).then(|| performative::peek(&body)).transpose();
+    fn receive_frame(&mut self, channel: u16, bytes: BytesMut, body_start: usize) {
+        let body = &bytes[body_start..];
+        let parsed = (!body.is_empty()).then(|| performative::peek(body)).transpose();
         let channel_max = self.peer.as_ref().map_or(0, |_| self.settings.channel_max);
         match parsed {
             Ok(Some((CLOSE, fields, _)))
@@ -128,7 +128,14 @@ impl Machine {
             Ok(Some((descriptor, _, len))) => {
                 self.frames_received += 1;
                 let (performative_len, number) = (len as u32, self.frames_received);
-                self.deliver(Body { bytes: body, performative_len, channel, descriptor, number });
+                self.deliver(Received {
+                    bytes,
+                    data_offset: (body_start / 4) as u8,
+                    channel,
+                    performative_len,
+                    descriptor,
+                    number,
+                });
             }
         }
     }

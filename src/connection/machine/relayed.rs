@@ -3,19 +3,15 @@
 
 use std::iter;
 
-use bytes::Bytes;
-
 use super::{
     Machine,
     channels::Progress,
-    inbox::{Body, Inbox, Load},
+    inbox::{Inbox, Load, Received},
 };
 use crate::{
     codec::FrameError,
     connection::frame::performative::{self, BEGIN, Name},
 };
-
-const SHARED_FROM: usize = 32 * 1024;
 
 impl Machine {
     /// Takes over the sessions that wait for `accept`, and all that the peer begins from now on.
@@ -39,22 +35,22 @@ impl Machine {
 
     /// Whether a frame is for the relay, and not for an endpoint that was there before it.
     #[inline]
-    pub(super) fn is_relayed(&self, body: &Body) -> bool {
-        if self.relayed.is_none() || self.channels.by_incoming.contains_key(&body.channel) {
+    pub(super) fn is_relayed(&self, frame: &Received) -> bool {
+        if self.relayed.is_none() || self.channels.by_incoming.contains_key(&frame.channel()) {
             return false;
         }
         let answered =
-            (body.descriptor == BEGIN).then(|| performative::remote_channel(&body.bytes));
+            (frame.descriptor == BEGIN).then(|| performative::remote_channel(frame.body()));
         let endpoint = answered.and_then(|ours| self.channels.by_outgoing.get(&ours.ok()??));
         endpoint.is_none_or(|&id| self.slot(id).received != Progress::Unused)
     }
 
     #[inline]
-    pub(super) fn deliver_to_relay(&mut self, body: Body) {
+    pub(super) fn deliver_to_relay(&mut self, frame: Received) {
         if let Some(relayed) = &mut self.relayed {
-            self.budget.held.add(body.load());
+            self.budget.held.add(frame.load());
             self.wake.handles |= relayed.len() == 0;
-            relayed.push(body);
+            relayed.push(frame);
         }
     }
 
@@ -73,11 +69,11 @@ impl Machine {
         self.peer.is_some() || self.ending().is_some()
     }
 
-    /// The next frames, until they take `memory`.
-    pub(crate) fn take_relayed(&mut self, memory: usize) -> Vec<Body> {
+    /// The next frames, until they come to `bytes`.
+    pub(crate) fn take_relayed(&mut self, bytes: usize) -> Vec<Received> {
         let Some(relayed) = &mut self.relayed else { return Vec::new() };
         let (mut frames, mut taken) = (Vec::with_capacity(relayed.len().min(256)), Load::default());
-        while taken.memory() < memory
+        while taken.on_the_wire() < bytes
             && let Some(frame) = relayed.pop()
         {
             taken.add(frame.load());
@@ -95,14 +91,13 @@ impl Machine {
 
     /// Queues a frame that the other connection has checked, if we [can send](Self::can_send).
     #[inline]
-    pub(crate) fn forward(&mut self, body: &Body) -> Result<(), FrameError> {
-        // One that is not copied keeps its whole read buffer alive.
-        let (copied, shared) = match body.bytes.len() {
-            ..SHARED_FROM => (&body.bytes[..], &Bytes::new()),
-            _ => (&[][..], &body.bytes),
-        };
-        self.outbox.push(body.channel, copied, shared, self.outgoing_limit())?;
-        self.settings.tracer.sent(&(body.channel, Name(body.descriptor), body));
+    pub(crate) fn forward(&mut self, frame: Received) -> Result<(), FrameError> {
+        let (size, limit) = (frame.bytes.len(), self.outgoing_limit());
+        if size > limit {
+            return Err(FrameError::TooLarge { size, limit });
+        }
+        self.settings.tracer.sent(&(frame.channel(), Name(frame.descriptor), &frame));
+        self.outbox.push_received(frame.bytes);
         (self.promised, self.wake.task) = (self.outbox.position, true);
         Ok(())
     }

@@ -18,7 +18,7 @@ use self::sessions::{NO_CHANNEL, Route, Sessions};
 use super::{
     Connection, ConnectionError, ErrorCondition, State,
     frame::condition::{FORCED, INTERNAL_ERROR, RESOURCE_LIMIT_EXCEEDED},
-    machine::{Body, Machine, OUTBOX_BYTES},
+    machine::{Machine, READ_BUFFER, Received},
 };
 
 mod sessions;
@@ -123,8 +123,8 @@ impl Relay {
             // Its open says which channels there are.
             to.wait(&to.changed, |machine| machine.has_open_or_ended().then_some(())).await;
             // Frames leave the budget of one connection only for the outbox of the other.
-            to.in_turn(OUTBOX_BYTES, |_| ()).await;
-            let frames = from.update(|machine| machine.take_relayed(OUTBOX_BYTES));
+            to.in_turn(READ_BUFFER, |_| ()).await;
+            let frames = from.update(|machine| machine.take_relayed(READ_BUFFER));
             let last = frames.last().map_or(0, |frame| frame.number);
             self.forward(side, frames);
             self.taken[side].send_replace(last);
@@ -142,7 +142,7 @@ impl Relay {
     }
 
     /// The two connections are never locked at once.
-    fn forward(&self, side: usize, frames: Vec<Body>) {
+    fn forward(&self, side: usize, frames: Vec<Received>) {
         let (from, to, mut books) = (&self.sides[side], &self.sides[1 - side], self.books());
         if books.lost[side] {
             return;
@@ -155,8 +155,8 @@ impl Relay {
             for mut frame in frames {
                 let is_free = |channel| machine.is_free_to_relay_on(channel);
                 match books.sessions.route(side, &mut frame, is_free).map_err(Stop::Violation)? {
-                    Route::Forward => machine.forward(&frame).map_err(Stop::Unsendable)?,
-                    Route::Refuse => refused.push(frame.channel),
+                    Route::Forward => machine.forward(frame).map_err(Stop::Unsendable)?,
+                    Route::Refuse => refused.push(frame.channel()),
                     Route::Drop => {}
                 }
             }

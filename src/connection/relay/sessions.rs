@@ -11,7 +11,7 @@ use crate::connection::{
         condition::{INVALID_FIELD, NOT_ALLOWED, RESOURCE_LIMIT_EXCEEDED},
         performative::{self, BEGIN, END},
     },
-    machine::Body,
+    machine::Received,
 };
 
 /// How many sessions one peer may begin that the other has not answered.
@@ -51,40 +51,40 @@ impl Sessions {
     pub(super) fn route(
         &mut self,
         side: usize,
-        frame: &mut Body,
+        frame: &mut Received,
         is_free: impl Fn(u16) -> bool,
     ) -> Result<Route, Violation> {
         if frame.descriptor == BEGIN {
             return self.begin(side, frame, is_free);
         }
         let direction = &mut self.0[side];
-        let known = direction.channels.get(&frame.channel).copied();
+        let known = direction.channels.get(&frame.channel()).copied();
         let ours = known.ok_or((NOT_ALLOWED, "a frame on a channel with no session"))?;
         if frame.descriptor == END {
-            direction.channels.remove(&frame.channel);
+            direction.channels.remove(&frame.channel());
         }
         let Some(ours) = ours else { return Ok(Route::Drop) };
         if frame.descriptor == END {
             direction.in_use.remove(&ours);
         }
-        frame.channel = ours;
+        frame.set_channel(ours);
         Ok(Route::Forward)
     }
 
     fn begin(
         &mut self,
         side: usize,
-        frame: &mut Body,
+        frame: &mut Received,
         is_free: impl Fn(u16) -> bool,
     ) -> Result<Route, Violation> {
         const MALFORMED: Violation = (INVALID_FIELD, "remote-channel is malformed");
 
-        let theirs = frame.channel;
+        let theirs = frame.channel();
         if self.0[side].channels.contains_key(&theirs) {
             return Err((NOT_ALLOWED, "begin on a channel that is in use"));
         }
         let ours = self.free_channel(side, theirs, is_free);
-        match (performative::remote_channel(&frame.bytes).map_err(|_| MALFORMED)?, ours) {
+        match (performative::remote_channel(frame.body()).map_err(|_| MALFORMED)?, ours) {
             (None, None) => {}
             (None, Some(ours)) => self.0[side].await_answer(ours, theirs)?,
             (Some(_), None) => return Err((RESOURCE_LIMIT_EXCEEDED, NO_CHANNEL)),
@@ -98,7 +98,7 @@ impl Sessions {
         self.0[side].channels.insert(theirs, ours);
         let Some(ours) = ours else { return Ok(Route::Refuse) };
         self.0[side].in_use.insert(ours);
-        frame.channel = ours;
+        frame.set_channel(ours);
         Ok(Route::Forward)
     }
 

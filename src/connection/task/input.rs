@@ -80,7 +80,8 @@ impl Input {
             let least = if missing <= READ_BUFFER { missing } else { SMALL };
             (least, missing.min(len.max(READ_BUFFER)) + more_frames)
         } else {
-            (SMALL, self.size)
+            // Buffers of one size can take each other's place.
+            (SMALL, self.size.saturating_sub(len).max(SMALL))
         };
         // This succeeds if the buffer's frames have all been dropped.
         let reclaimed = len < SMALL && self.buffer.try_reclaim(least.max(room / 2));

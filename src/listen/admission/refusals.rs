@@ -162,6 +162,6 @@ mod tests {
             refusals.add(source(if n % 5000 == 0 { 0 } else { n }), now, false, now);
         }
         assert!(refusals.wait(source(0), 0, now).is_some());
-        assert!(refusals.recent.len() + refusals.older.len() <= 2 * GENERATION);
+        assert!(refusals.recent.len() + refusals.older.len() <= 16_384);
     }
 }
