@@ -145,11 +145,11 @@ async fn minus_one_retries_for_ever_and_the_count_for_the_start_wins() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_fetch_has_its_own_time_out_and_at_most_half_of_the_pass() {
+async fn a_fetch_has_its_own_time_out_within_the_pass() {
     let (_socket, down) = closed_port();
     let hanging = SecretSource::new(pending::<Result<String, _>>);
     for (source, pass, seconds) in
-        [(hanging.clone(), 30, 10), (hanging.clone(), 8, 4), (hanging.timeout(SECOND), 30, 1)]
+        [(hanging.clone(), 30, 10), (hanging.clone(), 8, 8), (hanging.timeout(SECOND), 30, 1)]
     {
         let dialer = dialer(format!("amqp://{down}")).secret_source(source).timeout(pass * SECOND);
         let start = Instant::now();
