@@ -4,6 +4,9 @@ use std::time::{Duration, SystemTime};
 
 use tokio::time::{Instant, Timeout, timeout_at};
 
+/// `Duration::MAX` would overflow the clock.
+const NEVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
+
 /// When time is up, and how much there was.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Deadline {
@@ -17,10 +20,11 @@ impl Deadline {
     }
 
     pub(crate) fn starting(start: Instant, limit: Duration) -> Self {
-        // `Duration::MAX` would overflow the clock.
-        const NEVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
-
         Self { at: start + limit.min(NEVER), limit }
+    }
+
+    pub(crate) fn start(self) -> Instant {
+        self.at - self.limit.min(NEVER)
     }
 
     /// The time that there was at the start.

@@ -116,7 +116,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
                 identity: None,
                 claimed_user: None,
                 outcome_data,
-                expiry: mailbox.expiry(),
+                expiry: chosen.mechanism.secret_source().and_then(|_| mailbox.expiry()),
             }),
             Ok(Err(cause)) => Err(Error::Mechanism { mechanism: chosen.name.clone(), cause }),
             // Boxed, like each failure's path, to keep the future of a waiting login small.
@@ -129,7 +129,11 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
 
     async fn ask_for_offer(&mut self) -> Result<SaslMechanisms, Error> {
         self.driver.queue(H::greet)?;
-        let asked = Instant::now();
+        // A dialer's deadline has been running since before the socket.
+        let asked = match self.connector.guide {
+            Some(_) => Instant::now(),
+            None => self.driver.deadline().start(),
+        };
         let result = self.driver.deadline().bound(self.driver.next()).await;
         match self.driver.in_time(result) {
             Ok(ClientEvent::Offer(offer)) => Ok(offer),
