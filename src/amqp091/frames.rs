@@ -6,7 +6,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use super::{Codec, Frame};
 use crate::{Error, Step};
 
-/// It never reads past a frame's end, so the stream can be handed on as it is.
+/// It never reads past a frame's end, so the stream can go on as it is.
 pub(crate) struct Frames<T> {
     io: T,
     codec: Codec,
