@@ -62,7 +62,7 @@ impl Dialer {
     }
 
     /// Sets the name that the broker shows for the connection: the property `connection_name` of
-    /// `start-ok` and of [`open`](Self::open), unless you set that yourself. By default there is none.
+    /// `start-ok` and of `open`, unless you set that yourself. By default there is none.
     #[must_use]
     pub fn connection_name(mut self, name: impl Into<String>) -> Self {
         self.set().connection_name = Some(name.into());
