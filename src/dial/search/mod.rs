@@ -56,9 +56,15 @@ struct Pass {
     may_pass: bool,
 }
 
+impl Pass {
+    fn new(deadline: Deadline) -> Self {
+        Self { deadline, tried: 0, may_pass: false }
+    }
+}
+
 impl<P: Iterator<Item = Duration>> Search<P> {
     pub(super) fn new(hosts: usize, timeout: Duration, pauses: P, now: Instant) -> Self {
-        let pass = Pass { deadline: Deadline::starting(now, timeout), tried: 0, may_pass: false };
+        let pass = Pass::new(Deadline::starting(now, timeout));
         Self { hosts, timeout, pauses: pauses.peekable(), has_second_chance: true, pass }
     }
 
@@ -98,7 +104,7 @@ impl<P: Iterator<Item = Duration>> Search<P> {
                 self.has_second_chance = false;
                 // It stays within the time of this pass, if that is the call's.
                 let deadline = had.end.unwrap_or(Deadline::starting(now, self.timeout));
-                self.pass = Pass { deadline, tried: 0, may_pass: false };
+                self.pass = Pass::new(deadline);
                 Next::Pass(Duration::ZERO)
             }
             Outcome::SecretRefused | Outcome::NoSecret => self.retry(now),
@@ -110,7 +116,7 @@ impl<P: Iterator<Item = Duration>> Search<P> {
         let Some(pause) = self.pauses.next() else { return Next::End };
         let start = Deadline::starting(now, pause).at();
         let deadline = Deadline::starting(start, self.timeout);
-        self.pass = Pass { deadline, tried: 0, may_pass: false };
+        self.pass = Pass::new(deadline);
         Next::Pass(pause)
     }
 }
