@@ -2,6 +2,7 @@
 
 use std::{
     future::poll_fn,
+    net::IpAddr,
     panic::{AssertUnwindSafe, catch_unwind},
     pin::Pin,
     sync::{
@@ -41,6 +42,11 @@ impl Attempt {
             user: OnceLock::new(),
             reported: AtomicBool::new(false),
         }
+    }
+
+    /// Counts the attempt against its source.
+    pub(super) fn identify(&self, address: IpAddr) {
+        self.place.identify(address, (self.settings.is_exempt)(address));
     }
 
     /// Runs one step for the client on `link`, which then has a new grace for its next. `None` is a

@@ -23,9 +23,8 @@ impl Warden for Renewals {
     fn watch<'a>(&'a self, login: &'a Negotiated, check: Check<'a>) -> Check<'a> {
         Box::pin(async move {
             let attempt = Attempt::new(self.settings.clone(), self.gate.enter());
-            let (address, supervisor) =
-                (self.link.address().ip(), Login { attempt: &attempt, link: &self.link });
-            attempt.place.identify(address, (self.settings.is_exempt)(address));
+            let supervisor = Login { attempt: &attempt, link: &self.link };
+            attempt.identify(self.link.address().ip());
             supervisor.note_user(|| login.identity()?.user().map(Into::into));
             let turn = async {
                 attempt.place.leave_queue().await;

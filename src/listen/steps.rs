@@ -81,7 +81,7 @@ async fn take_place(attempt: &Attempt, link: &Link, tcp: &TcpStream) -> Result<(
     if (attempt.settings.is_denied)(address) {
         return Err(Error::NotAllowed { reason: "its address is denied".into() });
     }
-    attempt.place.identify(address, (attempt.settings.is_exempt)(address));
+    attempt.identify(address);
     let placed = attempt.admission_deadline.bound(attempt.place.leave_queue()).await;
     placed.map_err(|_| Error::timeout(Step::Admission, attempt.admission_deadline))?;
     let first_byte = async {
