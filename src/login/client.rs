@@ -116,7 +116,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
                 identity: None,
                 claimed_user: None,
                 outcome_data,
-                expiry: chosen.mechanism.secret_source().and_then(|_| mailbox.expiry()),
+                expiry: mailbox.expiry(),
             }),
             Ok(Err(cause)) => Err(Error::Mechanism { mechanism: chosen.name.clone(), cause }),
             // Boxed, like each failure's path, to keep the future of a waiting login small.

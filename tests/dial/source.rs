@@ -209,3 +209,31 @@ async fn a_pool_tries_an_old_password_once_until_refusals_are_forgotten() {
         source.forget_refusals();
     }
 }
+
+#[tokio::test]
+async fn a_wrapper_that_names_no_source_still_tells_the_expiry() {
+    use amqp_sasl::mechanism::{BoxFuture, ClientExchange, ClientMechanism, MechanismError, Plain};
+
+    struct Wrapper<M>(M);
+
+    impl<M: ClientMechanism> ClientMechanism for Wrapper<M> {
+        fn name(&self) -> &str {
+            self.0.name()
+        }
+
+        fn authenticate<'a>(
+            &'a self,
+            server: ClientExchange<'a>,
+        ) -> BoxFuture<'a, Result<(), MechanismError>> {
+            self.0.authenticate(server)
+        }
+    }
+
+    let source = SecretSource::new(|| std::future::ready(Ok(jwt(r#"{"exp":4000000000}"#))));
+    let wrapper = Wrapper(source.mechanism(|token| Plain::new("u", token)));
+    let connector = amqp_sasl::SaslConnector::new(wrapper);
+    let acceptor = SaslAcceptor::new(PlainServer::new(|_| async { Ok(Identity::new("u")) }));
+    let (ours, theirs) = tokio::io::duplex(4096);
+    let (client, _server) = tokio::join!(connector.connect(ours), acceptor.accept(theirs));
+    assert_eq!(client.unwrap().negotiated().expiry(), Some(UNIX_EPOCH + 4_000_000_000 * SECOND));
+}
