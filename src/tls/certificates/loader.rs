@@ -86,11 +86,19 @@ impl CertificateLoader {
     }
 
     /// The [`roots`](Self::roots) that may vouch for servers, as a dialer needs them.
+    ///
+    /// # Errors
+    ///
+    /// As [`roots`](Self::roots).
     pub fn server_roots(&self) -> Result<Vec<CertificateDer<'static>>, Error> {
         self.roots_for("TLS servers", |roles| roles.servers)
     }
 
     /// The [`roots`](Self::roots) that may vouch for clients, as an acceptor needs them.
+    ///
+    /// # Errors
+    ///
+    /// As [`roots`](Self::roots).
     pub fn client_roots(&self) -> Result<Vec<CertificateDer<'static>>, Error> {
         self.roots_for("TLS clients", |roles| roles.clients)
     }
