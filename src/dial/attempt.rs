@@ -2,14 +2,18 @@
 
 use std::{fmt, sync::Arc};
 
+use tokio_rustls::rustls::ClientConfig;
+
 use super::{Progress, plan::Plan, time::Allowance};
 use crate::{
-    Error, SaslConnector, codec::SaslMechanisms, deadline::Deadline, login::Guide, mechanism::Lease,
+    Error, Refusal, SaslConnector, codec::SaslMechanisms, deadline::Deadline, login::Guide,
+    mechanism::Lease, text::Escaped, tls::subject,
 };
 
 const NO_LOGIN: &str = "no user or password was given";
 const HELD_BACK: &str = "our certificate was held back, since a password was given: leave that \
                          out, or name the mechanism, as by `auth_mechanism=external`";
+const REMOTE_GUEST: &str = "by default RabbitMQ admits `guest` only from localhost";
 
 /// What the steps are given. None of them changes it.
 #[derive(Clone)]
@@ -22,11 +26,11 @@ pub(super) struct Attempt {
 }
 
 /// What the steps have found out about the way to the broker.
-#[derive(Clone, Copy)]
 pub(super) struct Route {
     /// All of it is on this machine.
     pub(super) is_local: bool,
-    pub(super) has_certificate: bool,
+    /// The TLS configuration, if it has a client certificate.
+    pub(super) with_certificate: Option<Arc<ClientConfig>>,
 }
 
 impl Attempt {
@@ -71,10 +75,33 @@ impl Login {
         let by_password = plan.broker.password.is_some()
             && plan.settings.connector.is_none()
             && plan.host.mechanisms.is_empty();
-        if self.route.has_certificate && offers_external {
+        if self.route.with_certificate.is_some() && offers_external {
             return by_password.then_some(HELD_BACK);
         }
         (!plan.has_login()).then_some(NO_LOGIN)
+    }
+
+    /// The likely cause of a refusal. RabbitMQ words all of these as a wrong password.
+    fn refusal_hint(&self, refusal: &Refusal) -> Option<String> {
+        let by_certificate = refusal.mechanism() == Some("EXTERNAL");
+        if by_certificate && let Some(subject) = self.certificate_subject() {
+            let subject = Escaped(subject);
+            return Some(format!(
+                "the broker may have no user for our certificate's subject, {subject}"
+            ));
+        }
+        let user = self.lease().and_then(Lease::user).unwrap_or(&self.attempt.plan.host.user);
+        if user == "guest" && !self.route.is_local {
+            return Some(REMOTE_GUEST.into());
+        }
+        self.hint(by_certificate || refusal.others.iter().any(|name| name == "EXTERNAL"))
+            .map(Into::into)
+    }
+
+    fn certificate_subject(&self) -> Option<String> {
+        let tls = self.route.with_certificate.as_ref()?;
+        let schemes = tls.crypto_provider().signature_verification_algorithms.supported_schemes();
+        subject(tls.client_auth_cert_resolver.resolve(&[], &schemes)?.cert.first()?)
     }
 }
 
@@ -113,10 +140,8 @@ impl Guide for Login {
             Error::NoCommonMechanism { offered, hint, .. } => {
                 *hint = self.hint(offered.contains("EXTERNAL"));
             }
-            Error::Refused(refusal) if refusal.credential_refused => {
-                let offers_external = refusal.mechanism() == Some("EXTERNAL")
-                    || refusal.others.iter().any(|name| name == "EXTERNAL");
-                refusal.hint = refusal.hint.or(self.hint(offers_external));
+            Error::Refused(refusal) if refusal.credential_refused && refusal.hint.is_none() => {
+                refusal.hint = self.refusal_hint(refusal);
             }
             Error::CleartextForbidden { hint, .. } if !self.attempt.plan.host.tls => {
                 *hint = "use TLS (amqps), or permit it with `allow_cleartext(true)` or the \
@@ -149,7 +174,7 @@ mod tests {
             let time = Allowance { share: Deadline::after(Default::default()), end: None };
             let attempt =
                 Attempt::new(&Plan::new(&dialer.settings, &dialer.brokers[0]), time, None);
-            let route = Route { is_local, has_certificate: false };
+            let route = Route { is_local, with_certificate: None };
             attempt.fit(SaslConnector::new(Anonymous::new()), route).get_allow_cleartext()
         };
         assert!(!allowed("amqp://h", None, false));

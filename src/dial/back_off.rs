@@ -27,8 +27,18 @@ impl BackOff {
 }
 
 /// No secret depends on it, so a generator that fails only costs the spread.
+#[cfg(not(test))]
 pub(super) fn random() -> u32 {
     getrandom::u32().unwrap_or_default()
+}
+
+/// Seeded, so that a simulation runs the same way each time.
+#[cfg(test)]
+pub(super) fn random() -> u32 {
+    use crate::dice::Dice;
+
+    thread_local!(static DICE: Dice = Dice(0.into()));
+    DICE.with(|dice| dice.below(1 << 31) as u32)
 }
 
 #[cfg(test)]

@@ -15,17 +15,13 @@ impl Dialer {
     /// If any step fails; the error says which. With several hosts it is
     /// [`Error::EveryHostFailed`], unless one of them refused our credentials.
     pub async fn connect(&self) -> Result<SaslStream<Transport<TcpStream>>, Error> {
-        let connect = async |attempt: Attempt| {
-            let (io, connector) = steps::reach(&attempt).await?;
-            steps::log_in(&attempt, io, &connector).await
-        };
-        self.log_in_by(|attempt| pipelined_if_known(attempt, connect)).await
+        self.retry_with_secret(connect).await
     }
 
     /// Like [`connect`](Self::connect), by AMQP 0-9-1.
     #[cfg(feature = "amqp091")]
     pub async fn connect_091(&self) -> Result<(SaslStream<Transport<TcpStream>>, Start), Error> {
-        self.log_in_by(async |attempt| {
+        self.retry_with_secret(async |attempt| {
             let (stream, start, _) = steps::log_in_091(&attempt, FieldTable::new()).await?;
             Ok((stream, start))
         })
@@ -34,7 +30,7 @@ impl Dialer {
 
     /// Asks which mechanisms the broker offers in AMQP 1.0, with no login and no credentials.
     pub async fn offer(&self) -> Result<SaslMechanisms, Error> {
-        self.reach_by(async |attempt| {
+        self.retry_without_secret(async |attempt| {
             let (transport, connector) = steps::reach_as_nobody(&attempt).await?;
             connector.offer(transport).await
         })
@@ -44,7 +40,7 @@ impl Dialer {
     /// Like [`offer`](Self::offer), by AMQP 0-9-1.
     #[cfg(feature = "amqp091")]
     pub async fn offer_091(&self) -> Result<Start, Error> {
-        self.reach_by(async |attempt| {
+        self.retry_without_secret(async |attempt| {
             let (transport, connector) = steps::reach_as_nobody(&attempt).await?;
             Connector::new(connector).offer(transport).await
         })
@@ -57,7 +53,7 @@ impl Dialer {
     /// The connector is for this transport alone: it has the rest of the deadline, and knows
     /// whether cleartext is safe here.
     pub async fn reach(&self) -> Result<(Transport<TcpStream>, SaslConnector), Error> {
-        self.reach_by(async |attempt| steps::reach(&attempt).await).await
+        self.retry_without_secret(async |attempt| steps::reach(&attempt).await).await
     }
 
     /// The address of the one host that a stream of this dialer leads to, for the layer above to
@@ -69,4 +65,13 @@ impl Dialer {
             None => Url::of(self.brokers[0].host.clone()),
         }
     }
+}
+
+/// One attempt to connect and log in by AMQP 1.0.
+pub(super) async fn connect(attempt: Attempt) -> Result<SaslStream<steps::Io>, Error> {
+    let steps = async |attempt: Attempt| {
+        let (io, connector) = steps::reach(&attempt).await?;
+        steps::log_in(&attempt, io, &connector).await
+    };
+    pipelined_if_known(attempt, steps).await
 }

@@ -27,8 +27,7 @@ pub(super) fn connector(plan: &Plan, has_certificate: bool) -> Result<SaslConnec
 fn by_default(plan: &Plan, has_certificate: bool) -> Result<SaslConnector, Error> {
     if let Some(connector) = &plan.broker.with_password {
         // Only PLAIN takes a secret with no name, as a token is sent.
-        let is_token = plan.settings.source.is_some() && plan.host.user.is_empty();
-        if plan.host.password_is_a_key || is_token {
+        if plan.host.password_is_a_key || plan.has_token() {
             return Ok(connector.clone().order(["PLAIN"]));
         }
         return Ok(connector.clone());

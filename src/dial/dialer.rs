@@ -1,6 +1,10 @@
 //! The dialer's settings.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::{Arc, atomic::AtomicUsize},
+    time::Duration,
+};
 
 use tokio_rustls::rustls::{
     ClientConfig,
@@ -8,7 +12,11 @@ use tokio_rustls::rustls::{
 };
 
 use super::{Progress, Proxy, Url, plan::Broker, settings::Settings, trust::Trust};
-use crate::{SaslConnector, mechanism::SecretSource, tls::Mode};
+use crate::{
+    SaslConnector,
+    mechanism::SecretSource,
+    tls::{CertificateLoader, Mode},
+};
 
 /// Takes a client from an address to an authenticated stream. Made to be reused: it keeps SCRAM's
 /// keys and TLS sessions.
@@ -28,6 +36,8 @@ pub struct Dialer {
     /// Never empty.
     pub(super) brokers: Arc<[Arc<Broker>]>,
     pub(super) settings: Arc<Settings>,
+    /// The index of the host that follows the last one to refuse a password or token.
+    pub(super) host_after_refusal: Arc<AtomicUsize>,
 }
 
 impl Dialer {
@@ -35,7 +45,7 @@ impl Dialer {
     pub fn new(url: Url) -> Self {
         let settings = Arc::new(Settings { retries: url.retries, ..Settings::default() });
         let brokers = url.hosts.into_iter().map(|host| Broker::new(host, &settings)).collect();
-        Self { brokers, settings }
+        Self { brokers, settings, host_after_refusal: Arc::default() }
     }
 
     fn set(&mut self) -> &mut Settings {
@@ -48,17 +58,24 @@ impl Dialer {
         trust
     }
 
-    /// Takes the password or token from `source`, in place of any in the address.
-    ///
-    /// It is fetched before each attempt, and nothing is dialled without it. After a refusal the
-    /// source is asked once more, and again at each [retry](Self::retries); only another secret is
-    /// tried. With no user in the address it goes by PLAIN, as RabbitMQ takes a JWT.
-    #[must_use]
-    pub fn secret_source(mut self, source: SecretSource) -> Self {
-        self.set().source = Some(source);
+    /// Drops what is cached for each host, after a change to the settings that it was made from.
+    fn with_fresh_hosts(mut self) -> Self {
         let anew = |broker: &Arc<Broker>| Broker::new(broker.host.clone(), &self.settings);
         self.brokers = self.brokers.iter().map(anew).collect();
         self
+    }
+
+    /// Takes the password or token from `source`, in place of any in the address.
+    ///
+    /// It is fetched before each attempt, and nothing is dialled without it. After a refusal the
+    /// source is asked once more, and again at each [retry](Self::retries). When the source lets a
+    /// refused secret be sent again, that round begins with the host after the one that refused.
+    ///
+    /// With no user name it goes by PLAIN, as RabbitMQ takes a JWT.
+    #[must_use]
+    pub fn secret_source(mut self, source: SecretSource) -> Self {
+        self.set().source = Some(source);
+        self.with_fresh_hosts()
     }
 
     /// Sets the name that the broker shows for the connection: the property `connection_name` of
@@ -103,8 +120,18 @@ impl Dialer {
     /// Trusts only these CAs, in place of the platform's.
     #[must_use]
     pub fn roots(mut self, roots: impl IntoIterator<Item = CertificateDer<'static>>) -> Self {
+        self.set().roots_loader = None;
         self.set_trust().roots = Some(roots.into_iter().collect());
         self
+    }
+
+    /// Like [`roots`](Self::roots), with the CAs that `loader` reads. Its files are read for each
+    /// attempt, off the executor, so a file that has changed counts from the next dial on.
+    #[must_use]
+    pub fn roots_from(mut self, loader: CertificateLoader) -> Self {
+        self.set().roots_loader = Some(loader);
+        self.set_trust().roots = None;
+        self.with_fresh_hosts()
     }
 
     /// Refuses the brokers whose certificates these lists revoke. By default none is checked.
@@ -127,8 +154,27 @@ impl Dialer {
         chain: Vec<CertificateDer<'static>>,
         key: PrivateKeyDer<'static>,
     ) -> Self {
+        self.set().certificate_loader = None;
         self.set_trust().identity = Some(Arc::new((chain, key.into())));
         self
+    }
+
+    /// Like [`certificate`](Self::certificate), with the certificate and key that `loader` reads.
+    /// Its files are read for each attempt, as those of [`roots_from`](Self::roots_from) are.
+    ///
+    /// ```
+    /// use amqp_sasl::{dial::Dialer, tls::CertificateLoader};
+    ///
+    /// let dialer = Dialer::new("amqps://broker.example".parse()?)
+    ///     .roots_from(CertificateLoader::new().file("/tls/ca.crt"))
+    ///     .certificate_from(CertificateLoader::new().file("/tls/tls.crt").file("/tls/tls.key"));
+    /// # Ok::<(), amqp_sasl::Error>(())
+    /// ```
+    #[must_use]
+    pub fn certificate_from(mut self, loader: CertificateLoader) -> Self {
+        self.set().certificate_loader = Some(loader);
+        self.set_trust().identity = None;
+        self.with_fresh_hosts()
     }
 
     /// Uses your own rustls configuration, with which [`roots`](Self::roots),
@@ -264,7 +310,7 @@ impl fmt::Debug for Dialer {
         let hosts: Vec<_> = self.brokers.iter().map(|broker| broker.host.to_string()).collect();
         f.debug_struct("Dialer")
             .field("hosts", &hosts)
-            .field("timeout", &self.pass_timeout())
+            .field("timeout", &self.round_timeout())
             .finish_non_exhaustive()
     }
 }

@@ -18,6 +18,18 @@ pub(super) trait Failure: From<Error> + fmt::Display + Send + 'static {
         false
     }
 
+    /// Whether a password was refused, ours or the proxy's. A refused certificate locks nothing.
+    fn may_lock_account(&self) -> bool {
+        match self.ours() {
+            Some(Error::Refused(refusal)) => {
+                refusal.credential_refused
+                    && !matches!(refusal.mechanism(), Some("EXTERNAL" | "ANONYMOUS"))
+            }
+            Some(error @ Error::Io { .. }) => is_fault_of_credentials(error),
+            _ => self.is_late_refusal(),
+        }
+    }
+
     /// Whether another host would fail in the same way.
     fn ends_search(&self) -> bool {
         self.ours().is_some_and(is_fault_of_credentials)

@@ -1,44 +1,47 @@
-//! The certificate files that an address names.
+//! Certificate files, which are read for each attempt so that a renewed file is noticed.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
 use tokio_rustls::rustls::pki_types::CertificateDer;
 
 use super::{
+    settings::Settings,
     trust::{Identity, Trust},
     url::Files,
 };
 use crate::{Error, file_reader::FileReader, tls::CertificateLoader};
 
-/// One host's files. They are read for each attempt, so a renewed one is noticed.
+/// What was last read for one host.
 #[derive(Default)]
-pub(super) struct Loaded {
+pub(super) struct TlsFileCache {
     reader: FileReader<Result<Contents, Error>>,
-    /// It holds the sessions to resume, so it serves for as long as nothing changes.
+    /// Reused while the files stay the same, since it holds the TLS sessions to resume.
     last: Mutex<Option<Trust>>,
 }
 
-#[derive(Default)]
 struct Contents {
     roots: Option<Vec<CertificateDer<'static>>>,
     identity: Option<Arc<Identity>>,
 }
 
-impl Loaded {
-    /// `trust`, with what the files hold.
-    pub(super) async fn add_to(&self, trust: &Trust, files: &Files) -> Result<Trust, Error> {
-        if files.ca.is_none() && files.certificate.is_none() {
-            return Ok(trust.clone());
-        }
-        if files.ca.is_some() && trust.roots.is_some() {
+impl TlsFileCache {
+    /// The dialer's TLS settings, with the contents of its own files and of the address's `files`.
+    pub(super) async fn load(&self, settings: &Settings, files: &Files) -> Result<Trust, Error> {
+        let Settings { trust, roots_loader, certificate_loader, .. } = settings;
+        if files.ca.is_some() && (trust.roots.is_some() || roots_loader.is_some()) {
             return Err(Error::invalid("URL", "it has `cacertfile`, and CAs are given apart too"));
         }
-        if files.certificate.is_some() && trust.identity.is_some() {
+        if files.certificate.is_some() && (trust.identity.is_some() || certificate_loader.is_some())
+        {
             let reason = "it has `certfile`, and a certificate is given apart too";
             return Err(Error::invalid("URL", reason));
         }
-        let files = files.clone();
-        let read = self.reader.run(|| read(files)).await;
+        let roots = files.roots_loader().or_else(|| roots_loader.clone());
+        let certificate = files.certificate_loader().or_else(|| certificate_loader.clone());
+        if roots.is_none() && certificate.is_none() {
+            return Ok(trust.clone());
+        }
+        let read = self.reader.run(|| read(roots, certificate)).await;
         let Contents { roots, identity } =
             read.map_err(|error| Error::invalid("TLS configuration", error))??;
         let new = Trust {
@@ -53,21 +56,29 @@ impl Loaded {
     }
 }
 
-fn read(files: Files) -> Result<Contents, Error> {
-    let (mut loader, mut contents) = (CertificateLoader::new(), Contents::default());
-    if let Some(password) = files.password {
-        loader = loader.password(password);
+fn read(
+    roots: Option<CertificateLoader>,
+    certificate: Option<CertificateLoader>,
+) -> Result<Contents, Error> {
+    let roots = roots.map(|loader| loader.server_roots()).transpose()?;
+    let identity = certificate.map(|loader| loader.chain_and_key()).transpose()?;
+    Ok(Contents { roots, identity: identity.map(|(chain, key)| Arc::new((chain, key.into()))) })
+}
+
+impl Files {
+    fn roots_loader(&self) -> Option<CertificateLoader> {
+        Some(self.loader().file(self.ca.as_ref()?))
     }
-    if let Some(ca) = files.ca {
-        contents.roots = Some(loader.clone().file(ca).server_roots()?);
+
+    fn certificate_loader(&self) -> Option<CertificateLoader> {
+        let loader = self.loader().file(self.certificate.as_ref()?);
+        Some(self.key.iter().fold(loader, CertificateLoader::file))
     }
-    if let Some(certificate) = files.certificate {
-        loader = loader.file(certificate);
-        if let Some(key) = files.key {
-            loader = loader.file(key);
+
+    fn loader(&self) -> CertificateLoader {
+        match &self.password {
+            Some(password) => CertificateLoader::new().password(password.clone()),
+            None => CertificateLoader::new(),
         }
-        let (chain, key) = loader.chain_and_key()?;
-        contents.identity = Some(Arc::new((chain, key.into())));
     }
-    Ok(contents)
 }

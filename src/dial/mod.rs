@@ -9,7 +9,8 @@
 //! ```
 //!
 //! [`Url`] lists the forms of address. With the feature `connection`, `Dialer::open` goes on to an
-//! open connection, and with `lapin`, `Dialer::open_lapin` to one of that crate's.
+//! open connection, and with `lapin`, `Dialer::open_lapin` to one of that crate's. A
+//! [`Reconnector`] keeps a service connected.
 
 // What the user gives.
 mod back_off;
@@ -34,7 +35,8 @@ mod tcp;
 
 // Which attempt comes next, and how long it has.
 mod failure;
-mod run;
+mod retry;
+mod round;
 mod search;
 mod time;
 
@@ -45,7 +47,14 @@ mod lapin;
 #[cfg(feature = "connection")]
 mod open;
 
+// The loop that keeps a service connected.
+mod reconnect;
+mod shared_io;
+
 pub use dialer::Dialer;
 pub use progress::Progress;
 pub use proxy::Proxy;
+pub use reconnect::{Reconnector, Status, WatchedStream};
+#[doc(no_inline)]
+pub use tokio_util::sync::CancellationToken;
 pub use url::Url;

@@ -38,11 +38,11 @@ impl Dialer {
     /// Those of [`connect`](Self::connect) as [`ConnectionError::Transport`], and those of
     /// [`ConnectionOptions::open`].
     pub async fn open(&self, options: &ConnectionOptions) -> Result<Connection, ConnectionError> {
-        self.log_in_by(|attempt| open_or_follow(attempt, options)).await
+        self.retry_with_secret(|attempt| open_or_follow(attempt, options)).await
     }
 }
 
-async fn open_or_follow(
+pub(super) async fn open_or_follow(
     mut attempt: Attempt,
     options: &ConnectionOptions,
 ) -> Result<Connection, ConnectionError> {

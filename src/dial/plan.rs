@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{files::Loaded, memory::Memory, settings::Settings, url::Host};
+use super::{files::TlsFileCache, memory::Memory, settings::Settings, url::Host};
 use crate::{SaslConnector, login::Password};
 
 /// One host of the address, and what is kept from one attempt on it to the next.
@@ -12,7 +12,7 @@ pub(super) struct Broker {
     /// It holds SCRAM's keys.
     pub(super) with_password: Option<SaslConnector>,
     pub(super) memory: Memory,
-    pub(super) files: Loaded,
+    pub(super) files: TlsFileCache,
 }
 
 impl Broker {
@@ -20,7 +20,7 @@ impl Broker {
         let password = settings.source.clone().map(Password::Source);
         let password = password.or_else(|| host.password.clone().map(Password::Fixed));
         let with_password = password.as_ref().map(|it| SaslConnector::preset(&host.user, it));
-        let (memory, files) = (Memory::default(), Loaded::default());
+        let (memory, files) = (Memory::default(), TlsFileCache::default());
         Arc::new(Self { host, password, with_password, memory, files })
     }
 }
@@ -58,6 +58,7 @@ impl Plan {
         host.tls_name = settings.tls_name.clone().or(host.tls_name);
         host.hostname = settings.hostname.clone().or(host.hostname);
         host.connection_name = settings.connection_name.clone().or(host.connection_name);
+        host.idle_timeout = host.idle_timeout.or(settings.default_idle_timeout);
         host.skip_sasl = settings.skip_sasl.unwrap_or(host.skip_sasl);
         host.allow_cleartext = settings.allow_cleartext.unwrap_or(host.allow_cleartext);
         if let Some(order) = &settings.order {
@@ -78,6 +79,12 @@ impl Plan {
             || self.broker.password.is_some()
             || !self.host.user.is_empty()
             || !self.host.mechanisms.is_empty()
+    }
+
+    /// Whether a secret comes with no user name, as a token does.
+    pub(super) fn has_token(&self) -> bool {
+        self.host.user.is_empty()
+            && self.settings.source.as_ref().is_some_and(|it| !it.gives_user())
     }
 
     /// Only TLS shows that the peer is the one that we remember, before it has the credentials.

@@ -3,7 +3,11 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{Progress, Proxy, trust::Trust, url::Retries};
-use crate::{SaslConnector, mechanism::SecretSource, tls::Mode};
+use crate::{
+    SaslConnector,
+    mechanism::SecretSource,
+    tls::{CertificateLoader, Mode},
+};
 
 #[derive(Clone, Default)]
 pub(super) struct Settings {
@@ -21,6 +25,8 @@ pub(super) struct Settings {
     // TLS.
     pub(super) tls_name: Option<String>,
     pub(super) trust: Trust,
+    pub(super) roots_loader: Option<CertificateLoader>,
+    pub(super) certificate_loader: Option<CertificateLoader>,
     pub(super) mode: Mode,
     // The login.
     pub(super) connector: Option<SaslConnector>,
@@ -31,6 +37,8 @@ pub(super) struct Settings {
     pub(super) allow_cleartext: Option<bool>,
     pub(super) pipeline_redials: bool,
     pub(super) connection_name: Option<String>,
+    /// The idle time-out to announce to a host whose address names none.
+    pub(super) default_idle_timeout: Option<Duration>,
 }
 
 type Observer = dyn Fn(Progress<'_>) + Send + Sync;

@@ -68,8 +68,8 @@ async fn reach_with(
 ) -> Result<(Io, SaslConnector), Error> {
     let plan = &*attempt.plan;
     let tls = Error::unless_late(Step::Tls, attempt.time.share, tls_config(plan)).await?;
-    let has_certificate = tls.as_ref().is_some_and(|tls| tls.client_auth_cert_resolver.has_certs());
-    let connector = connector(plan, has_certificate)?;
+    let with_certificate = tls.clone().filter(|tls| tls.client_auth_cert_resolver.has_certs());
+    let connector = connector(plan, with_certificate.is_some())?;
     if plan.host.websocket_path.is_some() && !cfg!(feature = "websocket") {
         return Err(Error::invalid("URL", "WebSocket needs the feature `websocket`"));
     }
@@ -83,17 +83,18 @@ async fn reach_with(
     #[cfg(feature = "websocket")]
     let io = upgrade(attempt, io).await?;
     let io = io.with_data(Url::of(plan.host.clone()));
-    Ok((io, attempt.fit(connector, Route { is_local, has_certificate })))
+    Ok((io, attempt.fit(connector, Route { is_local, with_certificate })))
 }
 
 async fn tls_config(plan: &Plan) -> Result<Option<Arc<ClientConfig>>, Error> {
-    let trust = &plan.settings.trust;
-    if plan.host.tls {
-        let build =
-            async { plan.broker.files.add_to(trust, &plan.host.files).await?.config().await };
+    let Plan { settings, broker, host, .. } = plan;
+    if host.tls {
+        let build = async { broker.files.load(settings, &host.files).await?.config().await };
         return Box::pin(build).await.map(Some);
     }
-    if plan.settings.mode != Mode::Direct || trust.identity.is_some() {
+    let has_certificate =
+        settings.trust.identity.is_some() || settings.certificate_loader.is_some();
+    if settings.mode != Mode::Direct || has_certificate {
         let reason = "a client certificate or a TLS mode needs the scheme amqps";
         return Err(Error::invalid("URL", reason));
     }

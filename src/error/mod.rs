@@ -20,7 +20,7 @@ pub use hosts::HostFailure;
 pub use refusal::Refusal;
 pub(crate) use refusal::Verdict;
 #[cfg(feature = "lapin")]
-pub(crate) use refusal::close_may_pass;
+pub(crate) use refusal::is_transient_close;
 pub use step::Step;
 pub use tls::{RejectedCertificate, TlsErrorKind};
 

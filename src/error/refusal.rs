@@ -18,7 +18,7 @@ pub struct Refusal {
     /// What else the server offers, if it refused the credential.
     pub(crate) others: Vec<String>,
     /// The likely cause, if we have seen one on our side.
-    pub(crate) hint: Option<&'static str>,
+    pub(crate) hint: Option<String>,
     /// How the hosts failed that a dialer tried before this one.
     pub(crate) earlier_hosts: Option<String>,
 }
@@ -55,7 +55,11 @@ impl Refusal {
             Verdict::Outcome(SaslCode::SYS_PERM) => MechanismErrorKind::Permanent,
             _ => MechanismErrorKind::Refused,
         };
-        MechanismError::quoting(kind, self.data.as_ref().map_or(b"", Secret::as_bytes))
+        MechanismError::quoting(kind, self.text())
+    }
+
+    fn text(&self) -> &[u8] {
+        self.data.as_ref().map_or(b"", Secret::as_bytes)
     }
 
     /// Adds what the mechanism made of it.
@@ -70,7 +74,7 @@ impl Refusal {
         if self.credential_refused {
             let offered = offer.into_iter().flat_map(SaslMechanisms::iter);
             self.others = offered.filter(|name| *name != &*mechanism).map(Into::into).collect();
-            self.hint = cause.slip.map(|slip| slip.advice());
+            self.hint = cause.slip.map(|slip| slip.advice().into());
         }
         self.mechanism = Some(mechanism);
         self
@@ -120,15 +124,23 @@ impl Refusal {
     fn blames_server(&self) -> bool {
         match self.verdict {
             Verdict::Outcome(code) => matches!(code, SaslCode::SYS | SaslCode::SYS_TEMP),
-            Verdict::Close(code) => close_may_pass(code),
+            Verdict::Close(code) => is_transient_close(code, self.text()),
             Verdict::Implied => false,
         }
     }
 }
 
-/// Whether a reply code of AMQP 0-9-1 is connection forced, resource error or internal error.
-pub(crate) fn close_may_pass(code: u16) -> bool {
-    matches!(code, 320 | 506 | 541)
+/// Whether an AMQP 0-9-1 close with this code and text reports a fault that may go away.
+pub(crate) fn is_transient_close(code: u16, text: &[u8]) -> bool {
+    // RabbitMQ's words for the limit of a user, a virtual host or a node.
+    const LIMIT: &[u8] = b"connection limit";
+
+    match code {
+        // Connection forced, resource error and internal error.
+        320 | 506 | 541 => true,
+        530 => text.windows(LIMIT.len()).any(|words| words == LIMIT),
+        _ => false,
+    }
 }
 
 impl fmt::Display for Refusal {
@@ -136,7 +148,7 @@ impl fmt::Display for Refusal {
         let probably = if self.is_probable() { "probably " } else { "" };
         let mechanism = self.mechanism().map(|name| format!("{name} ")).unwrap_or_default();
         write!(f, "the server {probably}refused the {mechanism}login: ")?;
-        if let Some(hint) = self.hint {
+        if let Some(hint) = &self.hint {
             write!(f, "{hint}; ")?;
         }
         match self.verdict {

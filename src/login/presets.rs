@@ -66,9 +66,7 @@ impl SaslConnector {
         let user = user.to_owned();
         match password {
             Password::Fixed(secret) => self.mechanism(make(user, secret.clone())),
-            Password::Source(source) => {
-                self.mechanism(source.mechanism(move |secret| make(user.clone(), secret)))
-            }
+            Password::Source(source) => self.mechanism(source.mechanism_for(user, make)),
         }
     }
 }

@@ -98,12 +98,13 @@ forward!(Arc, Box);
 /// What a connector needs to know to choose a mechanism.
 ///
 /// The default is the cautious one: as strong as PLAIN, reveals its secret, may need several
-/// rounds.
+/// rounds, and is not renewed by `update-secret`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Properties {
     strength: u8,
     cleartext: bool,
     single_message: bool,
+    renewable: bool,
 }
 
 impl Properties {
@@ -130,6 +131,14 @@ impl Properties {
         self
     }
 
+    /// Sets whether a [source's](SecretSource) next secret may be sent by AMQP 0-9-1's
+    /// `update-secret`. That shows the secret to the broker, so allow it only if the login does too.
+    #[must_use]
+    pub const fn with_renewable(mut self, renewable: bool) -> Self {
+        self.renewable = renewable;
+        self
+    }
+
     /// The rank.
     pub const fn strength(self) -> u8 {
         self.strength
@@ -144,11 +153,16 @@ impl Properties {
     pub const fn is_single_message(self) -> bool {
         self.single_message
     }
+
+    /// Whether the next secret may be sent by `update-secret`.
+    pub const fn is_renewable(self) -> bool {
+        self.renewable
+    }
 }
 
 impl Default for Properties {
     fn default() -> Self {
-        Self { strength: 20, cleartext: true, single_message: false }
+        Self { strength: 20, cleartext: true, single_message: false, renewable: false }
     }
 }
 

@@ -41,6 +41,8 @@ pub use identity::Identity;
 pub use server::{Accepted, ServerExchange, ServerMechanism};
 pub(crate) use source::Lease;
 pub use source::SecretSource;
+#[cfg(feature = "dial-lite")]
+pub(crate) use source::resend_delay;
 pub(crate) use turn::{Mailbox, Running, Turn};
 
 /// The future of a mechanism: `Box::pin(async move { .. })`.

@@ -63,6 +63,11 @@ fn name(der: &[u8]) -> Option<String> {
     Name::from_der(der).ok().map(|name| name.to_string())
 }
 
+#[cfg(feature = "dial-lite")]
+pub(crate) fn subject(certificate: &[u8]) -> Option<String> {
+    name(Outline::of(certificate)?.subject)
+}
+
 /// Says which certificate this is, for a log.
 pub(super) fn describe(certificate: &[u8]) -> Option<Box<RejectedCertificate>> {
     let Outline { subject, issuer, .. } = Outline::of(certificate)?;

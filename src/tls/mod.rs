@@ -31,6 +31,8 @@ pub use alt_name::AltName;
 #[cfg(any(feature = "certificates", feature = "dial-lite"))]
 pub use certificates::{CertificateLoader, ClientCertificates};
 pub use connector::TlsConnector;
+#[cfg(feature = "dial-lite")]
+pub(crate) use context::subject;
 pub use context::{client_context, server_context};
 pub use detector::{Detector, Protocol};
 pub use tokio_rustls::rustls;

@@ -98,6 +98,8 @@ fn what_cannot_be_honoured_is_refused_by_name_and_no_secret_is_shown() {
         ("failover:(amqp://a/v,b)", "lacks its scheme"),
         ("amqp://u:Qz7@a,", "host"),
         ("amqp://::1", "brackets"),
+        ("amqp://u:p@2001:db8::7:15672/vhost", "brackets"),
+        ("amqp://fe80::1%25eth0", "brackets"),
         ("failover:(amqp://u:Qz7@a", "closing"),
         ("failover:(amqp://a,tcp://b)", "scheme"),
         ("failover:(amqp://a)?failover.backup=true", "`failover.backup`"),

@@ -145,3 +145,20 @@ async fn each_failure_wait_and_success_is_an_event() {
     assert!(count(&[&format!("role=\"client\" host=\"{good}\""), "logged in"]) > 0, "{log}");
     assert!(count(&["role=\"server\" client=127.0.0.1:", "logged in"]) > 0, "{log}");
 }
+
+#[tokio::test]
+async fn a_refused_certificate_is_named_by_its_subject() {
+    let own = certificate();
+    let (chain, key) =
+        (vec![own.cert.der().clone()], || own.signing_key.serialize_der().try_into().unwrap());
+    let tls = TlsAcceptor::with_certificate(
+        chain.clone(),
+        key(),
+        ClientCertificates::Required(chain.clone()),
+    );
+    let server = SaslAcceptor::new(ExternalServer::new());
+    let server = server.map_identity(|_, _| async { Err(MechanismError::wrong_credentials()) });
+    let at = Broker::with(Listener::new(server).tls(tls.unwrap()), |_| None).await.at;
+    let dialer = dialer(format!("amqps://{at}")).roots(chain.clone()).certificate(chain, key());
+    assert_says(dialer.connect().await.unwrap_err(), "subject, CN=rcgen self signed cert");
+}

@@ -4,12 +4,15 @@
 mod loopback;
 
 mod broker;
+mod scripted_rabbit;
 
 mod address;
 mod advice;
 mod hosts;
 mod limits;
 mod open;
+mod reconnect;
+mod reconnect_lapin;
 mod redial;
 mod routes;
 mod source;

@@ -6,7 +6,7 @@ use amqp_sasl::{
     Error, SaslAcceptor,
     dial::{Dialer, Proxy},
     listen::Listener,
-    mechanism::{Identity, PlainServer},
+    mechanism::{Identity, MechanismError, PlainServer},
 };
 use futures::{SinkExt, StreamExt};
 use tokio::{
@@ -64,6 +64,23 @@ async fn a_proxy_on_loopback_does_not_make_the_broker_local() {
     let serve = async { plain().accept(answer_request(&proxy, GRANTED).await.0).await };
     let error = tokio::join!(dialer.connect(), serve).0.unwrap_err();
     assert!(matches!(error, Error::CleartextForbidden { .. }), "{error}");
+}
+
+#[tokio::test]
+async fn only_a_guest_that_another_machine_refuses_is_told_of_localhost() {
+    let nobody = PlainServer::new(|_| async { Err(MechanismError::wrong_credentials()) });
+    let ((proxy, at), server) = (bind().await, SaslAcceptor::new(nobody));
+    for (login, is_told) in [
+        ("guest:x@broker.invalid", true),
+        ("guest:x@127.0.0.1", false),
+        ("ann:x@broker.invalid", false),
+    ] {
+        let through: Proxy = format!("http://{at}").parse().unwrap();
+        let dialer = dialer(format!("amqp://{login}")).allow_cleartext(true).proxy(through);
+        let serve = async { server.accept(answer_request(&proxy, GRANTED).await.0).await };
+        let said = tokio::join!(dialer.connect(), serve).0.unwrap_err().to_string();
+        assert_eq!(said.contains("only from localhost"), is_told, "{said}");
+    }
 }
 
 #[tokio::test]

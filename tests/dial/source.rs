@@ -237,3 +237,89 @@ async fn a_wrapper_that_names_no_source_still_tells_the_expiry() {
     let (client, _server) = tokio::join!(connector.connect(ours), acceptor.accept(theirs));
     assert_eq!(client.unwrap().negotiated().expiry(), Some(UNIX_EPOCH + 4_000_000_000 * SECOND));
 }
+
+/// Logs in once a second for 40 minutes. Returns the seconds at which the password was sent.
+async fn sendings_of_a_refused_password(source: SecretSource) -> Vec<u64> {
+    let (connector, mut sent) =
+        (SaslConnector::new(source.mechanism(|it| Plain::new("u", it))), Vec::new());
+    let server =
+        SaslAcceptor::new(PlainServer::new(|_| async { Err(MechanismError::wrong_credentials()) }));
+    let start = tokio::time::Instant::now();
+    for second in 0..2400 {
+        tokio::time::sleep_until(start + second * SECOND).await;
+        let (near, far) = duplex(4096);
+        if let (Err(Error::Refused(_)), _) =
+            tokio::join!(connector.connect(near), server.accept(far))
+        {
+            sent.push(second.into());
+        }
+    }
+    sent
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refusal_lapses_ever_more_slowly_unless_that_is_switched_off() {
+    let source = || answering(&["pear"]);
+    assert_eq!(sendings_of_a_refused_password(source()).await, [0, 10, 70, 310, 1210, 2110]);
+    assert_eq!(sendings_of_a_refused_password(source().resend_refused(false)).await, [0]);
+}
+
+#[tokio::test]
+async fn a_refused_secret_is_sent_again_to_the_next_host_and_a_new_one_to_the_first() {
+    let nobody = PlainServer::new(|_| async { Err(MechanismError::wrong_credentials()) });
+    let first = Broker::with(Listener::new(SaslAcceptor::new(nobody)), |_| None).await.at;
+    let address = format!("amqp://alice@{first},{}", Broker::start().await.at);
+    let same = dialer(&address).secret_source(answering(&["secret"]));
+    assert!(matches!(same.connect().await, Err(Error::Refused(_))));
+    skip(10 * SECOND).await;
+    same.connect().await.unwrap();
+
+    let changed = dialer(&address).secret_source(answering(&["old", "secret"]));
+    assert!(matches!(changed.connect().await, Err(Error::Refused(_))));
+}
+
+#[tokio::test]
+async fn a_source_can_give_the_user_name() {
+    let mut broker = Broker::start().await;
+    let source = SecretSource::with_user(|| async { Ok(("alice".into(), "secret", None)) });
+    for login in ["", "bob@"] {
+        let dialer = dialer(format!("amqp://{login}{}", broker.at)).secret_source(source.clone());
+        assert_eq!(dialer.connect().await.unwrap().negotiated().mechanism(), "SCRAM-SHA-512");
+        assert_eq!(broker.logins.recv().await.unwrap().identity().unwrap().user(), Some("alice"));
+    }
+    let blind = SaslConnector::new(source.mechanism(|password| Plain::new("bob", password)));
+    assert_says(blind.connect(duplex(64).0).await.unwrap_err(), "gives a user name");
+}
+
+fn token_of_a_minute(issued: SystemTime) -> String {
+    let issued = issued.duration_since(UNIX_EPOCH).unwrap().as_secs();
+    jwt(&format!(r#"{{"iat":{issued},"exp":{}}}"#, issued + 60))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_tokens_life_counts_from_its_iat_if_our_clock_is_behind() {
+    let token = token_of_a_minute(SystemTime::now() + 3600 * SECOND);
+    let source = SecretSource::new(move || std::future::ready(Ok(token.clone())));
+    source.get().await.unwrap();
+    sleep(59 * SECOND).await;
+    source.get().await.unwrap();
+    sleep(SECOND).await;
+    assert_says(source.get().await.unwrap_err(), "has expired");
+}
+
+#[tokio::test]
+async fn a_half_written_token_does_not_displace_a_good_one() {
+    let path = format!("{}/half-{}", env!("CARGO_TARGET_TMPDIR"), std::process::id());
+    let [good, next] = [0, 1].map(|age| token_of_a_minute(SystemTime::now() - age * SECOND));
+    let source = SecretSource::file(&path);
+    fs::write(&path, &good).unwrap();
+    source.get().await.unwrap();
+    for length in 0..next.len() {
+        fs::write(&path, &next[..length]).unwrap();
+        assert!(source.get().await.unwrap() == good, "{length}");
+    }
+    for whole in [&next, "a password"] {
+        fs::write(&path, whole).unwrap();
+        assert!(source.get().await.unwrap() == whole);
+    }
+}

@@ -26,5 +26,8 @@ struct Mechanisms;
 #[doc = include_str!("../../docs/server.md")]
 struct Server;
 
+#[doc = include_str!("../../docs/service.md")]
+struct Service;
+
 #[doc = include_str!("../../docs/tls.md")]
 struct Tls;

@@ -16,7 +16,10 @@ use amqp_sasl::{
     connection::ConnectionOptions,
     dial::{Dialer, Proxy, Url},
     listen::Listener,
-    mechanism::{ChannelBinding, Context, Plain, Scram, ScramHash::Sha256},
+    mechanism::{
+        ChannelBinding, Context, ExternalServer, MechanismError, Plain, Scram, ScramHash::Sha256,
+    },
+    tls::{ClientCertificates, TlsAcceptor},
 };
 use bytes::BytesMut;
 use support::{wire::*, *};
@@ -121,6 +124,38 @@ async fn from_the_dialer() -> Vec<String> {
     said
 }
 
+/// A server refuses everyone, over TLS. The dialer takes it for another machine, behind a proxy.
+async fn from_refusals() -> Vec<String> {
+    let own = loopback::certificate();
+    let (chain, key) =
+        (vec![own.cert.der().clone()], || own.signing_key.serialize_der().try_into().unwrap());
+    let tls = TlsAcceptor::with_certificate(
+        chain.clone(),
+        key(),
+        ClientCertificates::Required(chain.clone()),
+    );
+    let nobody = loopback::acceptor().mechanism(ExternalServer::new());
+    let nobody = nobody.map_identity(|_, _| async { Err(MechanismError::wrong_credentials()) });
+    let ((proxy, at), tls, mut said) = (loopback::bind().await, tls.unwrap(), Vec::new());
+    for login in ["guest:guest@", ""] {
+        let dialer = Dialer::new(format!("amqps://{login}broker.invalid").parse().unwrap());
+        let dialer = dialer.proxy(at.to_string().parse::<Proxy>().unwrap()).tls_name("localhost");
+        let dialer = dialer.roots(chain.clone()).certificate(chain.clone(), key());
+        let serve = async {
+            let (mut tcp, mut request) = (proxy.accept().await.unwrap().0, Vec::new());
+            while !request.ends_with(b"\r\n\r\n") {
+                request.push(tcp.read_u8().await.unwrap());
+            }
+            tcp.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await.unwrap();
+            let transport = tls.accept(tcp).await.unwrap();
+            let context = transport.context();
+            nobody.accept_with(transport, context).await
+        };
+        said.push(tokio::join!(dialer.connect(), serve).0.unwrap_err().to_string());
+    }
+    said
+}
+
 async fn from_the_listener() -> Vec<String> {
     const BRIEF: Duration = Duration::from_millis(500);
     let listener = || Listener::new(acceptor());
@@ -160,6 +195,7 @@ async fn each_message_on_the_page_is_one_that_we_print() {
         from_our_own_server().await,
         from_connections().await,
         from_the_dialer().await,
+        from_refusals().await,
         from_the_listener().await,
     ]
     .concat();

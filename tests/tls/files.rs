@@ -6,7 +6,7 @@ use amqp_sasl::{
     SaslAcceptor,
     dial::Dialer,
     listen::Listener,
-    mechanism::AnonymousServer,
+    mechanism::{AnonymousServer, ExternalServer},
     tls::{CertificateLoader, ClientCertificates, TlsAcceptor, rustls::HandshakeKind},
 };
 use tokio::net::TcpListener;
@@ -94,4 +94,38 @@ fn a_file_that_stalls_takes_no_thread_of_the_runtime() {
         let pool = tokio::task::spawn_blocking(|| ());
         tokio::time::timeout(Duration::from_secs(5), pool).await.unwrap().unwrap();
     });
+}
+
+#[tokio::test]
+async fn a_dialers_own_files_are_read_again_when_they_change() {
+    let (old, new) = (Folder::new("old-pki", ""), Folder::new("new-pki", ""));
+    let (chain, key) = new.loader("leaf.pem middle.pem leaf.key").chain_and_key().unwrap();
+    let clients = ClientCertificates::Required(new.loader("ca.pem").client_roots().unwrap());
+    let tls = TlsAcceptor::with_certificate(chain, key, clients).unwrap();
+    let listener = Listener::new(SaslAcceptor::new(ExternalServer::new())).tls(tls);
+    let clients = listener.listen(TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let dial = |scheme: &str, query: &str| {
+        let address = format!("{scheme}://{}{query}", clients.local_addr().unwrap());
+        let dialer = Dialer::new(address.parse().unwrap()).roots_from(old.loader("ca.pem"));
+        dialer.certificate_from(old.loader("leaf.pem middle.pem leaf.key"))
+    };
+    let dialer = dial("amqps", "");
+    for (files, words) in [
+        ("ca.pem", "the peer's certificate"),
+        ("leaf.pem middle.pem", "our certificate"),
+        ("leaf.key", "does not match"),
+    ] {
+        let error = dialer.connect().await.unwrap_err().to_string();
+        assert!(error.contains(words), "{error}");
+        for file in files.split(' ') {
+            fs::copy(new.path(file), old.path(file)).unwrap();
+        }
+    }
+    assert_eq!(dialer.connect().await.unwrap().negotiated().mechanism(), "EXTERNAL");
+
+    for (dialer, words) in
+        [(dial("amqps", "?cacertfile=x"), "given apart too"), (dial("amqp", ""), "amqps")]
+    {
+        assert!(dialer.connect().await.unwrap_err().to_string().contains(words));
+    }
 }

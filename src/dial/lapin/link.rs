@@ -12,10 +12,10 @@ use std::{
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::renew::Renewer;
-use crate::{SaslStream, dial::steps::Io, mechanism::Lease};
+use crate::{dial::shared_io::SharedIo, mechanism::Lease};
 
 pub(super) struct Link {
-    io: SaslStream<Io>,
+    io: SharedIo,
     renewer: Option<Renewer>,
     has_been_read: bool,
     /// Writes are dropped from now on, as a socket's are whose peer has gone.
@@ -28,7 +28,7 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub(super) fn new(io: SaslStream<Io>, to_renew: Option<Lease>) -> Self {
+    pub(super) fn new(io: SharedIo, to_renew: Option<Lease>) -> Self {
         let renewer = to_renew.map(Renewer::new);
         Self {
             io,

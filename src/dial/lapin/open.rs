@@ -5,15 +5,10 @@ use std::{error::Error as StdError, fmt, io};
 use lapin::{ErrorKind, protocol::AMQPError};
 
 use crate::{
-    Error, SaslStream, Step,
+    Error, Negotiated, Step,
     amqp091::{Close, FieldTable, Frame, Frames, Tune},
-    dial::{
-        Progress,
-        attempt::Attempt,
-        failure::Failure,
-        steps::{self, Io},
-    },
-    error::close_may_pass,
+    dial::{Progress, attempt::Attempt, failure::Failure, shared_io::SharedIo, steps},
+    error::is_transient_close,
     mechanism::{Lease, MechanismError, MechanismErrorKind},
 };
 
@@ -21,10 +16,13 @@ use crate::{
 const MAX_FRAME_SIZE: u32 = 1 << 20;
 
 pub(super) struct Opened {
-    pub(super) broker: Frames<SaslStream<Io>>,
+    pub(super) io: SharedIo,
+    pub(super) negotiated: Negotiated,
     pub(super) tune: Tune,
-    /// The secret that logged in, if it is to be renewed.
+    /// The secret that logged in, if it expires.
     pub(super) lease: Option<Lease>,
+    /// Whether the next secret may be sent by `update-secret`.
+    pub(super) renews: bool,
 }
 
 /// `earlier` is what lapin has agreed to before. It never raises a limit.
@@ -41,10 +39,9 @@ pub(super) async fn open(
     let (stream, _, connector) = steps::log_in_091(&attempt, properties.clone()).await?;
     attempt.report(Progress::LoggedIn);
 
-    // `update-secret` shows the secret, so it is only for a login that has.
     let used = connector.candidates().find(|one| *one.name == *stream.negotiated().mechanism());
-    let renews = stream.negotiated().expiry().is_some()
-        && used.is_some_and(|used| used.properties.is_cleartext() && &*used.name != "CRAM-MD5");
+    let renews = used.is_some_and(|used| used.properties.is_renewable());
+    let lease = attempt.lease.clone().filter(|_| stream.negotiated().expiry().is_some());
     let mut broker = Frames::new(stream, Step::Open);
     let opening = async {
         let tune = match broker.next().await? {
@@ -65,14 +62,16 @@ pub(super) async fn open(
     let deadline = attempt.time.for_open();
     let tune =
         deadline.bound(opening).await.map_err(|_| Error::timeout(Step::Open, deadline))??;
-    Ok(Opened { broker, tune, lease: attempt.lease.clone().filter(|_| renews) })
+    let stream = broker.into_inner();
+    let negotiated = stream.negotiated().clone();
+    Ok(Opened { io: SharedIo::new(stream), negotiated, tune, lease, renews })
 }
 
 pub(super) enum OpenError {
     Ours(Error),
-    /// The broker answered our open with a close.
-    Closed {
-        code: u16,
+    /// The broker answered our open with a close, or lapin itself failed.
+    Lapin {
+        is_transient: bool,
         error: lapin::Error,
     },
 }
@@ -91,7 +90,7 @@ impl OpenError {
             Some(error) => ErrorKind::ProtocolError(error).into(),
             None => io::Error::other(format!("closed with code {code}: {text}")).into(),
         };
-        Self::Closed { code, error }
+        Self::Lapin { is_transient: is_transient_close(code, close.text()), error }
     }
 }
 
@@ -105,7 +104,7 @@ impl From<OpenError> for lapin::Error {
     fn from(error: OpenError) -> Self {
         match error {
             OpenError::Ours(error) => io::Error::from(error).into(),
-            OpenError::Closed { error, .. } => error,
+            OpenError::Lapin { error, .. } => error,
         }
     }
 }
@@ -130,14 +129,14 @@ impl Failure for OpenError {
     fn may_pass(&self) -> bool {
         match self {
             Self::Ours(error) => error.is_retryable(),
-            Self::Closed { code, .. } => close_may_pass(*code),
+            Self::Lapin { is_transient, .. } => *is_transient,
         }
     }
 
     fn as_dyn(&self) -> &(dyn StdError + Send + Sync + 'static) {
         match self {
             Self::Ours(error) => error,
-            Self::Closed { error, .. } => error,
+            Self::Lapin { error, .. } => error,
         }
     }
 

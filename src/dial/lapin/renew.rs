@@ -53,9 +53,9 @@ impl Renewer {
     pub(super) fn new(mut lease: Lease) -> Self {
         let ((next, due), mut task) = (mpsc::channel(1), JoinSet::new());
         task.spawn(async move {
-            loop {
-                lease = lease.successor().await;
-                let _ = next.send(lease.clone()).await;
+            while let Some(renewed) = lease.renewal().await {
+                let _ = next.send(renewed.clone()).await;
+                lease = renewed;
             }
         });
         Self {

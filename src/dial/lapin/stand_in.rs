@@ -62,15 +62,11 @@ impl StandIn {
 
     /// The rest of the handshake.
     pub(super) async fn present(self, opened: Opened) -> Result<Through, Error> {
-        let (Self(mut lapin), Opened { broker, tune, lease }) = (self, opened);
+        let (Self(mut lapin), Opened { io, negotiated, tune, lease, renews }) = (self, opened);
         lapin.send(&[Frame::Tune(tune)]).await?;
         while !matches!(lapin.next().await?, Frame::Open(_)) {}
-        // It comes by the stream, so that lapin writes nothing more before it has gone over to that.
-        let broker = broker.into_inner();
-        let negotiated = broker.negotiated().clone();
-        Ok(SaslStream::new(
-            Replay { io: Link::new(broker, lease), unread: OPEN_OK.into() },
-            negotiated,
-        ))
+        // `open-ok` comes by the broker's stream, so that lapin writes nothing more to the pipe.
+        let link = Link::new(io, lease.filter(|_| renews));
+        Ok(SaslStream::new(Replay { io: link, unread: OPEN_OK.into() }, negotiated))
     }
 }

@@ -1,13 +1,13 @@
-//! What follows a failure: the next host, a wait, or the end. There is no I/O here, and the time is
-//! given.
+//! Decides what follows a failed attempt within one round over the hosts. There is no I/O here, and
+//! the time is given.
 //!
 //! Invariants, which `simulation` checks:
-//! - A refused secret is sent once.
-//! - A verdict gets its five seconds from the offer on, or nothing is sent after it.
-//! - A silent host cannot use up the others' time.
-//! - When the call returns or is dropped, nothing of it is left running.
+//! - A refused secret is not sent again in the same round.
+//! - A host that has been sent the secret gets five seconds to answer, or nothing is sent after it.
+//! - A silent host cannot use up the time of the other hosts.
+//! - When the call returns or is dropped, no attempt is left running.
 
-use std::{iter::Peekable, time::Duration};
+use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -15,108 +15,117 @@ use super::time::{Allowance, share};
 use crate::deadline::Deadline;
 
 #[cfg(test)]
-mod simulation;
+pub(super) mod simulation;
 
-/// How an attempt failed.
+/// How an attempt, or a whole round, failed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Outcome {
-    /// The fault is this host's, and may pass.
-    Passing,
-    /// The fault is this host's, and will stay.
-    Lasting,
-    /// No host will do better, now or later.
+    /// This host has a fault that may go away.
+    Transient,
+    /// This host has a fault that will stay until something is changed.
+    Permanent,
+    /// Every host would fail in the same way.
     Fatal,
-    /// The source's secret was refused. It may have another.
+    /// A password was refused, and no secret source holds it back. Sending it again soon could lock
+    /// the account.
+    PasswordRefused,
+    /// The source's secret was refused. The source may have another.
     SecretRefused,
-    /// The source has nothing to send, so no host was dialled.
+    /// The source has no secret to send, so no host was dialled.
     NoSecret,
+}
+
+/// After which failures the caller will begin another round.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Retry {
+    /// This is the last round, so its time-out is a hard limit.
+    Never,
+    IfTransient,
+    Always,
+}
+
+impl Retry {
+    pub(super) fn follows(self, outcome: Outcome) -> bool {
+        use Outcome::{NoSecret, SecretRefused, Transient};
+
+        match self {
+            Self::Never => false,
+            Self::IfTransient => matches!(outcome, Transient | SecretRefused | NoSecret),
+            Self::Always => true,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Next {
     Host,
-    /// From the first host again, after this wait.
-    Pass(Duration),
-    End,
+    /// Ask the source for another secret, and begin again with the first host.
+    NewSecret,
+    /// The round is over, with this outcome.
+    End(Outcome),
 }
 
-pub(super) struct Search<P: Iterator> {
+pub(super) struct Search {
     hosts: usize,
-    timeout: Duration,
-    /// One for each retry.
-    pauses: Peekable<P>,
-    /// A call asks the source once more after a refusal, even if it makes no retries.
-    has_second_chance: bool,
-    pass: Pass,
-}
-
-struct Pass {
-    deadline: Deadline,
     tried: usize,
-    may_pass: bool,
+    deadline: Deadline,
+    is_last_round: bool,
+    any_was_transient: bool,
+    /// A round asks the source for another secret only once.
+    has_asked_again: bool,
 }
 
-impl Pass {
-    fn new(deadline: Deadline) -> Self {
-        Self { deadline, tried: 0, may_pass: false }
+impl Search {
+    pub(super) fn new(hosts: usize, timeout: Duration, retry: Retry, now: Instant) -> Self {
+        Self {
+            hosts,
+            tried: 0,
+            deadline: Deadline::starting(now, timeout),
+            is_last_round: retry == Retry::Never,
+            any_was_transient: false,
+            has_asked_again: false,
+        }
     }
-}
 
-impl<P: Iterator<Item = Duration>> Search<P> {
-    pub(super) fn new(hosts: usize, timeout: Duration, pauses: P, now: Instant) -> Self {
-        let pass = Pass::new(Deadline::starting(now, timeout));
-        Self { hosts, timeout, pauses: pauses.peekable(), has_second_chance: true, pass }
-    }
-
-    /// Whose turn it is, from 0.
+    /// The index of the host to try now.
     pub(super) fn host(&self) -> usize {
-        self.pass.tried
+        self.tried
     }
 
-    /// What is left of the pass, for a source to take.
+    /// What is left of the round, in whole milliseconds.
     pub(super) fn time_left(&self, now: Instant) -> Duration {
-        let left = self.pass.deadline.at().saturating_duration_since(now);
+        let left = self.deadline.at().saturating_duration_since(now);
         Duration::from_millis(left.as_millis() as u64)
     }
 
-    /// The time for the host whose turn it is, which its address may `cap`.
-    pub(super) fn allowance(&mut self, cap: Option<Duration>, now: Instant) -> Allowance {
-        let Pass { deadline, tried, .. } = self.pass;
+    /// The time for the host to try now. `cap` is the time-out in that host's address.
+    pub(super) fn allowance(&self, cap: Option<Duration>, now: Instant) -> Allowance {
         Allowance {
-            share: share(deadline, self.hosts - tried, cap.unwrap_or(Duration::MAX), now),
-            end: self.pauses.peek().is_none().then_some(deadline),
+            share: share(self.deadline, self.hosts - self.tried, cap.unwrap_or(Duration::MAX), now),
+            end: self.is_last_round.then_some(self.deadline),
         }
     }
 
     pub(super) fn failed(&mut self, outcome: Outcome, had: Allowance, now: Instant) -> Next {
-        self.pass.tried += 1;
-        self.pass.may_pass |= outcome == Outcome::Passing;
+        self.tried += 1;
+        self.any_was_transient |= outcome == Outcome::Transient;
         match outcome {
-            Outcome::Passing | Outcome::Lasting if self.pass.tried < self.hosts => {
-                if had.end.is_none() {
-                    // Overtime is not taken from the other hosts.
-                    self.pass.deadline.postpone(now.saturating_duration_since(had.share.at()));
+            Outcome::Transient | Outcome::Permanent if self.tried < self.hosts => {
+                if !self.is_last_round {
+                    // What this host took beyond its share is not taken from the other hosts.
+                    self.deadline.postpone(now.saturating_duration_since(had.share.at()));
                 }
                 Next::Host
             }
-            Outcome::Passing | Outcome::Lasting if self.pass.may_pass => self.retry(now),
-            Outcome::SecretRefused if self.has_second_chance => {
-                self.has_second_chance = false;
-                // It stays within the time of this pass, if that is the call's.
-                let deadline = had.end.unwrap_or(Deadline::starting(now, self.timeout));
-                self.pass = Pass::new(deadline);
-                Next::Pass(Duration::ZERO)
+            Outcome::Permanent if self.any_was_transient => Next::End(Outcome::Transient),
+            Outcome::SecretRefused if !self.has_asked_again => {
+                (self.tried, self.any_was_transient, self.has_asked_again) = (0, false, true);
+                if !self.is_last_round {
+                    self.deadline = Deadline::starting(now, self.deadline.limit());
+                }
+                Next::NewSecret
             }
-            Outcome::SecretRefused | Outcome::NoSecret => self.retry(now),
-            Outcome::Passing | Outcome::Lasting | Outcome::Fatal => Next::End,
+            outcome => Next::End(outcome),
         }
-    }
-
-    fn retry(&mut self, now: Instant) -> Next {
-        let Some(pause) = self.pauses.next() else { return Next::End };
-        let start = Deadline::starting(now, pause).at();
-        let deadline = Deadline::starting(start, self.timeout);
-        self.pass = Pass::new(deadline);
-        Next::Pass(pause)
     }
 }

@@ -1,12 +1,11 @@
-//! Real logins on the paused clock, against brokers and sources that misbehave by a seed.
+//! Real logins on the paused clock, against brokers that misbehave by a seed.
 
 use std::{
     cell::{Cell, RefCell},
-    collections::HashSet,
     future::pending,
     pin::pin,
     sync::{Arc, Mutex},
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
 use futures::future::{Either, select};
@@ -24,23 +23,23 @@ use crate::{
         time::VERDICT,
     },
     dice::Dice,
-    mechanism::{Identity, Lease, MechanismError, MechanismErrorKind, PlainServer, SecretSource},
+    mechanism::{Identity, MechanismError, MechanismErrorKind, PlainServer},
 };
 
-const SECOND: Duration = Duration::from_secs(1);
-const HOUR: Duration = Duration::from_secs(3600);
+pub(in crate::dial) const SECOND: Duration = Duration::from_secs(1);
+pub(in crate::dial) const HOUR: Duration = Duration::from_secs(3600);
 /// Timers are rounded up to this.
-const TICK: Duration = Duration::from_millis(2);
+pub(in crate::dial) const TICK: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Host {
+pub(in crate::dial) enum Host {
     Down,
     Silent,
     Answers { offer: Duration, after: Duration, verdict: Verdict },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Verdict {
+pub(in crate::dial) enum Verdict {
     Yes,
     No,
     Busy,
@@ -48,12 +47,12 @@ enum Verdict {
 }
 
 /// One attempt on `host`, which gives `judge` the secret. All of it is in this one future.
-async fn log_in(
+pub(in crate::dial) async fn log_in(
     attempt: &Attempt,
     host: Host,
     judge: impl Fn(&Secret) -> Option<Verdict> + Send + Sync + 'static,
 ) -> Result<(), Error> {
-    let route = Route { is_local: true, has_certificate: false };
+    let route = Route { is_local: true, with_certificate: None };
     let connector = attempt.fit(credentials::connector(&attempt.plan, false)?, route);
     let (near, far) = duplex(4096);
     let server = async {
@@ -113,7 +112,7 @@ async fn the_search_keeps_its_invariants() {
         let patience = if dice.one_in(5) { dice.millis(&[9000]) } else { HOUR };
 
         let (seen, start) = (RefCell::new(Vec::<Seen>::new()), Instant::now());
-        let call = dialer.log_in_by(async |attempt: Attempt| {
+        let call = dialer.retry_with_secret(async |attempt: Attempt| {
             let (index, sent) = (usize::from(attempt.plan.host.port) - 1, Arc::default());
             let record =
                 Seen { index, began: Instant::now(), sent: Arc::clone(&sent), ended: None };
@@ -172,119 +171,4 @@ async fn the_search_keeps_its_invariants() {
         assert_eq!(tokio::runtime::Handle::current().metrics().num_alive_tasks(), 0, "{case}");
     }
     assert!(refusals > 100 && overtimes > 100 && logins > 100, "{refusals} {overtimes} {logins}");
-}
-
-/// A year of one service's world. Each secret is the number of the period that it was issued in.
-#[derive(Clone, Copy)]
-struct World {
-    seed: u64,
-    start: Instant,
-    /// A token lasts two periods. A password lasts one, and reaches the source late.
-    period: Duration,
-    has_tokens: bool,
-}
-
-impl World {
-    const LONGEST_TROUBLE: Duration = Duration::from_secs(600);
-
-    fn now(self) -> u64 {
-        self.start.elapsed().as_secs()
-    }
-
-    /// Whether a trouble of this kind, which comes at the start of one hour in `every`, is on.
-    fn has(self, kind: u64, every: usize) -> bool {
-        let dice = Dice(Cell::new(self.seed << 40 | kind << 32 | (self.now() / 3600)));
-        dice.one_in(every) && self.now() % 3600 < dice.below(600) as u64
-    }
-
-    fn current(self) -> u64 {
-        self.now() / self.period.as_secs()
-    }
-
-    fn is_good(self, number: u64) -> bool {
-        self.current() - number < if self.has_tokens { 2 } else { 1 }
-    }
-
-    fn source(self) -> SecretSource {
-        let fetch = move || async move {
-            if self.has(0, 5) {
-                return Err("an outage".into());
-            }
-            sleep(if self.has(1, 20) { HOUR } else { Duration::ZERO }).await;
-            let lags = !self.has_tokens && self.now() % self.period.as_secs() < 500;
-            Ok::<_, Box<dyn std::error::Error + Send + Sync>>(
-                self.current().saturating_sub(lags.into()),
-            )
-        };
-        if !self.has_tokens {
-            return SecretSource::new(move || async move { Ok(fetch().await?.to_string()) });
-        }
-        SecretSource::expiring(move || async move {
-            let number = fetch().await?;
-            // The wall's clock does not follow the paused one, so only the life is true.
-            let life = self.period * (number as u32 + 2) - self.start.elapsed();
-            Ok((number.to_string(), SystemTime::now() + life))
-        })
-    }
-}
-
-fn number(secret: &Secret) -> u64 {
-    secret.to_str().unwrap().parse().unwrap()
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_service_stays_connected_for_a_year() {
-    for (seed, has_tokens, hours) in [(1, true, 3), (2, false, 24), (3, false, 1)] {
-        let start = Instant::now();
-        let world = World { seed, start, period: hours * HOUR, has_tokens };
-        let dialer = Dialer::new("amqp://wren@h:1,h:2".parse().unwrap()).retries(u32::MAX);
-        let dialer = dialer.order(["PLAIN"]).secret_source(world.source());
-        let (dice, refused) = (Dice(Cell::new(seed)), Arc::new(Mutex::new(HashSet::new())));
-        let (mut dials, mut renewals) = (0, 0);
-
-        while start.elapsed() < 365 * 24 * HOUR {
-            let began = Instant::now();
-            let dialled = dialer.log_in_by(async |attempt: Attempt| {
-                let refused = refused.clone();
-                let answers = Host::Answers { offer: TICK, after: TICK, verdict: Verdict::Yes };
-                let kind = 2 + u64::from(attempt.plan.host.port);
-                let host = if world.has(kind, 3) { Host::Silent } else { answers };
-                let judge = move |secret: &Secret| {
-                    if world.is_good(number(secret)) {
-                        return None;
-                    }
-                    assert!(!has_tokens, "an expired token is sent");
-                    let is_new = refused.lock().unwrap().insert(number(secret));
-                    assert!(is_new, "a refused password is sent again");
-                    Some(Verdict::No)
-                };
-                log_in(&attempt, host, judge).await.map(|()| attempt.lease.unwrap())
-            });
-            let mut lease: Lease = dialled.await.unwrap();
-            assert!(
-                began.elapsed() < World::LONGEST_TROUBLE + 90 * SECOND,
-                "{:?}",
-                began.elapsed()
-            );
-            dials += 1;
-
-            let renewing = async {
-                loop {
-                    let (since, next) = (Instant::now(), lease.successor().await);
-                    assert!(since.elapsed() >= SECOND, "renewals are in a tight loop");
-                    assert!(world.is_good(number(lease.secret())), "a renewal is late");
-                    (lease, renewals) = (next, renewals + 1);
-                }
-            };
-            // Cuts come at any time, and often just as the trouble begins.
-            let to_the_hour = HOUR - SECOND * (world.now() % 3600) as u32;
-            let life =
-                dice.pick(&[to_the_hour, to_the_hour + 23 * HOUR, dice.millis(&[90_000_000])]);
-            let _: Result<(), _> = timeout(life + TICK, renewing).await;
-            assert!(!has_tokens || world.is_good(number(lease.secret())), "the token has run out");
-        }
-        let refusals = refused.lock().unwrap().len();
-        assert!(dials > 500, "{dials}");
-        assert!(if has_tokens { renewals > 1000 } else { refusals > 5 }, "{renewals} {refusals}");
-    }
 }

@@ -56,12 +56,19 @@ pub(in crate::dial) fn host_and_port(place: &str, default: u16) -> Result<(Strin
     let port = match digits.map(str::parse) {
         _ if matches!(port, "" | ":") => default,
         Some(Ok(port @ 1..)) => port,
-        _ if place.parse::<Ipv6Addr>().is_ok() => {
+        _ if seems_ipv6(place) => {
             return Err("an IPv6 address needs brackets, as in [::1]".into());
         }
         _ => return Err("the port is not a number from 1 to 65535".into()),
     };
     Ok((host(name)?, port))
+}
+
+/// Whether `place` reads as an IPv6 address without brackets, perhaps with a zone or a port.
+fn seems_ipv6(place: &str) -> bool {
+    let address = place.split('%').next().unwrap_or(place);
+    let without_port = address.rsplit_once(':').map_or(address, |(address, _)| address);
+    [address, without_port].iter().any(|it| it.parse::<Ipv6Addr>().is_ok())
 }
 
 /// A host name in its ASCII form, or an address without brackets.

@@ -37,7 +37,7 @@ impl ClientMechanism for AmqPlain {
     }
 
     fn properties(&self) -> Properties {
-        Properties::default().with_single_message(true)
+        Properties::default().with_single_message(true).with_renewable(true)
     }
 
     fn authenticate<'a>(

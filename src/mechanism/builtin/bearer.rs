@@ -12,7 +12,7 @@ use crate::{
 
 pub(super) fn properties() -> Properties {
     // Only a failure takes a second message.
-    Properties::default().with_strength(30).with_single_message(true)
+    Properties::default().with_strength(30).with_single_message(true).with_renewable(true)
 }
 
 /// Refuses a name or a fixed token that would end its pair early.

@@ -33,7 +33,7 @@ impl ClientMechanism for Login {
     }
 
     fn properties(&self) -> Properties {
-        Properties::default().with_strength(10)
+        Properties::default().with_strength(10).with_renewable(true)
     }
 
     fn authenticate<'a>(

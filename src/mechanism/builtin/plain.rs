@@ -61,7 +61,7 @@ impl ClientMechanism for Plain {
     }
 
     fn properties(&self) -> Properties {
-        Properties::default().with_single_message(true)
+        Properties::default().with_single_message(true).with_renewable(true)
     }
 
     fn check(&self, _: &Context) -> Result<(), MechanismError> {

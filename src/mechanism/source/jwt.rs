@@ -1,6 +1,6 @@
-//! When a JWT says that it expires: <https://www.rfc-editor.org/rfc/rfc7519#section-4.1.4>
+//! Reads the dates of a JWT: <https://www.rfc-editor.org/rfc/rfc7519#section-4.1.4>
 //!
-//! Nothing is verified. One claim is not worth a JSON crate to those who use no feature.
+//! Nothing is verified. Two claims are not worth a JSON crate to those who use no feature.
 
 use std::time::{Duration, SystemTime};
 
@@ -8,15 +8,45 @@ use zeroize::Zeroizing;
 
 const MAX_BYTES: usize = 1 << 20;
 
-pub(super) fn expiry(token: &[u8]) -> Option<SystemTime> {
-    let parts: Vec<_> = token.splitn(4, |&byte| byte == b'.').collect();
-    let [header, claims, _signature] = parts[..] else { return None };
-    if token.len() > MAX_BYTES || !base64url(header)?.trim_ascii_start().starts_with(b"{") {
-        return None;
+pub(super) struct Jwt<'a> {
+    header: &'a [u8],
+    signature: &'a [u8],
+    pub(super) issued: Option<SystemTime>,
+    pub(super) expiry: Option<SystemTime>,
+}
+
+impl<'a> Jwt<'a> {
+    pub(super) fn parse(token: &'a [u8]) -> Option<Self> {
+        let parts: Vec<_> = token.splitn(4, |&byte| byte == b'.').collect();
+        let [header, claims, signature] = parts[..] else { return None };
+        if token.len() > MAX_BYTES || !base64url(header)?.trim_ascii_start().starts_with(b"{") {
+            return None;
+        }
+        let claims = base64url(claims)?;
+        let claims = str::from_utf8(&claims).ok()?;
+        Some(Self { header, signature, issued: date(claims, "iat"), expiry: date(claims, "exp") })
     }
-    let claims = base64url(claims)?;
-    let value = member(str::from_utf8(&claims).ok()?, "exp")?;
-    let seconds = value.split([',', '}']).next()?.trim().parse().ok()?;
+
+    /// Whether `next` looks like the first part of a token such as this one, as when it was read
+    /// from a file that is still being written.
+    pub(super) fn shows_as_truncated(&self, next: &[u8]) -> bool {
+        // `{"` and a letter, in Base64.
+        const START: &[u8] = b"eyJ";
+
+        let parts: Vec<_> = next.splitn(4, |&byte| byte == b'.').collect();
+        match parts[..] {
+            // The header names the key, and the signatures of one key have one length.
+            [header, _, signature] if header == self.header => {
+                signature.len() < self.signature.len()
+            }
+            [_] | [_, _] | [_, _, b""] => next.starts_with(START) || START.starts_with(next),
+            _ => false,
+        }
+    }
+}
+
+fn date(claims: &str, name: &str) -> Option<SystemTime> {
+    let seconds = member(claims, name)?.split([',', '}']).next()?.trim().parse().ok()?;
     SystemTime::UNIX_EPOCH.checked_add(Duration::try_from_secs_f64(seconds).ok()?)
 }
 

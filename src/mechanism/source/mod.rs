@@ -1,7 +1,7 @@
 //! A password or token that changes while the program runs.
 //!
-//! `held` decides what may be used and when to ask again. `file` and `jwt` read, and `wrapper` has
-//! any mechanism draw on a source.
+//! `cache` decides which secret may be used, and when to fetch another. `file` and `jwt` parse.
+//! `wrapper` lets any mechanism log in with a source's secret.
 
 use std::{
     error::Error as StdError,
@@ -13,18 +13,19 @@ use std::{
 
 use tokio::time::timeout;
 
-use self::held::{Held, Issue, Now};
+#[cfg(feature = "dial-lite")]
+pub(crate) use self::cache::resend_delay;
+use self::cache::{Credential, Entry, Fetched, Now, SecretCache};
 use super::{BoxFuture, ClientMechanism, MechanismError, MechanismErrorKind};
 use crate::Secret;
 
+mod cache;
 mod file;
-mod held;
 mod jwt;
 mod wrapper;
 
 type BoxError = Box<dyn StdError + Send + Sync>;
 type Fetch = dyn Fn() -> BoxFuture<'static, Result<Fetched, BoxError>> + Send + Sync;
-type Fetched = (Secret, Option<SystemTime>);
 
 /// Where a password or token comes from, if it rotates or expires. Clones are the same source.
 ///
@@ -39,13 +40,15 @@ type Fetched = (Secret, Option<SystemTime>);
 /// ```
 ///
 /// - A secret with an expiry is reused for half of its life. One without, and a file, is fetched
-///   for each login. The expiry of a JWT is read from it.
+///   for each login. The expiry of a JWT is read from it. If our clock is behind its `iat`, its
+///   life counts from when it was fetched.
 /// - Callers that come at once share one fetch.
 /// - If a fetch fails, the last secret serves until it expires or is refused. After that the error
 ///   is [`Transient`](MechanismErrorKind::Transient).
-/// - A secret that a server has refused is not sent again until another has logged in. For so long
-///   the source counts as failing, so a rotation that lags locks no account. The last 16 are
-///   remembered.
+/// - A JWT that is cut short, as in a half-written file, does not replace one that is still good.
+/// - A refused secret is held back for 10 s, and after further refusals for 1, 4 and then 15
+///   minutes. The source counts as failing meanwhile, but a new secret is used at once. The last
+///   16 refused secrets are remembered, until a login succeeds.
 #[derive(Clone)]
 pub struct SecretSource {
     shared: Arc<Shared>,
@@ -54,14 +57,25 @@ pub struct SecretSource {
 
 struct Shared {
     fetch: Box<Fetch>,
-    /// Whether a secret is reused without asking. A file costs too little to risk missing a change.
-    reuses: bool,
-    held: Mutex<Held>,
-    /// Locked for as long as a fetch runs.
-    turn: tokio::sync::Mutex<()>,
-    /// Locked by the one dial that finds out whether the secret is still good.
+    kind: Kind,
+    cache: Mutex<SecretCache>,
+    /// Held while a fetch runs.
+    fetch_lock: tokio::sync::Mutex<()>,
+    /// Held by the one dial that finds out whether the secret is still good.
     #[cfg_attr(not(feature = "dial-lite"), expect(dead_code))]
-    trial: tokio::sync::Mutex<()>,
+    first_use_lock: tokio::sync::Mutex<()>,
+}
+
+#[derive(PartialEq)]
+enum Kind {
+    /// It is read for every login, since that costs too little to risk missing a change.
+    File,
+    Closure,
+    ClosureWithUser,
+}
+
+fn without_user(secret: impl Into<Secret>, expiry: Option<SystemTime>) -> Fetched {
+    (Credential { user: None, secret: secret.into() }, expiry)
 }
 
 impl SecretSource {
@@ -76,9 +90,9 @@ impl SecretSource {
         F: Future<Output = Result<S, Box<dyn StdError + Send + Sync>>> + Send + 'static,
         S: Into<Secret>,
     {
-        Self::of(true, move || {
+        Self::of(Kind::Closure, move || {
             let fetching = fetch();
-            Box::pin(async { Ok((fetching.await?.into(), None)) })
+            Box::pin(async { Ok(without_user(fetching.await?, None)) })
         })
     }
 
@@ -89,9 +103,42 @@ impl SecretSource {
         F: Send + 'static,
         S: Into<Secret>,
     {
-        Self::of(true, move || {
+        Self::of(Kind::Closure, move || {
             let fetching = fetch();
-            Box::pin(async { fetching.await.map(|(secret, end)| (secret.into(), Some(end))) })
+            Box::pin(async { fetching.await.map(|(secret, end)| without_user(secret, Some(end))) })
+        })
+    }
+
+    /// Like [`new`](Self::new), where `fetch` gives the user name, the password, and their expiry
+    /// if it is known. Vault's dynamic credentials have a new name with each password.
+    ///
+    /// The name replaces the one in a dialer's address, or the one that was given to
+    /// `SaslConnector::with_secret_source`. An open connection cannot change its user, so a
+    /// password under a new name is never sent by `update-secret`.
+    ///
+    /// ```
+    /// use std::time::{Duration, SystemTime};
+    ///
+    /// # async fn ask_vault() -> std::io::Result<(String, String, Duration)> { unreachable!() }
+    /// let source = amqp_sasl::mechanism::SecretSource::with_user(|| async {
+    ///     let (user, password, lease) = ask_vault().await?;
+    ///     Ok((user, password, Some(SystemTime::now() + lease)))
+    /// });
+    /// ```
+    pub fn with_user<F, S>(fetch: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<
+            Output = Result<(String, S, Option<SystemTime>), Box<dyn StdError + Send + Sync>>,
+        >,
+        F: Send + 'static,
+        S: Into<Secret>,
+    {
+        Self::of(Kind::ClosureWithUser, move || {
+            let fetching = fetch();
+            Box::pin(async {
+                let (user, secret, expiry) = fetching.await?;
+                Ok((Credential { user: Some(user), secret: secret.into() }, expiry))
+            })
         })
     }
 
@@ -101,18 +148,23 @@ impl SecretSource {
     /// byte-order mark. Line breaks are dropped. Spaces are kept, since a password can have them.
     pub fn file(path: impl Into<PathBuf>) -> Self {
         let file = Arc::new(file::SecretFile::new(path.into()));
-        Self::of(false, move || {
+        Self::of(Kind::File, move || {
             let file = file.clone();
-            Box::pin(async move { Ok((file.read().await?, None)) })
+            Box::pin(async move { Ok(without_user(file.read().await?, None)) })
         })
     }
 
     fn of(
-        reuses: bool,
+        kind: Kind,
         fetch: impl Fn() -> BoxFuture<'static, Result<Fetched, BoxError>> + Send + Sync + 'static,
     ) -> Self {
-        let (fetch, held, turn) = (Box::new(fetch), Mutex::default(), Default::default());
-        let shared = Arc::new(Shared { fetch, reuses, held, turn, trial: Default::default() });
+        let shared = Arc::new(Shared {
+            fetch: Box::new(fetch),
+            kind,
+            cache: Mutex::default(),
+            fetch_lock: Default::default(),
+            first_use_lock: Default::default(),
+        });
         Self { shared, timeout: Duration::from_secs(10) }
     }
 
@@ -124,16 +176,46 @@ impl SecretSource {
         self
     }
 
+    /// Sets whether a refused secret is sent again after a while, for all clones of this source.
+    /// On by default, since RabbitMQ refuses a good password while its directory is down.
+    ///
+    /// Switch it off for an account that locks after a few failures. A refused secret is then held
+    /// back until another has logged in, or you call [`forget_refusals`](Self::forget_refusals).
+    #[must_use]
+    pub fn resend_refused(self, resend: bool) -> Self {
+        self.cache().never_resends = !resend;
+        self
+    }
+
     /// A mechanism that logs in with this source's secret, as the one that `make` builds of it.
     ///
     /// `make` is called for each new secret, and once now with a placeholder, to learn the
-    /// mechanism's name and properties.
+    /// mechanism's name and properties. It cannot be told a user name, so with a source from
+    /// [`with_user`](Self::with_user) the mechanism is unusable.
     pub fn mechanism<M, F>(&self, make: F) -> impl ClientMechanism + fmt::Debug + use<M, F>
     where
         M: ClientMechanism,
         F: Fn(Secret) -> M + Send + Sync + 'static,
     {
-        wrapper::Wrapper::new(self.clone(), make)
+        wrapper::Wrapper::new(self.clone(), None, move |_, secret| make(secret))
+    }
+
+    /// Like [`mechanism`](Self::mechanism). `make` is given the source's user name, or else `user`.
+    #[cfg(feature = "scram")]
+    pub(crate) fn mechanism_for<M, F>(
+        &self,
+        user: String,
+        make: F,
+    ) -> impl ClientMechanism + use<M, F>
+    where
+        M: ClientMechanism,
+        F: Fn(String, Secret) -> M + Send + Sync + 'static,
+    {
+        wrapper::Wrapper::new(self.clone(), Some(user), make)
+    }
+
+    pub(crate) fn gives_user(&self) -> bool {
+        self.shared.kind == Kind::ClosureWithUser
     }
 
     /// The secret that a login would use now.
@@ -145,57 +227,58 @@ impl SecretSource {
         Ok(self.lease(Duration::MAX).await?.secret().clone())
     }
 
-    /// Lets the secrets that were refused be sent again, as when it was the broker that lagged behind
-    /// a rotation, or its directory that was down.
+    /// Lets the secrets that were refused be sent again at once, as when you know that the broker
+    /// was at fault.
     pub fn forget_refusals(&self) {
-        self.held().forget_refusals();
+        self.cache().forget_refusals();
     }
 
-    /// Waits up to `limit` for the verdict on another dial's secret, and then keeps others waiting
-    /// in its turn. So a pool that has lost its connections tries an old password once.
+    /// Makes concurrent dials try the secret one at a time, until one is accepted. So a pool that has
+    /// lost its connections sends an old password once. Gives up waiting after `limit`.
     #[cfg(feature = "dial-lite")]
-    pub(crate) async fn trial(&self, limit: Duration) -> Option<tokio::sync::MutexGuard<'_, ()>> {
-        let turn = timeout(limit, self.shared.trial.lock()).await.ok();
-        turn.filter(|_| !self.held().was_just_accepted(Now::get()))
+    pub(crate) async fn lock_first_use(
+        &self,
+        limit: Duration,
+    ) -> Option<tokio::sync::MutexGuard<'_, ()>> {
+        let guard = timeout(limit, self.shared.first_use_lock.lock()).await.ok();
+        guard.filter(|_| !self.cache().was_just_accepted(Now::get()))
     }
 
-    /// Waits for a fetch no longer than `limit`, or half of that if the last secret can serve.
+    /// Gives the secret to use now. A fetch may take `limit`, or half of that if the last secret
+    /// can still serve.
     pub(crate) async fn lease(&self, limit: Duration) -> Result<Lease, MechanismError> {
-        if !(self.shared.reuses && self.held().is_fresh(Now::get())) {
-            let can_fall_back = self.held().usable(Now::get()).is_ok();
+        if self.shared.kind == Kind::File || !self.cache().is_fresh(Now::get()) {
+            let can_fall_back = self.cache().usable(Now::get()).is_ok();
             let limit = self.timeout.min(if can_fall_back { limit / 2 } else { limit });
             if timeout(limit, self.fetch()).await.is_err() {
-                self.note(Err(format!("timed out after {limit:?} while fetching it").into()));
+                self.on_fetched(Err(format!("timed out after {limit:?} while fetching it").into()));
             }
         }
-        match self.held().usable(Now::get()) {
-            Ok(issue) => Ok(Lease { source: self.clone(), issue }),
+        match self.cache().usable(Now::get()) {
+            Ok(entry) => Ok(Lease { source: self.clone(), entry }),
             Err(why) => Err(MechanismError::new(MechanismErrorKind::Transient, why)),
         }
     }
 
+    /// Fetches, unless another caller's fetch ends while this one waits for the lock.
     async fn fetch(&self) {
-        let fetches = self.held().fetches();
-        let _turn = self.shared.turn.lock().await;
-        if self.held().fetches() == fetches {
-            self.note((self.shared.fetch)().await);
+        let fetches = self.cache().fetches();
+        let _guard = self.shared.fetch_lock.lock().await;
+        if self.cache().fetches() == fetches {
+            self.on_fetched((self.shared.fetch)().await);
         }
     }
 
-    fn note(&self, fetched: Result<Fetched, BoxError>) {
-        let fetched = fetched.map(|(secret, expiry)| {
-            let expiry = expiry.or_else(|| jwt::expiry(secret.as_bytes()));
-            (secret, expiry)
-        });
+    fn on_fetched(&self, fetched: Result<Fetched, BoxError>) {
         if let Err(error) = &fetched {
             let error = crate::text::Escaped(error.to_string());
             tracing::warn!(%error, "could not fetch the secret");
         }
-        self.held().note(fetched, Now::get());
+        self.cache().on_fetched(fetched, Now::get());
     }
 
-    fn held(&self) -> MutexGuard<'_, Held> {
-        self.shared.held.lock().unwrap_or_else(PoisonError::into_inner)
+    fn cache(&self) -> MutexGuard<'_, SecretCache> {
+        self.shared.cache.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -205,57 +288,77 @@ impl fmt::Debug for SecretSource {
     }
 }
 
-/// One secret of a source, and the way to tell that source what became of it.
+/// One secret of a source. Through it, the source is told whether the server accepted that secret.
 #[derive(Clone)]
 pub(crate) struct Lease {
     source: SecretSource,
-    issue: Arc<Issue>,
+    entry: Arc<Entry>,
 }
 
 impl Lease {
     pub(crate) fn secret(&self) -> &Secret {
-        &self.issue.secret
+        &self.entry.credential.secret
     }
 
     pub(crate) fn expiry(&self) -> Option<SystemTime> {
-        self.issue.expiry()
+        self.entry.expiry()
     }
 
     pub(crate) fn refuse(&self) {
-        self.source.held().refuse(self.secret());
+        self.source.cache().on_refused(&self.entry.credential, Now::get());
     }
 
     pub(crate) fn accept(&self) {
-        self.source.held().accept(self.secret(), Now::get());
+        self.source.cache().on_accepted(&self.entry.credential, Now::get());
     }
 
-    pub(crate) fn is_refused(&self) -> bool {
-        self.source.held().is_refused(self.secret())
+    /// Whether this secret has been refused, and may not be sent again yet.
+    pub(crate) fn is_held_back(&self) -> bool {
+        self.source.cache().is_held_back(&self.entry.credential, Now::get())
     }
 
     fn is_usable_for(&self, source: &SecretSource) -> bool {
         Arc::ptr_eq(&self.source.shared, &source.shared)
-            && !self.is_refused()
-            && !self.issue.has_expired(Now::get())
+            && !self.is_held_back()
+            && !self.entry.has_expired(Now::get())
+    }
+}
+
+#[cfg(feature = "dial-lite")]
+impl Lease {
+    /// The user name, if the source gives one.
+    pub(crate) fn user(&self) -> Option<&str> {
+        self.entry.credential.user.as_deref()
     }
 
-    /// Waits until this secret is due for renewal, and then until the source gives another. For one
-    /// with no expiry that is never.
-    #[cfg(any(feature = "lapin", all(test, feature = "dial-lite")))]
+    /// Whether this secret has been refused since the last login, however long ago.
+    pub(crate) fn was_refused(&self) -> bool {
+        self.source.cache().was_refused(&self.entry.credential)
+    }
+
+    /// Waits for the successor, and gives it if `update-secret` can send it. A secret under another
+    /// user name needs a new connection.
+    #[cfg(feature = "lapin")]
+    pub(crate) async fn renewal(&self) -> Option<Self> {
+        Some(self.successor().await).filter(|next| next.user() == self.user())
+    }
+
+    /// Waits until this secret is due for renewal, and then until the source gives another. It never
+    /// returns for a secret with no expiry.
     pub(crate) async fn successor(&self) -> Self {
-        let mut issue = self.issue.clone();
+        let mut entry = self.entry.clone();
         loop {
-            let Some(pause) = issue.pause_before_renewal(Now::get()) else {
+            let Some(pause) = entry.pause_before_renewal(Now::get()) else {
                 return std::future::pending().await;
             };
             tokio::time::sleep(pause).await;
-            if issue.is_fresh(Now::get()) {
+            if entry.is_fresh(Now::get()) {
                 continue;
             }
             match self.source.lease(Duration::MAX).await {
-                Ok(next) if next.secret() != self.secret() => return next,
-                // Its life may have been extended.
-                Ok(same) => issue = same.issue,
+                Ok(next) if next.entry.credential != entry.credential => return next,
+                // The source may have extended the secret's life.
+                Ok(same) => entry = same.entry,
                 Err(error) => tracing::warn!(%error, "cannot renew the secret yet"),
             }
         }

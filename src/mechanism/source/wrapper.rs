@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use super::SecretSource;
+use super::{Credential, SecretSource};
 use crate::{
     Secret,
     mechanism::{
@@ -15,44 +15,59 @@ use crate::{
     },
 };
 
+const NEEDS_USER: MechanismError = MechanismError::unusable(
+    "the source gives a user name, which `SecretSource::mechanism` cannot pass on: use \
+     `Dialer::secret_source` or `SaslConnector::with_secret_source`",
+);
+
 pub(super) struct Wrapper<M, F> {
     source: SecretSource,
+    /// For a source that gives no user name. `None` if `make` ignores the name.
+    default_user: Option<String>,
     make: F,
-    /// Made of a placeholder. It never logs in.
-    model: M,
-    /// Kept for as long as its secret lasts, since SCRAM's holds the derived keys.
-    last: Mutex<Option<(Secret, Arc<M>)>>,
+    /// Made with a placeholder for a secret. It never logs in.
+    prototype: M,
+    /// Kept for as long as its secret lasts, since a SCRAM mechanism caches the derived keys.
+    last: Mutex<Option<(Credential, Arc<M>)>>,
 }
 
-impl<M, F: Fn(Secret) -> M> Wrapper<M, F> {
-    pub(super) fn new(source: SecretSource, make: F) -> Self {
-        Self { source, model: make("placeholder".into()), make, last: Mutex::default() }
+impl<M, F: Fn(String, Secret) -> M> Wrapper<M, F> {
+    pub(super) fn new(source: SecretSource, default_user: Option<String>, make: F) -> Self {
+        let user = if source.gives_user() { Some("placeholder") } else { default_user.as_deref() };
+        let prototype = make(user.unwrap_or_default().into(), "placeholder".into());
+        Self { source, default_user, make, prototype, last: Mutex::default() }
     }
 
-    fn with(&self, secret: &Secret) -> Arc<M> {
+    fn with(&self, credential: &Credential) -> Arc<M> {
         let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
-        last.take_if(|(old, _)| old != secret);
-        last.get_or_insert_with(|| (secret.clone(), Arc::new((self.make)(secret.clone()))))
-            .1
-            .clone()
+        last.take_if(|(old, _)| old != credential);
+        let (_, mechanism) = last.get_or_insert_with(|| {
+            let Credential { user, secret } = credential.clone();
+            let user = user.or_else(|| self.default_user.clone()).unwrap_or_default();
+            (credential.clone(), Arc::new((self.make)(user, secret)))
+        });
+        mechanism.clone()
     }
 }
 
 impl<M, F> ClientMechanism for Wrapper<M, F>
 where
     M: ClientMechanism,
-    F: Fn(Secret) -> M + Send + Sync + 'static,
+    F: Fn(String, Secret) -> M + Send + Sync + 'static,
 {
     fn name(&self) -> &str {
-        self.model.name()
+        self.prototype.name()
     }
 
     fn properties(&self) -> Properties {
-        self.model.properties()
+        self.prototype.properties()
     }
 
     fn check(&self, context: &Context) -> Result<(), MechanismError> {
-        self.model.check(context)
+        if self.source.gives_user() && self.default_user.is_none() {
+            return Err(NEEDS_USER);
+        }
+        self.prototype.check(context)
     }
 
     fn secret_source(&self) -> Option<&SecretSource> {
@@ -69,13 +84,13 @@ where
                 Some(lease) => lease.clone(),
                 None => self.source.lease(Duration::MAX).await?,
             };
-            let mechanism = self.with(lease.secret());
+            let mechanism = self.with(&lease.entry.credential);
             mechanism.check(server.context())?;
             server.mailbox.set_expiry(lease.expiry());
             let result = mechanism.authenticate(server).await;
             match &result {
                 Err(error) if error.kind() == MechanismErrorKind::Refused => lease.refuse(),
-                // A dialer does that itself, as some brokers judge only the open.
+                // A dialer accepts its own lease later, since some brokers refuse only at the open.
                 Ok(()) if given.is_none() => lease.accept(),
                 _ => {}
             }
@@ -86,6 +101,6 @@ where
 
 impl<M: ClientMechanism, F> fmt::Debug for Wrapper<M, F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple(self.model.name()).field(&self.source).finish()
+        f.debug_tuple(self.prototype.name()).field(&self.source).finish()
     }
 }

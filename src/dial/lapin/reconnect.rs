@@ -1,0 +1,86 @@
+//! The reconnecting loop, on connections of lapin.
+
+use std::time::Duration;
+
+use futures::FutureExt;
+use lapin::{Connection, ConnectionProperties};
+use tokio::sync::Mutex;
+
+use super::{
+    handshake::Handshake,
+    open::{OpenError, open},
+};
+use crate::{
+    dial::{
+        CancellationToken, Reconnector,
+        reconnect::{BoxError, Connected, successor_of},
+        round::Round,
+        search::Outcome,
+    },
+    mechanism::Lease,
+};
+
+impl Reconnector {
+    /// Runs `work` on one AMQP 0-9-1 connection after another, each opened as by
+    /// [`Dialer::open_lapin`](crate::dial::Dialer::open_lapin). Leave `enable_auto_recover` off: it
+    /// gets no retries here.
+    ///
+    /// # Errors
+    ///
+    /// Only if a dial fails for a lasting reason before the first connection is open.
+    pub async fn run_lapin<F, E>(
+        self,
+        properties: ConnectionProperties,
+        work: impl FnMut(Connection, CancellationToken) -> F,
+    ) -> lapin::Result<()>
+    where
+        F: Future<Output = Result<(), E>>,
+        E: Into<BoxError>,
+    {
+        let properties = properties.configure_backoff(|back_off| back_off.with_max_times(0));
+        let dialer = self.dialer.clone();
+        // Kept across rounds that fail. Otherwise each would cost a thread, and an error in lapin's log.
+        let waiting = Mutex::new(None);
+        let dial = async |round: Round| {
+            let mut waiting = waiting.lock().await;
+            let handshake = match waiting.take() {
+                Some(handshake) => handshake,
+                None => Handshake::begin(&dialer, properties.clone())
+                    .await
+                    .map_err(|error| (Outcome::Fatal, error))?,
+            };
+            let properties = &handshake.properties;
+            let attempt = |attempt| open(attempt, properties, None);
+            let opened = match dialer.dial_round(dialer.settings.source(), round, attempt).await {
+                Ok(opened) => opened,
+                Err(failure) => {
+                    *waiting = Some(handshake);
+                    return Err(failure);
+                }
+            };
+            let watcher = opened.io.watcher();
+            // lapin's heartbeat timer runs even while it waits to write.
+            let ended = watcher.ended(Duration::MAX).map(BoxError::from).boxed();
+            let outdated = match opened.lease.clone() {
+                Some(lease) if opened.renews => user_changes(lease).boxed(),
+                lease => successor_of(lease).boxed(),
+            };
+            match handshake.finish(opened).await {
+                Ok(connection) => {
+                    Ok(Connected { connection, ended, outdated, closer: Box::new(watcher) })
+                }
+                Err(error) => {
+                    Err((Outcome::Transient, OpenError::Lapin { is_transient: true, error }))
+                }
+            }
+        };
+        Ok(self.run(dial, work).await?)
+    }
+}
+
+/// Waits until the source gives a secret under another user name.
+async fn user_changes(mut lease: Lease) {
+    while let Some(renewed) = lease.renewal().await {
+        lease = renewed;
+    }
+}

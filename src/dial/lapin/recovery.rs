@@ -1,0 +1,128 @@
+//! Gives lapin its sockets: the first, and one for each recovery by `enable_auto_recover`.
+
+use std::{
+    cell::Cell,
+    fmt, mem,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use backon::{BackoffBuilder, ExponentialBuilder};
+use lapin::{ConnectionProperties, ErrorKind};
+use tokio::sync::oneshot;
+use tokio_util::compat::TokioAsyncReadCompatExt;
+
+use super::{
+    open::{OpenError, Opened, open},
+    reactor::Socket,
+    stand_in::{self, Greeting, StandIn},
+};
+use crate::{
+    amqp091::{FieldTable, HandOver, Tune},
+    dial::{Dialer, search::Retry},
+};
+
+/// What lasts from one of lapin's sockets to the next.
+pub(super) struct Recovery {
+    dialer: Dialer,
+    back_off: ExponentialBuilder,
+    state: Mutex<State>,
+}
+
+enum State {
+    /// The `Handshake` is at the other end of both channels.
+    New {
+        greeted: oneshot::Sender<Greeting>,
+        opened: oneshot::Receiver<Opened>,
+    },
+    /// A dial is under way, or the first has failed.
+    NotOpened,
+    Opened {
+        properties: FieldTable,
+        tune: Tune,
+    },
+    GivenUp(lapin::Error),
+}
+
+impl Recovery {
+    /// Takes the back-off out of `properties`, since lapin would retry even a refusal at once. lapin
+    /// is left the one retry that it needs to begin a recovery, and regains it with each connection.
+    pub(super) fn new(
+        dialer: &Dialer,
+        properties: ConnectionProperties,
+        greeted: oneshot::Sender<Greeting>,
+        opened: oneshot::Receiver<Opened>,
+    ) -> (Self, ConnectionProperties) {
+        let users = Cell::new(ExponentialBuilder::default());
+        let properties = properties.configure_backoff(|back_off| {
+            users.set(back_off);
+            let retries = back_off.build().take(1).count();
+            ExponentialBuilder::default().with_min_delay(Duration::ZERO).with_max_times(retries)
+        });
+        let state = Mutex::new(State::New { greeted, opened });
+        (Self { dialer: dialer.clone(), back_off: users.get(), state }, properties)
+    }
+
+    pub(super) async fn socket(self: Arc<Self>) -> lapin::Result<Socket> {
+        let state = mem::replace(&mut *self.state(), State::NotOpened);
+        let socket = match state {
+            State::New { greeted, opened } => HandOver::spawn(async move |pipe| {
+                let mut lapin = StandIn::new(pipe);
+                let greeting = lapin.greet().await?;
+                let properties = greeting.properties.clone();
+                let _ = greeted.send(greeting);
+                let opened = opened.await.map_err(|_| stand_in::broke_off())?;
+                *self.state() = State::Opened { properties, tune: opened.tune };
+                lapin.present(opened).await
+            }),
+            // A stream that breaks makes lapin clear up, which an error here would not.
+            State::NotOpened => HandOver::spawn(|_| async { Err(stand_in::broke_off()) }),
+            State::Opened { properties, tune } => {
+                // A task, so that neither a source's panic nor the runtime's end kills lapin's thread.
+                let opened = match tokio::spawn(self.clone().redial(properties, tune)).await {
+                    Ok(redialled) => redialled.map_err(|error| self.give_up(&error))?,
+                    Err(_) => {
+                        return Err(self.give_up(&"a callback panicked, or the runtime ended"));
+                    }
+                };
+                HandOver::spawn(async |pipe| {
+                    let mut lapin = StandIn::new(pipe);
+                    lapin.greet().await?;
+                    lapin.present(opened).await
+                })
+            }
+            State::GivenUp(error) => return Err(error),
+        };
+        Ok(socket.compat())
+    }
+
+    async fn redial(
+        self: Arc<Self>,
+        properties: FieldTable,
+        tune: Tune,
+    ) -> Result<Opened, OpenError> {
+        let (settings, mut back_off) = (&self.dialer.settings, self.back_off.build());
+        // Prevents a tight loop, where a broker drops each connection at once.
+        let wait = back_off.next().unwrap_or_default();
+        tracing::warn!(?wait, "the connection is lost, and will be dialled again");
+        tokio::time::sleep(wait).await;
+        let pauses = settings.retries.after_a_loss().pauses().chain(back_off);
+        let attempt = |attempt| open(attempt, &properties, Some(tune));
+        let opened = self.dialer.retry(settings.source(), Retry::Always, pauses, attempt).await?;
+        *self.state() = State::Opened { properties, tune: opened.tune };
+        Ok(opened)
+    }
+
+    fn give_up(&self, reason: &dyn fmt::Display) -> lapin::Error {
+        tracing::error!(%reason, "gave up reconnecting");
+        // Of the kinds that lapin takes for final, only this one has room for a reason.
+        let error = ErrorKind::AuthProviderError(format!("gave up reconnecting: {reason}"));
+        let error = lapin::Error::from(error);
+        *self.state() = State::GivenUp(error.clone());
+        error
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

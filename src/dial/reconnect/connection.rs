@@ -1,0 +1,52 @@
+//! The reconnecting loop, on this crate's own connections.
+
+use futures::FutureExt;
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    BoxError, Reconnector,
+    driver::{Connected, successor_of},
+};
+use crate::{
+    connection::{Connection, ConnectionError, ConnectionOptions},
+    dial::{attempt::Attempt, open::open_or_follow},
+};
+
+impl Reconnector {
+    /// Runs `work` on one AMQP 1.0 connection after another, each opened as by
+    /// [`Dialer::open`](crate::dial::Dialer::open).
+    ///
+    /// # Errors
+    ///
+    /// Only if a dial fails for a lasting reason before the first connection is open.
+    pub async fn run_connection<F, E>(
+        self,
+        options: &ConnectionOptions,
+        work: impl FnMut(Connection, CancellationToken) -> F,
+    ) -> Result<(), ConnectionError>
+    where
+        F: Future<Output = Result<(), E>>,
+        E: Into<BoxError>,
+    {
+        let (dialer, attempt) = (self.dialer.clone(), |attempt| dial(attempt, options));
+        self.run(|round| dialer.dial_round(dialer.settings.source(), round, attempt), work).await
+    }
+}
+
+async fn dial(
+    attempt: Attempt,
+    options: &ConnectionOptions,
+) -> Result<Connected<Connection>, ConnectionError> {
+    let lease = attempt.lease.clone();
+    let connection = open_or_follow(attempt, options).await?;
+    let monitor = connection.monitor();
+    let ended =
+        async move { monitor.closed().await.err().unwrap_or(ConnectionError::Closed).into() };
+    Ok(Connected {
+        ended: ended.boxed(),
+        outdated: successor_of(lease.filter(|_| connection.login_expiry().is_some())).boxed(),
+        // A second handle. Dropping either one closes the connection.
+        closer: Box::new(Connection(connection.0.clone())),
+        connection,
+    })
+}

@@ -1,0 +1,186 @@
+//! Carries out the machine's actions, and tells it what happens. It knows no protocol.
+
+use std::{
+    future::{pending, poll_fn},
+    pin::{Pin, pin},
+    task::{Context, Poll},
+};
+
+use futures::{
+    FutureExt,
+    future::{BoxFuture, Fuse},
+};
+use tokio::time::{Instant, sleep_until};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::{
+    BoxError, Reconnector,
+    machine::{Action, Machine},
+};
+use crate::{
+    dial::{failure::Failure, round::Round, search::Outcome},
+    mechanism::Lease,
+    text::Escaped,
+};
+
+const RETURNED_UNASKED: &str = "the work returned before it was asked to finish";
+
+/// What a successful dial gives the loop.
+pub(in crate::dial) struct Connected<C> {
+    /// For the work.
+    pub(in crate::dial) connection: C,
+    /// Says why the connection has ended.
+    pub(in crate::dial) ended: BoxFuture<'static, BoxError>,
+    /// Resolves when the source has a new secret that only a new connection can use.
+    pub(in crate::dial) outdated: BoxFuture<'static, ()>,
+    /// Closes the connection when it is dropped, whoever holds `connection`.
+    pub(in crate::dial) closer: Box<dyn Send>,
+}
+
+/// The `outdated` of a connection that cannot renew its secret. `lease` is the secret that logged in.
+pub(in crate::dial) async fn successor_of(lease: Option<Lease>) {
+    match lease {
+        Some(lease) => drop(lease.successor().await),
+        None => pending().await,
+    }
+}
+
+/// The work on one connection. Its fields are dropped in this order.
+struct Run<W> {
+    work: Pin<Box<Fuse<W>>>,
+    finish: CancellationToken,
+    ended: Fuse<BoxFuture<'static, BoxError>>,
+    outdated: Fuse<BoxFuture<'static, ()>>,
+    _cancels_finish: DropGuard,
+    _closer: Box<dyn Send>,
+}
+
+enum Event<D> {
+    Stop,
+    Dialled(D),
+    StreamEnded(BoxError),
+    WorkReturned(Result<(), BoxError>),
+    Outdated,
+    TimeIsUp,
+}
+
+impl<W: Future<Output = Result<(), E>>, E: Into<BoxError>> Run<W> {
+    fn start<C>(connected: Connected<C>, work: impl FnOnce(C, CancellationToken) -> W) -> Self {
+        let (Connected { connection, ended, outdated, closer }, finish) =
+            (connected, CancellationToken::new());
+        Self {
+            work: Box::pin(work(connection, finish.clone()).fuse()),
+            ended: ended.fuse(),
+            outdated: outdated.fuse(),
+            _cancels_finish: finish.clone().drop_guard(),
+            finish,
+            _closer: closer,
+        }
+    }
+
+    fn poll_event<D>(&mut self, cx: &mut Context<'_>) -> Poll<Event<D>> {
+        // The stream comes first, so that the work's error, which says more, is the last error.
+        if let Poll::Ready(reason) = self.ended.poll_unpin(cx) {
+            return Poll::Ready(Event::StreamEnded(reason));
+        }
+        if let Poll::Ready(result) = self.work.poll_unpin(cx) {
+            return Poll::Ready(Event::WorkReturned(result.map_err(Into::into)));
+        }
+        self.outdated.poll_unpin(cx).map(|()| Event::Outdated)
+    }
+}
+
+impl Reconnector {
+    /// Runs `work` on each connection that `dial` gives.
+    pub(in crate::dial) async fn run<C, D, DialError, W, WorkError>(
+        self,
+        dial: impl Fn(Round) -> D,
+        mut work: impl FnMut(C, CancellationToken) -> W,
+    ) -> Result<(), DialError>
+    where
+        D: Future<Output = Result<Connected<C>, (Outcome, DialError)>>,
+        DialError: Failure,
+        W: Future<Output = Result<(), WorkError>>,
+        WorkError: Into<BoxError>,
+    {
+        let Self { dialer, stop, finish_timeout, status } = self;
+        let back_off = dialer.settings.retries.back_off;
+        let mut machine = Machine::new(back_off, finish_timeout, Instant::now());
+        let (mut stop, mut dialling) = (stop.fuse(), Box::pin(Fuse::terminated()));
+        let (mut next, mut run) = (None, None::<Run<W>>);
+        let report = |what: &str, error: BoxError| {
+            tracing::warn!(error = %Escaped(error.to_string()), "{what}");
+            status.set_error(error);
+        };
+        loop {
+            status.set_connected(machine.is_connected());
+            if let Some(run) = run.as_ref().filter(|_| machine.should_work_finish()) {
+                run.finish.cancel();
+            }
+            let until = match machine.next_action(Instant::now()) {
+                Action::Wait(until) => until,
+                Action::Return => return Ok(()),
+                Action::Dial(round) => {
+                    dialling.set(dial(round).fuse());
+                    continue;
+                }
+                Action::StartRun => {
+                    run = next.take().map(|connected| Run::start(connected, &mut work));
+                    continue;
+                }
+                Action::EndRun => {
+                    run = None;
+                    continue;
+                }
+            };
+
+            let mut timer = pin!(until.map_or(Fuse::terminated(), |at| sleep_until(at).fuse()));
+            let event = poll_fn(|cx| {
+                if stop.poll_unpin(cx).is_ready() {
+                    return Poll::Ready(Event::Stop);
+                }
+                if timer.poll_unpin(cx).is_ready() {
+                    return Poll::Ready(Event::TimeIsUp);
+                }
+                if let Poll::Ready(result) = dialling.poll_unpin(cx) {
+                    return Poll::Ready(Event::Dialled(result));
+                }
+                run.as_mut().map_or(Poll::Pending, |run| run.poll_event(cx))
+            });
+            let (event, now) = (event.await, Instant::now());
+            match event {
+                Event::Stop => {
+                    machine.on_stop(now);
+                    dialling.set(Fuse::terminated());
+                    next = None;
+                }
+                Event::Dialled(Ok(connected)) => {
+                    machine.on_dialled(now);
+                    next = Some(connected);
+                }
+                Event::Dialled(Err((outcome, error))) => {
+                    if !machine.on_dial_failed(outcome, error.may_pass(), now) {
+                        status.set_error(error.to_string().into());
+                        return Err(error);
+                    }
+                    status.set_error(error.into_dyn());
+                }
+                Event::StreamEnded(reason) => {
+                    if machine.on_stream_ended(now) {
+                        report("the connection is lost", reason);
+                    }
+                }
+                Event::WorkReturned(result) => match (result, machine.on_work_returned(now)) {
+                    (Err(error), _) => report("the work failed", error),
+                    (Ok(()), true) => report("the work will run again", RETURNED_UNASKED.into()),
+                    (Ok(()), false) => {}
+                },
+                Event::Outdated => {
+                    tracing::info!("there is a new secret, so a new connection will take over");
+                    machine.on_outdated(now);
+                }
+                Event::TimeIsUp => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! A stream that another crate reads and writes, while the reconnecting loop watches for its end
+//! and can close it.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    task::{Context, Poll, Waker, ready},
+    time::Duration,
+};
+
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    sync::oneshot,
+    time::Instant,
+};
+
+use super::steps::Io;
+use crate::{SaslStream, deadline::Deadline};
+
+const CLOSED_ABOVE: &str = "the connection was closed by the crate that uses the stream";
+
+pub(super) struct SharedIo(Arc<Shared>);
+
+struct Shared(Mutex<State>);
+
+struct State {
+    /// `None` once it is closed.
+    stream: Option<SaslStream<Io>>,
+    /// Set while a read is pending.
+    reader: Option<Waker>,
+    /// Set while a write or a flush is pending.
+    writer: Option<Waker>,
+    has_been_read: bool,
+    /// When a byte was last read or written.
+    last_progress: Instant,
+    /// Takes the first reason for which the stream ends to the watcher.
+    ended: Option<oneshot::Sender<io::Error>>,
+}
+
+impl SharedIo {
+    pub(super) fn new(stream: SaslStream<Io>) -> Self {
+        Self(Arc::new(Shared(Mutex::new(State {
+            stream: Some(stream),
+            reader: None,
+            writer: None,
+            has_been_read: false,
+            last_progress: Instant::now(),
+            ended: None,
+        }))))
+    }
+
+    pub(super) fn watcher(&self) -> Watcher {
+        Watcher(self.0.clone())
+    }
+
+    /// Runs one read or write. Remembers the waker if it is pending, and the error if it fails.
+    fn poll<R>(
+        &self,
+        cx: &mut Context<'_>,
+        waker_slot: fn(&mut State) -> &mut Option<Waker>,
+        operation: impl FnOnce(Pin<&mut SaslStream<Io>>, &mut Context<'_>) -> Poll<io::Result<R>>,
+    ) -> Poll<io::Result<R>> {
+        let mut state = self.0.state();
+        let Some(stream) = &mut state.stream else {
+            let reason = "the reconnecting loop has closed this connection";
+            return Poll::Ready(Err(io::Error::new(io::ErrorKind::ConnectionAborted, reason)));
+        };
+        let result = operation(Pin::new(stream), cx);
+        *waker_slot(&mut state) = result.is_pending().then(|| cx.waker().clone());
+        drop(state);
+        if let Poll::Ready(Err(error)) = &result {
+            self.0.end(io::Error::new(error.kind(), error.to_string()));
+        }
+        result
+    }
+}
+
+impl AsyncRead for SharedIo {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let room = buf.remaining();
+        ready!(self.poll(cx, |state| &mut state.reader, |io, cx| io.poll_read(cx, buf)))?;
+        let mut state = self.0.state();
+        (state.has_been_read, state.last_progress) = (true, Instant::now());
+        drop(state);
+        if room > 0 && buf.remaining() == room {
+            self.0.end(io::Error::new(io::ErrorKind::UnexpectedEof, "the broker hung up"));
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for SharedIo {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let written =
+            ready!(self.poll(cx, |state| &mut state.writer, |io, cx| io.poll_write(cx, buf)))?;
+        self.0.state().last_progress = Instant::now();
+        Poll::Ready(Ok(written))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll(cx, |state| &mut state.writer, AsyncWrite::poll_flush)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let result = self.poll(cx, |state| &mut state.writer, AsyncWrite::poll_shutdown);
+        // Even if it is pending: with a frozen broker it never completes.
+        self.0.end(io::Error::other(CLOSED_ABOVE));
+        result
+    }
+}
+
+impl Drop for SharedIo {
+    fn drop(&mut self) {
+        self.0.close();
+        self.0.end(io::Error::other(CLOSED_ABOVE));
+    }
+}
+
+impl Shared {
+    fn end(&self, reason: io::Error) {
+        if let Some(ended) = self.state().ended.take() {
+            let _ = ended.send(reason);
+        }
+    }
+
+    /// Closes the socket, and wakes whoever waits for it.
+    fn close(&self) {
+        let mut state = self.state();
+        state.stream = None;
+        let waiting = [state.reader.take(), state.writer.take()];
+        drop(state);
+        for waker in waiting.into_iter().flatten() {
+            waker.wake();
+        }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Closes the socket when it is dropped, whoever holds the stream.
+pub(super) struct Watcher(Arc<Shared>);
+
+impl Watcher {
+    /// Returns a future that says why the stream has ended. It must be made before the stream is used.
+    ///
+    /// The stream also counts as ended if no byte moves for `stall_limit` while a write is pending,
+    /// or before the broker's first byte. fe2o3-amqp runs no idle timer in those two cases.
+    pub(super) fn ended(&self, stall_limit: Duration) -> impl Future<Output = io::Error> + use<> {
+        let (shared, (sender, mut reason)) = (self.0.clone(), oneshot::channel());
+        shared.state().ended = Some(sender);
+        async move {
+            let mut since = Instant::now();
+            loop {
+                if let Ok(reason) = Deadline::starting(since, stall_limit).bound(&mut reason).await
+                {
+                    return reason.unwrap_or_else(io::Error::other);
+                }
+                let state = shared.state();
+                if state.last_progress > since {
+                    since = state.last_progress;
+                } else if state.writer.is_some() || !state.has_been_read {
+                    let reason = format!("the broker has not responded for {stall_limit:?}");
+                    return io::Error::new(io::ErrorKind::TimedOut, reason);
+                } else {
+                    since = Instant::now();
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
