@@ -35,6 +35,8 @@ const FINISH_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Default)]
 struct Observed {
     is_dialling: bool,
+    /// How dials fail at present.
+    fault: Option<Outcome>,
     /// The loop may dial from the first time on, and must by the second.
     next_dial: Option<(Instant, Instant)>,
     connected_since: Option<Instant>,
@@ -112,9 +114,12 @@ async fn dial(dice: &Dice, shared: &Shared) -> Result<Connected<()>, (Outcome, E
     sleep(dice.millis(&[5, 5, 8000])).await;
     let (mut observed, now) = (shared.lock().unwrap(), Instant::now());
     observed.is_dialling = false;
-    if dice.one_in(2) {
-        let outcome =
-            dice.pick(&[Transient, Permanent, Fatal, PasswordRefused, SecretRefused, NoSecret]);
+    // Failures come in streaks.
+    if dice.one_in(4) {
+        let failures = [Transient, Permanent, Fatal, PasswordRefused, SecretRefused, NoSecret];
+        observed.fault = Some(dice.pick(&failures)).filter(|_| dice.one_in(2));
+    }
+    if let Some(outcome) = observed.fault {
         match outcome {
             NoSecret => observed.next_dial = Some((now + TICK, now + LONGEST_WAIT_FOR_SOURCE)),
             PasswordRefused => {
