@@ -1,6 +1,7 @@
 //! Lets clients log in, and relays their sessions to a broker, as the user in its address.
 //!
-//! Usage: `gateway HOST:PORT UPSTREAM_URL [USER:PASSWORD...]`. With no user, anyone may come.
+//! Usage: `gateway HOST:PORT UPSTREAM_URL [--tls CERT_FILE KEY_FILE] [USER:PASSWORD...]`.
+//! With no user, anyone may come.
 
 use std::{env, error::Error, io, sync::Arc, time::Duration};
 
@@ -10,16 +11,24 @@ use amqp_sasl::{
     dial::Dialer,
     listen::{Client, Listener},
     mechanism::{AnonymousServer, UserStore},
+    tls::{CertificateLoader, ClientCertificates, TlsAcceptor},
 };
 use tokio::net::TcpListener;
 
-const USAGE: &str = "usage: gateway HOST:PORT UPSTREAM_URL [USER:PASSWORD...]";
+const USAGE: &str =
+    "usage: gateway HOST:PORT UPSTREAM_URL [--tls CERT_FILE KEY_FILE] [USER:PASSWORD...]";
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     tracing_subscriber::fmt().with_writer(io::stderr).init();
-    let [address, upstream, logins @ ..] = &env::args().skip(1).collect::<Vec<_>>()[..] else {
+    let [address, upstream, rest @ ..] = &env::args().skip(1).collect::<Vec<_>>()[..] else {
         return Err(USAGE.into());
+    };
+    let (certificate, logins) = match rest {
+        [flag, cert, key, logins @ ..] if flag == "--tls" => {
+            (Some(CertificateLoader::new().file(cert).file(key).chain_and_key()?), logins)
+        }
+        logins => (None, logins),
     };
     let users = UserStore::new();
     for login in logins {
@@ -30,8 +39,12 @@ async fn main() -> Result<(), Box<dyn Error>> {
         [] => SaslAcceptor::new(AnonymousServer::new()),
         _ => SaslAcceptor::with_users(&users),
     };
-    let listener =
+    let mut listener =
         Listener::new(acceptor).websocket(true).on_failure(|failure| tracing::warn!(%failure));
+    if let Some((chain, key)) = certificate {
+        listener =
+            listener.tls(TlsAcceptor::with_certificate(chain, key, ClientCertificates::NotAsked)?);
+    }
     let dialer = Arc::new(Dialer::new(upstream.parse()?));
 
     let tcp = TcpListener::bind(address).await?;

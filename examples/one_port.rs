@@ -57,6 +57,8 @@ async fn main() -> Result<()> {
 async fn serve(client: Client) -> Result<()> {
     if client.protocol() != Protocol::Amqp091 {
         let connection = ConnectionOptions::new("one-port").listen(client.into_stream()).await?;
+        // Dropping a session answers and ends it. Qpid JMS waits for that as it connects.
+        while connection.accept().await.is_ok() {}
         return Ok(connection.monitor().closed().await?);
     }
     let mut frames = Framed::new(client.into_stream(), Codec::new());

@@ -66,7 +66,7 @@ fn logins() -> Vec<Vec<u8>> {
     ]
 }
 
-/// In WebSocket messages, and then the start of one whose fragments are as large as may be.
+/// Behind the longest request, in WebSocket messages, the last of which is unfinished.
 fn over_websocket(login: &[u8]) -> Vec<u8> {
     let frame = |first: u8, payload: &[u8]| {
         [&[first, 0xfe][..], &(payload.len() as u16).to_be_bytes(), &[0; 4], payload].concat()
@@ -81,8 +81,7 @@ fn over_websocket(login: &[u8]) -> Vec<u8> {
     for piece in login.chunks(FULL) {
         bytes.extend(frame(0x82, piece));
     }
-    bytes.extend([frame(0x02, &filled("")), frame(0, &[0; 200]), frame(0, &filled(""))].concat());
-    bytes.pop();
+    bytes.extend(frame(0x02, &[]));
     bytes
 }
 
@@ -126,7 +125,7 @@ async fn a_stranger_holds_no_more_than_the_manual_says() {
 
     assert!(held(&listener, None, Vec::new()).await < 8 * KIB);
     for (login, extra) in logins().into_iter().zip([0, 0, 64, 128]) {
-        for (bytes, extra) in [(over_websocket(&login), extra + 256), (login, extra)] {
+        for (bytes, extra) in [(over_websocket(&login), extra + 32), (login, extra)] {
             for (tls, extra) in [(None, extra), (Some(tls.clone()), extra + 64)] {
                 let (held, limit) = (held(&listener, tls, bytes.clone()).await / KIB, 96 + extra);
                 println!("{held} KiB of {limit}");

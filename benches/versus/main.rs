@@ -23,6 +23,7 @@ mod round_trips;
 mod stack;
 mod store;
 mod throughput;
+mod websocket;
 
 const HEADER_AND_OPEN: &[u8] = b"AMQP\0\x01\0\0\0\0\0\x11\x02\0\0\0\0\x53\x10\xc0\x04\x01\xa1\x01x";
 
@@ -36,6 +37,7 @@ fn main() {
         ("scaling", cpu::scaling),
         ("passthrough", throughput::passthrough),
         ("tcp", throughput::logins_over_tcp),
+        ("websocket", websocket::ratio),
         ("open", stack::opens),
         ("storm", listener::storm),
         ("guesses", listener::guesses),

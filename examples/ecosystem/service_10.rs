@@ -57,8 +57,12 @@ async fn work(
         biased;
         result = publish(&mut sender, number) => result,
         result = consume(&mut receiver) => result,
-        () = finish.cancelled() => Ok(connection.close().await?),
-    }
+        () = finish.cancelled() => Ok(()),
+    }?;
+    sender.close().await?;
+    receiver.close().await?;
+    session.end().await?;
+    Ok(connection.close().await?)
 }
 
 /// A number that is not confirmed is sent again, so the queue may get it twice.

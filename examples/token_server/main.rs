@@ -106,7 +106,10 @@ async fn serve(client: Client) -> Result<()> {
         None => {
             let options =
                 ConnectionOptions::new("token-server").expire_at(client.identity().expiry());
-            Ok(options.listen(client.into_stream()).await?.monitor().closed().await?)
+            let connection = options.listen(client.into_stream()).await?;
+            // Dropping a session answers and ends it. Qpid JMS waits for that as it connects.
+            while connection.accept().await.is_ok() {}
+            Ok(connection.monitor().closed().await?)
         }
     }
 }

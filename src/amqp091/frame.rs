@@ -47,6 +47,9 @@ pub enum Frame {
     UpdateSecret(Secret, String),
     /// `connection.update-secret-ok`.
     UpdateSecretOk,
+    /// `connection.redirect`, with the host and port to connect to. It is from AMQP 0-9, and
+    /// Broker-J still sends it in answer to `open`.
+    Redirect(String),
 }
 
 impl Frame {
@@ -69,6 +72,7 @@ impl Frame {
             Self::Unblocked => "connection.unblocked",
             Self::UpdateSecret(..) => "connection.update-secret",
             Self::UpdateSecretOk => "connection.update-secret-ok",
+            Self::Redirect(_) => "connection.redirect",
         }
     }
 }
@@ -211,5 +215,11 @@ impl Close {
     /// The reply text, raw. It need not be UTF-8: brokers cut it at 255 bytes.
     pub fn text(&self) -> &[u8] {
         self.text.as_bytes()
+    }
+
+    /// Whether a new connection may succeed later, with nothing changed on this side. That is so for
+    /// the codes 320, 506 and 541, and for a 530 that names a connection limit.
+    pub fn is_retryable(&self) -> bool {
+        crate::error::is_transient_close(self.code, self.text())
     }
 }

@@ -21,6 +21,7 @@ const TUNE: u16 = 30;
 const TUNE_OK: u16 = 31;
 const OPEN: u16 = 40;
 const OPEN_OK: u16 = 41;
+const REDIRECT: u16 = 42;
 const CLOSE: u16 = 50;
 const CLOSE_OK: u16 = 51;
 // RabbitMQ's extensions.
@@ -51,6 +52,11 @@ pub(super) fn read(mut body: Reader<'_>) -> Result<Frame, FrameError> {
         (CONNECTION, OPEN_OK) => {
             let _reserved = body.sized(false)?;
             Frame::OpenOk
+        }
+        (CONNECTION, REDIRECT) => {
+            let host = short_text(&mut body, "host")?;
+            let _known_hosts = body.sized(false)?;
+            Frame::Redirect(host)
         }
         (CONNECTION, CLOSE) => Frame::Close(Close {
             code: number(&mut body)?,
@@ -121,6 +127,10 @@ pub(super) fn write(frame: &Frame, dst: &mut BytesMut) -> Result<(), FrameError>
             dst.put_u16(0);
         }
         Frame::OpenOk => begin(dst, OPEN_OK).put_u8(0),
+        Frame::Redirect(host) => {
+            write_short(begin(dst, REDIRECT), host)?;
+            dst.put_u8(0);
+        }
         Frame::Close(close) => {
             begin(dst, CLOSE).put_u16(close.code);
             write_short(dst, close.text())?;

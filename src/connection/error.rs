@@ -1,7 +1,7 @@
 use std::{io, sync::Arc, time::Duration};
 
 use super::{ErrorCondition, Redirect};
-use crate::{Error, codec::FrameError};
+use crate::{Error, codec::FrameError, error::hint::After};
 
 /// Why a connection ended, or why a call on it failed. Every endpoint gets a clone.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -11,7 +11,7 @@ pub enum ConnectionError {
     #[error("the connection is closed")]
     Closed,
     /// The peer closed the connection with an error, which may be a redirect.
-    #[error("the peer closed the connection with {0}")]
+    #[error("the peer closed the connection with {}{}", .0, After(.0.hint()))]
     Peer(Arc<ErrorCondition>),
     /// The peer broke a rule, and we closed the connection with this error.
     #[error("the peer broke the protocol, so we closed the connection with {0}")]
@@ -43,7 +43,8 @@ impl ConnectionError {
     /// Whether a new connection may succeed later, with nothing changed on this side.
     ///
     /// True where [`Error::is_retryable`] is, after an idle time-out, and when the peer was forced
-    /// to close, had an internal error, was busy, or found a resource used up or locked.
+    /// to close, had an internal error, was busy, found a resource used up or locked, or still has a
+    /// connection with our container id.
     pub fn is_retryable(&self) -> bool {
         match self {
             Self::Transport(error) => error.is_retryable(),

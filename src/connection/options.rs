@@ -268,7 +268,8 @@ impl ConnectionOptions {
     ///   each as far as our open stays within 512 bytes. They make way for what is set later, such as
     ///   the dialer's hostname.
     /// - Its idle time-out is taken if we have set none.
-    /// - Its hostname is not taken, since that names the proxy.
+    /// - Its hostname is not taken, since that names the proxy. Nor is the property
+    ///   `failover-server-list`, by which a client would go round the proxy.
     ///
     /// This also turns on [`defer_close`](Self::defer_close), for [`relay`](super::relay).
     #[must_use]

@@ -6,14 +6,9 @@ use tokio_rustls::rustls::ClientConfig;
 
 use super::{Progress, plan::Plan, time::Allowance};
 use crate::{
-    Error, Refusal, SaslConnector, codec::SaslMechanisms, deadline::Deadline, login::Guide,
-    mechanism::Lease, text::Escaped, tls::subject,
+    Error, Refusal, SaslConnector, codec::SaslMechanisms, deadline::Deadline,
+    error::hint::dial as hints, login::Guide, mechanism::Lease, text::Escaped, tls::subject,
 };
-
-const NO_LOGIN: &str = "no user or password was given";
-const HELD_BACK: &str = "our certificate was held back, since a password was given: leave that \
-                         out, or name the mechanism, as by `auth_mechanism=external`";
-const REMOTE_GUEST: &str = "by default RabbitMQ admits `guest` only from localhost";
 
 /// What the steps are given. None of them changes it.
 #[derive(Clone)]
@@ -33,6 +28,13 @@ pub(super) struct Route {
     pub(super) with_certificate: Option<Arc<ClientConfig>>,
 }
 
+impl Route {
+    /// Adds what we know of our own certificate to an error of TLS.
+    pub(super) fn explain(&self, error: Error) -> Error {
+        if self.with_certificate.is_some() { error } else { error.without_certificate() }
+    }
+}
+
 impl Attempt {
     pub(super) fn new(plan: &Arc<Plan>, time: Allowance, lease: Option<Lease>) -> Self {
         Self { plan: plan.clone(), time, lease, expected_offer: None }
@@ -42,10 +44,15 @@ impl Attempt {
         self.plan.settings.report(progress);
     }
 
+    /// Whether a secret may be sent as it is.
+    pub(super) fn allows_cleartext(&self, route: &Route) -> bool {
+        self.plan.host.tls || route.is_local || self.plan.host.allow_cleartext
+    }
+
     /// `connector`, for the transport that this attempt has made.
     pub(super) fn fit(&self, mut connector: SaslConnector, route: Route) -> SaslConnector {
         let Plan { settings, host, .. } = &*self.plan;
-        if !(host.tls || route.is_local || host.allow_cleartext) {
+        if !self.allows_cleartext(&route) {
             connector = connector.allow_cleartext(false);
         }
         if (settings.hostname.is_some() || connector.get_hostname().is_none())
@@ -69,33 +76,36 @@ struct Login {
 }
 
 impl Login {
-    /// What we know that may explain a refusal, where the server has EXTERNAL or has not.
+    /// What may be wrong with the credentials that the user has given the dialer.
     fn hint(&self, offers_external: bool) -> Option<&'static str> {
         let plan = &self.attempt.plan;
-        let by_password = plan.broker.password.is_some()
-            && plan.settings.connector.is_none()
-            && plan.host.mechanisms.is_empty();
-        if self.route.with_certificate.is_some() && offers_external {
-            return by_password.then_some(HELD_BACK);
+        let is_our_choice = plan.settings.connector.is_none() && plan.host.mechanisms.is_empty();
+        let has_password = plan.broker.password.is_some();
+        match (self.route.with_certificate.is_some(), offers_external) {
+            (true, true) => (is_our_choice && has_password).then_some(hints::HELD_BACK),
+            _ if !plan.has_login() => Some(hints::NO_LOGIN),
+            _ => (is_our_choice && !has_password).then_some(hints::USER_WITHOUT_PASSWORD),
         }
-        (!plan.has_login()).then_some(NO_LOGIN)
     }
 
-    /// The likely cause of a refusal. RabbitMQ words all of these as a wrong password.
+    /// The likely cause of a refusal. Brokers word all of these as a wrong password or a system error.
     fn refusal_hint(&self, refusal: &Refusal) -> Option<String> {
-        let by_certificate = refusal.mechanism() == Some("EXTERNAL");
-        if by_certificate && let Some(subject) = self.certificate_subject() {
-            let subject = Escaped(subject);
-            return Some(format!(
-                "the broker may have no user for our certificate's subject, {subject}"
-            ));
+        if refusal.mechanism() == Some("EXTERNAL") {
+            return match self.certificate_subject() {
+                None => self.route.with_certificate.is_none().then(|| hints::NO_CERTIFICATE.into()),
+                Some(subject) => refusal
+                    .credential_refused
+                    .then(|| format!("{}, {}", hints::UNKNOWN_SUBJECT, Escaped(subject))),
+            };
+        }
+        if !refusal.credential_refused {
+            return None;
         }
         let user = self.lease().and_then(Lease::user).unwrap_or(&self.attempt.plan.host.user);
         if user == "guest" && !self.route.is_local {
-            return Some(REMOTE_GUEST.into());
+            return Some(hints::REMOTE_GUEST.into());
         }
-        self.hint(by_certificate || refusal.others.iter().any(|name| name == "EXTERNAL"))
-            .map(Into::into)
+        self.hint(refusal.others.iter().any(|name| name == "EXTERNAL")).map(Into::into)
     }
 
     fn certificate_subject(&self) -> Option<String> {
@@ -140,16 +150,15 @@ impl Guide for Login {
             Error::NoCommonMechanism { offered, hint, .. } => {
                 *hint = self.hint(offered.contains("EXTERNAL"));
             }
-            Error::Refused(refusal) if refusal.credential_refused && refusal.hint.is_none() => {
+            Error::Refused(refusal) if refusal.hint.is_none() => {
                 refusal.hint = self.refusal_hint(refusal);
             }
             Error::CleartextForbidden { hint, .. } if !self.attempt.plan.host.tls => {
-                *hint = "use TLS (amqps), or permit it with `allow_cleartext(true)` or the \
-                         parameter `allow_cleartext=true`";
+                *hint = hints::CLEARTEXT;
             }
             _ => {}
         }
-        if self.attempt.plan.host.tls { error.under_tls() } else { error }
+        if self.attempt.plan.host.tls { self.route.explain(error).under_tls() } else { error }
     }
 }
 

@@ -26,9 +26,11 @@ pub(super) fn connector(plan: &Plan, has_certificate: bool) -> Result<SaslConnec
 
 fn by_default(plan: &Plan, has_certificate: bool) -> Result<SaslConnector, Error> {
     if let Some(connector) = &plan.broker.with_password {
-        // Only PLAIN takes a secret with no name, as a token is sent.
-        if plan.host.password_is_a_key || plan.has_token() {
+        if plan.host.password_is_a_key {
             return Ok(connector.clone().order(["PLAIN"]));
+        }
+        if plan.has_token() {
+            return Ok(with_secret(plan).order(["PLAIN", "XOAUTH2", "OAUTHBEARER", "AMQPLAIN"]));
         }
         return Ok(connector.clone());
     }

@@ -36,8 +36,8 @@ pub struct Dialer {
     /// Never empty.
     pub(super) brokers: Arc<[Arc<Broker>]>,
     pub(super) settings: Arc<Settings>,
-    /// The index of the host that follows the last one to refuse a password or token.
-    pub(super) host_after_refusal: Arc<AtomicUsize>,
+    /// The index of the host that last accepted or refused a login.
+    pub(super) last_host: Arc<AtomicUsize>,
 }
 
 impl Dialer {
@@ -45,7 +45,7 @@ impl Dialer {
     pub fn new(url: Url) -> Self {
         let settings = Arc::new(Settings { retries: url.retries, ..Settings::default() });
         let brokers = url.hosts.into_iter().map(|host| Broker::new(host, &settings)).collect();
-        Self { brokers, settings, host_after_refusal: Arc::default() }
+        Self { brokers, settings, last_host: Arc::default() }
     }
 
     fn set(&mut self) -> &mut Settings {
@@ -71,7 +71,8 @@ impl Dialer {
     /// source is asked once more, and again at each [retry](Self::retries). When the source lets a
     /// refused secret be sent again, that round begins with the host after the one that refused.
     ///
-    /// With no user name it goes by PLAIN, as RabbitMQ takes a JWT.
+    /// With no user name it is sent as a token: by PLAIN, as RabbitMQ takes a JWT, or else by
+    /// XOAUTH2 or OAUTHBEARER.
     #[must_use]
     pub fn secret_source(mut self, source: SecretSource) -> Self {
         self.set().source = Some(source);
@@ -126,7 +127,7 @@ impl Dialer {
     }
 
     /// Like [`roots`](Self::roots), with the CAs that `loader` reads. Its files are read for each
-    /// attempt, off the executor, so a file that has changed counts from the next dial on.
+    /// attempt, off the executor, so the next dial uses a file that has changed.
     #[must_use]
     pub fn roots_from(mut self, loader: CertificateLoader) -> Self {
         self.set().roots_loader = Some(loader);
@@ -246,12 +247,28 @@ impl Dialer {
         self
     }
 
-    /// Sets the largest WebSocket message to receive. The default is 2 MiB. Most peers put a frame
-    /// in a message, so keep it above your `max-frame-size`.
+    /// Sets the largest WebSocket message to receive. By default there is no limit, and none is
+    /// needed to save memory, since a message is passed on as it arrives. Broker-J puts a whole
+    /// backlog into one message.
     #[cfg(feature = "websocket")]
     #[must_use]
     pub fn max_message_size(mut self, bytes: usize) -> Self {
         self.set().max_message_size = Some(bytes);
+        self
+    }
+
+    /// Adds an HTTP header, such as `Authorization`, to the request that opens a WebSocket.
+    ///
+    /// The value is treated as a password. Without TLS it goes to another machine only with
+    /// [`allow_cleartext`](Self::allow_cleartext), and no redirect takes it to another host or port.
+    #[cfg(feature = "websocket")]
+    #[must_use]
+    pub fn websocket_header(
+        mut self,
+        name: impl Into<String>,
+        value: impl Into<crate::Secret>,
+    ) -> Self {
+        self.set().websocket_headers.push((name.into(), value.into()));
         self
     }
 
@@ -296,8 +313,9 @@ impl Dialer {
     /// Remembers the offer of each host that it reaches by TLS, and on the next attempt sends the
     /// AMQP 1.0 login, and `open` if it can, without waiting for it. Off by default.
     ///
-    /// If the offer has changed, or the peer hangs up or stalls for 5 s, the dialer connects again
-    /// and takes a step at a time. A wrong password may then have been tried twice.
+    /// If the offer has changed, or the peer hangs up, stalls for 5 s or asks for the login again,
+    /// the dialer connects again and takes a step at a time.
+    /// A wrong password may then have been tried twice.
     #[must_use]
     pub fn pipeline_redials(mut self, pipeline: bool) -> Self {
         self.set().pipeline_redials = pipeline;

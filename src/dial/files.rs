@@ -1,6 +1,9 @@
 //! Certificate files, which are read for each attempt so that a renewed file is noticed.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::{
+    path::Path,
+    sync::{Arc, Mutex, PoisonError},
+};
 
 use tokio_rustls::rustls::pki_types::CertificateDer;
 
@@ -9,7 +12,7 @@ use super::{
     trust::{Identity, Trust},
     url::Files,
 };
-use crate::{Error, file_reader::FileReader, tls::CertificateLoader};
+use crate::{Error, Secret, file_reader::FileReader, tls::CertificateLoader};
 
 /// What was last read for one host.
 #[derive(Default)]
@@ -67,18 +70,16 @@ fn read(
 
 impl Files {
     fn roots_loader(&self) -> Option<CertificateLoader> {
-        Some(self.loader().file(self.ca.as_ref()?))
+        Some(loader(self.ca.as_ref()?, &self.ca_password))
     }
 
     fn certificate_loader(&self) -> Option<CertificateLoader> {
-        let loader = self.loader().file(self.certificate.as_ref()?);
+        let loader = loader(self.certificate.as_ref()?, &self.key_password);
         Some(self.key.iter().fold(loader, CertificateLoader::file))
     }
+}
 
-    fn loader(&self) -> CertificateLoader {
-        match &self.password {
-            Some(password) => CertificateLoader::new().password(password.clone()),
-            None => CertificateLoader::new(),
-        }
-    }
+fn loader(file: &Path, password: &Option<Secret>) -> CertificateLoader {
+    let loader = CertificateLoader::new().file(file);
+    password.iter().cloned().fold(loader, CertificateLoader::password)
 }

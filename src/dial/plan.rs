@@ -81,10 +81,10 @@ impl Plan {
             || !self.host.mechanisms.is_empty()
     }
 
-    /// Whether a secret comes with no user name, as a token does.
+    /// Whether there is a secret with no user name, which must be a token.
     pub(super) fn has_token(&self) -> bool {
-        self.host.user.is_empty()
-            && self.settings.source.as_ref().is_some_and(|it| !it.gives_user())
+        let source_gives_user = self.settings.source.as_ref().is_some_and(|it| it.gives_user());
+        self.broker.password.is_some() && self.host.user.is_empty() && !source_gives_user
     }
 
     /// Only TLS shows that the peer is the one that we remember, before it has the credentials.

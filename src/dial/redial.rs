@@ -32,7 +32,9 @@ async fn pipelined<R, E: Failure, F: Future<Output = Result<R, E>>>(
     };
     let stumbled = match error.ours() {
         Some(Error::NotOffered { .. } | Error::NoCommonMechanism { .. }) => false,
-        Some(Error::BadFrame { .. } | Error::UnexpectedFrame { .. }) => true,
+        Some(
+            Error::BadFrame { .. } | Error::UnexpectedFrame { .. } | Error::NotPipelinable { .. },
+        ) => true,
         Some(Error::HungUp { step, .. } | Error::Timeout { step, .. }) if is_amqp(*step) => true,
         _ => return Err(error),
     };

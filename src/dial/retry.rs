@@ -6,7 +6,7 @@ use super::{
     Dialer,
     attempt::Attempt,
     failure::Failure,
-    round::Round,
+    round::{FirstHost, Round},
     search::{Outcome, Retry},
 };
 use crate::{
@@ -42,10 +42,11 @@ impl Dialer {
         attempt: impl Fn(Attempt) -> F,
     ) -> Result<R, E> {
         let (mut password_refusals, mut secret_refusal) = (0, None);
+        let mut first_host = FirstHost::AsListed;
         loop {
             let pause = pauses.next();
             let retry = if pause.is_some() { retry } else { Retry::Never };
-            let round = Round { retry, resends_password: password_refusals > 0 };
+            let round = Round { retry, first_host };
             let (outcome, mut error) = match self.dial_round(source, round, &attempt).await {
                 Ok(reached) => return Ok(reached),
                 Err(failure) => failure,
@@ -57,6 +58,9 @@ impl Dialer {
             let Some(mut wait) = pause.filter(|_| retry.follows(outcome)) else {
                 return Err(error);
             };
+            if matches!(outcome, Outcome::Fatal | Outcome::PasswordRefused) {
+                first_host = FirstHost::AfterLast;
+            }
             if outcome == Outcome::PasswordRefused {
                 password_refusals += 1;
                 wait = wait.max(resend_delay(password_refusals));

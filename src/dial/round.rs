@@ -29,8 +29,16 @@ use crate::{
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Round {
     pub(super) retry: Retry,
-    /// An earlier round ended with `Outcome::PasswordRefused`, and no login has succeeded since.
-    pub(super) resends_password: bool,
+    pub(super) first_host: FirstHost,
+}
+
+/// Which host a round begins with. The *last* host is the one that last accepted or refused a login.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum FirstHost {
+    AsListed,
+    Last,
+    /// The fault may have been that of the last host alone.
+    AfterLast,
 }
 
 impl Dialer {
@@ -49,8 +57,12 @@ impl Dialer {
             let first_use = OptionFuture::from(source.map(|it| it.lock_first_use(patience))).await;
             let lease = fetch(source, search.time_left(Instant::now())).await;
             if search.host() == 0 {
-                let resends_secret = lease.iter().flatten().any(Lease::was_refused);
-                order = self.host_order(round.resends_password || resends_secret);
+                let is_resend = lease.iter().flatten().any(Lease::was_refused);
+                order = self.host_order(if is_resend {
+                    FirstHost::AfterLast
+                } else {
+                    round.first_host
+                });
             }
             let index = order[search.host()];
             let plan = Plan::new(&self.settings, &self.brokers[index]);
@@ -60,6 +72,9 @@ impl Dialer {
                 Err(error) => Err((Outcome::NoSecret, error.into())),
             };
             drop(first_use);
+            if result.as_ref().err().is_none_or(|(outcome, _)| outcome.is_about_login()) {
+                self.last_host.store(index, Relaxed);
+            }
             let (outcome, mut error) = match result {
                 Ok(reached) => return Ok(reached),
                 Err(failure) => failure,
@@ -68,9 +83,6 @@ impl Dialer {
             let next = search.failed(outcome, time, Instant::now());
             if !matches!(next, Next::End(outcome) if !round.retry.follows(outcome)) {
                 self.settings.report(Progress::Failed(&plan.place, error.as_dyn()));
-            }
-            if matches!(outcome, Outcome::PasswordRefused | Outcome::SecretRefused) {
-                self.host_after_refusal.store((index + 1) % hosts, Relaxed);
             }
             let is_hosts_fault = matches!(outcome, Outcome::Transient | Outcome::Permanent);
             if let Some(Error::Refused(refusal)) = error.ours_mut()
@@ -93,13 +105,16 @@ impl Dialer {
     }
 
     /// The indices of the hosts, in the order in which to try them.
-    fn host_order(&self, is_resend: bool) -> Vec<usize> {
-        let mut order: Vec<_> = (0..self.brokers.len()).collect();
-        if is_resend {
-            // The fault may have been that of the one host which refused.
-            order.rotate_left(self.host_after_refusal.load(Relaxed));
-        } else if self.settings.retries.shuffle {
-            order.sort_by_cached_key(|_| random());
+    fn host_order(&self, first: FirstHost) -> Vec<usize> {
+        let (hosts, last) = (self.brokers.len(), self.last_host.load(Relaxed));
+        let mut order: Vec<_> = (0..hosts).collect();
+        match first {
+            FirstHost::AsListed if self.settings.retries.shuffle => {
+                order.sort_by_cached_key(|_| random())
+            }
+            FirstHost::AsListed => {}
+            FirstHost::Last => order.rotate_left(last),
+            FirstHost::AfterLast => order.rotate_left((last + 1) % hosts),
         }
         order
     }

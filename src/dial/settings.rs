@@ -20,6 +20,8 @@ pub(super) struct Settings {
     pub(super) proxy: Option<Proxy>,
     #[cfg(feature = "websocket")]
     pub(super) max_message_size: Option<usize>,
+    #[cfg(feature = "websocket")]
+    pub(super) websocket_headers: Vec<(String, crate::Secret)>,
     #[cfg(feature = "connection")]
     pub(super) max_redirects: u32,
     // TLS.

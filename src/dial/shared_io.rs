@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use super::steps::Io;
-use crate::{SaslStream, deadline::Deadline};
+use crate::{SaslStream, codec::ProtocolHeader, deadline::Deadline};
 
 const CLOSED_ABOVE: &str = "the connection was closed by the crate that uses the stream";
 
@@ -31,9 +31,10 @@ struct State {
     reader: Option<Waker>,
     /// Set while a write or a flush is pending.
     writer: Option<Waker>,
-    has_been_read: bool,
+    bytes_read: usize,
     /// When a byte was last read or written.
     last_progress: Instant,
+    opened: Option<oneshot::Sender<()>>,
     /// Takes the first reason for which the stream ends to the watcher.
     ended: Option<oneshot::Sender<io::Error>>,
 }
@@ -44,8 +45,9 @@ impl SharedIo {
             stream: Some(stream),
             reader: None,
             writer: None,
-            has_been_read: false,
+            bytes_read: 0,
             last_progress: Instant::now(),
+            opened: None,
             ended: None,
         }))))
     }
@@ -85,7 +87,13 @@ impl AsyncRead for SharedIo {
         let room = buf.remaining();
         ready!(self.poll(cx, |state| &mut state.reader, |io, cx| io.poll_read(cx, buf)))?;
         let mut state = self.0.state();
-        (state.has_been_read, state.last_progress) = (true, Instant::now());
+        state.bytes_read = state.bytes_read.saturating_add(room - buf.remaining());
+        state.last_progress = Instant::now();
+        if state.bytes_read > ProtocolHeader::LEN
+            && let Some(opened) = state.opened.take()
+        {
+            let _ = opened.send(());
+        }
         drop(state);
         if room > 0 && buf.remaining() == room {
             self.0.end(io::Error::new(io::ErrorKind::UnexpectedEof, "the broker hung up"));
@@ -152,10 +160,18 @@ impl Shared {
 pub(super) struct Watcher(Arc<Shared>);
 
 impl Watcher {
+    /// Returns a future that resolves when more than the protocol header has been read. In AMQP 1.0
+    /// that is the broker's `open`.
+    pub(super) fn opened(&self) -> impl Future<Output = ()> + use<> {
+        let (sender, opened) = oneshot::channel();
+        self.0.state().opened = Some(sender);
+        async { _ = opened.await }
+    }
+
     /// Returns a future that says why the stream has ended. It must be made before the stream is used.
     ///
     /// The stream also counts as ended if no byte moves for `stall_limit` while a write is pending,
-    /// or before the broker's first byte. fe2o3-amqp runs no idle timer in those two cases.
+    /// or before the broker's `open`. fe2o3-amqp may run no idle timer in those two cases.
     pub(super) fn ended(&self, stall_limit: Duration) -> impl Future<Output = io::Error> + use<> {
         let (shared, (sender, mut reason)) = (self.0.clone(), oneshot::channel());
         shared.state().ended = Some(sender);
@@ -169,7 +185,7 @@ impl Watcher {
                 let state = shared.state();
                 if state.last_progress > since {
                     since = state.last_progress;
-                } else if state.writer.is_some() || !state.has_been_read {
+                } else if state.writer.is_some() || state.bytes_read <= ProtocolHeader::LEN {
                     let reason = format!("the broker has not responded for {stall_limit:?}");
                     return io::Error::new(io::ErrorKind::TimedOut, reason);
                 } else {

@@ -75,15 +75,18 @@ async fn reach_with(
     }
 
     let (tcp, is_local) = socket(attempt).await?;
+    let route = Route { is_local, with_certificate };
     let io = match tls {
         // Boxed, like the other steps that many attempts skip, to keep their futures small.
-        Some(config) => Box::pin(secure(attempt, tcp, config)).await?,
+        Some(config) => {
+            Box::pin(secure(attempt, tcp, config)).await.map_err(|it| route.explain(it))?
+        }
         None => Transport::plain(tcp),
     };
     #[cfg(feature = "websocket")]
-    let io = upgrade(attempt, io).await?;
+    let io = upgrade(attempt, &route, io).await.map_err(|error| route.explain(error))?;
     let io = io.with_data(Url::of(plan.host.clone()));
-    Ok((io, attempt.fit(connector, Route { is_local, with_certificate })))
+    Ok((io, attempt.fit(connector, route)))
 }
 
 async fn tls_config(plan: &Plan) -> Result<Option<Arc<ClientConfig>>, Error> {
@@ -148,13 +151,19 @@ async fn secure(attempt: &Attempt, tcp: TcpStream, config: Arc<ClientConfig>) ->
 }
 
 #[cfg(feature = "websocket")]
-async fn upgrade(attempt: &Attempt, io: Io) -> Result<Io, Error> {
-    let Plan { settings, host, place, .. } = &*attempt.plan;
+async fn upgrade(attempt: &Attempt, route: &Route, io: Io) -> Result<Io, Error> {
+    let Plan { settings, broker, host, place, .. } = &*attempt.plan;
     let Some(path) = &host.websocket_path else { return Ok(io) };
     // Web servers pick a site by the header `Host`, some of them only if it has no usual port.
     let site = place.strip_suffix(&format!(":{}", host.default_port())).unwrap_or(place);
-    let (url, limit) = (format!("ws://{site}{path}"), settings.max_message_size.unwrap_or(2 << 20));
-    let opening = Box::pin(crate::websocket::WebSocket::connect(io, &url, limit));
+    let is_redirected = (&host.name, host.port) != (&broker.host.name, broker.host.port);
+    let headers = if is_redirected { &[][..] } else { &settings.websocket_headers };
+    if !headers.is_empty() && !attempt.allows_cleartext(route) {
+        let (mechanism, hint) = ("a WebSocket header".into(), crate::error::hint::dial::CLEARTEXT);
+        return Err(Error::CleartextForbidden { mechanism, hint });
+    }
+    let (url, limit) = (format!("ws://{site}{path}"), settings.max_message_size);
+    let opening = Box::pin(crate::websocket::WebSocket::connect(io, &url, headers, limit));
     let websocket = Error::unless_late(Step::WebSocket, attempt.time.share, opening).await?;
     attempt.report(Progress::Upgraded);
     Ok(Transport::websocket(websocket))

@@ -53,7 +53,9 @@ impl fmt::Display for Error {
             Self::HungUp { step, hint, .. } => {
                 write!(f, "the peer closed the connection while we were {step}{}", After(*hint))
             }
-            Self::Timeout { step, limit } => write!(f, "timed out after {limit:?} while {step}"),
+            Self::Timeout { step, limit, hint } => {
+                write!(f, "timed out after {limit:?} while {step}{}", After(*hint))
+            }
             Self::Tls { kind, cause, certificate, .. } => {
                 let detail = Escaped(tls::detail(cause));
                 write!(f, "TLS failed: {kind} ({detail}){}", After(certificate.as_ref()))

@@ -1,31 +1,66 @@
-//! What a wrong header or a hang-up most likely means.
+//! The likely causes that errors name. They are all worded here, for any broker.
+//! docs/troubleshooting.md says which broker does what.
 
 use std::{fmt, time::Duration};
 
 use super::{Error, Step};
-use crate::codec::{Preamble, ProtocolHeader};
+use crate::{
+    codec::{Preamble, ProtocolHeader},
+    mechanism::LikelyCause,
+};
 
-const WEB_PORT: &str = "it was silent for seconds first, as a web port is that waits for a line of \
-                        HTTP, such as RabbitMQ's management port";
+/// Artemis never answers a larger login, and on AMQP 0-9-1 RabbitMQ and Broker-J hang up.
+const LARGE_LOGIN: usize = 4000;
+
+pub(super) const CLEARTEXT: &str = "use TLS (amqps), or permit it with `allow_cleartext(true)`";
+#[cfg(feature = "amqp091")]
+pub(crate) const HANG_UP_IN_PLACE_OF_CLOSE: &str = "a refusal would have been a close, so the \
+    broker may be going down, or find our message too large";
+#[cfg(feature = "connection")]
+pub(crate) const VIRTUAL_HOST: &str =
+    "the virtual host may not exist, or this user may have no access to it";
+
+const SLOW_HANG_UP: &str = "it was silent for seconds first: the port may expect TLS (amqps), or \
+    be a web port such as RabbitMQ's management port";
+const SLOW_HANG_UP_UNDER_TLS: &str =
+    "it was silent for seconds first: this may be a web port, such as RabbitMQ's management port";
+const NO_HEADER: &str = "the broker may be overloaded, or the port may serve another protocol, \
+    such as STOMP or MQTT";
+
+/// The causes that only a dialer can know of.
+#[cfg(feature = "dial-lite")]
+pub(crate) mod dial {
+    pub(crate) const CLEARTEXT: &str = "use TLS (amqps), or permit it with \
+        `allow_cleartext(true)` or the parameter `allow_cleartext=true`";
+    pub(crate) const NO_LOGIN: &str = "no user or password was given";
+    pub(crate) const NO_CERTIFICATE: &str = "EXTERNAL needs a client certificate, and we have none";
+    pub(crate) const HELD_BACK: &str = "our certificate was held back, since a password was \
+        given: leave that out, or name the mechanism, as by `auth_mechanism=external`";
+    pub(crate) const USER_WITHOUT_PASSWORD: &str = "a user name with no password logs in only by \
+        EXTERNAL: add the password, or leave the user out";
+    pub(crate) const REMOTE_GUEST: &str = "by default RabbitMQ admits `guest` only from localhost";
+    pub(crate) const UNKNOWN_SUBJECT: &str =
+        "the broker may have no user for our certificate's subject";
+}
 
 pub(super) fn hang_up(step: Step, mid_frame: bool) -> Option<&'static str> {
     Some(match step {
         _ if mid_frame => "the last header or frame is truncated",
         Step::Tls => {
-            "a broker that is starting does this; or else the peer may not speak TLS on this \
-             port, or not in this mode"
+            "perhaps the broker is starting, or is at its connection limit; or else it may want a \
+             client certificate, or not speak TLS on this port, or not in this mode"
         }
         Step::ServerHeader => {
-            "a broker that is starting does this; or else the port may expect TLS (amqps) or \
-             another protocol, or have SASL switched off"
+            "perhaps the broker is starting, or is at its connection limit; or else the port may \
+             expect TLS (amqps) or another protocol, or have SASL switched off"
         }
         Step::Offer => {
-            "a broker that is starting does this; or else, in AMQP 0-9-1, the port may expect TLS \
-             (amqps)"
+            "perhaps the broker is starting, or is at its connection limit; or else, in AMQP \
+             0-9-1, the port may expect TLS (amqps)"
         }
         Step::WebSocket => {
-            "a broker that is starting does this; or else check the port, and whether it is ws or \
-             wss"
+            "perhaps the broker is starting, or is at its connection limit; or else check the \
+             port, and whether it is ws or wss"
         }
         Step::Choice => "the client may have none of the offered mechanisms",
         Step::Outcome => {
@@ -33,6 +68,40 @@ pub(super) fn hang_up(step: Step, mid_frame: bool) -> Option<&'static str> {
         }
         _ => return None,
     })
+}
+
+pub(super) fn refusal(cause: LikelyCause) -> &'static str {
+    match cause {
+        LikelyCause::LineBreak => "the password or token has a line break, as `echo` leaves one",
+        LikelyCause::Space => "the password or token begins or ends with white space, which counts",
+        LikelyCause::Quotes => "the password or token is in quotes, which count",
+        #[cfg(feature = "scram")]
+        LikelyCause::NotAscii => {
+            "the name or password is not ASCII, and some brokers' SCRAM refuses that even if it is \
+             right: try PLAIN over TLS"
+        }
+        #[cfg(feature = "scram")]
+        LikelyCause::BindingFlag => {
+            "it refused before it had any proof of the password, as some brokers do if a client \
+             could use channel binding: leave out the -PLUS mechanisms"
+        }
+    }
+}
+
+/// For the error in a peer's AMQP 1.0 close.
+#[cfg(feature = "connection")]
+pub(crate) fn close(
+    condition: &str,
+    description: &str,
+    is_id_in_use: bool,
+) -> Option<&'static str> {
+    if is_id_in_use {
+        return Some("another connection has this container id, perhaps one that was cut");
+    }
+    (condition == "amqp:not-found" && description.contains("hostname")).then_some(
+        "name the virtual host by the parameter `amqp.vhost=NAME` and not by the path, or write \
+         `amqp.vhost=` for the default",
+    )
 }
 
 impl Error {
@@ -62,14 +131,43 @@ impl Error {
         }
     }
 
-    /// Takes into account how long a server took to hang up on our header.
+    /// Adds a hint for a server that has not answered our header. `silence` is how long we waited.
     pub(crate) fn after_silence(mut self, silence: Duration) -> Self {
-        if let Self::HungUp { step: Step::ServerHeader | Step::Offer, mid_frame: false, hint } =
-            &mut self
-            // RabbitMQ's management port waits for 5 s.
-            && silence > Duration::from_secs(4)
+        // RabbitMQ's management port hangs up after 5 s, and a TLS port of Artemis after 10 s.
+        let was_slow = silence > Duration::from_secs(4);
+        match &mut self {
+            Self::HungUp { step: Step::ServerHeader | Step::Offer, mid_frame: false, hint }
+                if was_slow =>
+            {
+                *hint = Some(SLOW_HANG_UP);
+            }
+            Self::Timeout { step: Step::ServerHeader | Step::Offer, hint, .. } => {
+                *hint = Some(NO_HEADER)
+            }
+            _ => {}
+        }
+        self
+    }
+
+    /// Adds a hint for a server that has not answered a login of this many bytes.
+    pub(crate) fn after_login_of(mut self, size: usize) -> Self {
+        if let Self::Timeout { step: Step::Outcome, hint, .. } = &mut self
+            && size > LARGE_LOGIN
         {
-            *hint = Some(WEB_PORT);
+            *hint =
+                Some("our login has 4 KB or more, and some brokers never answer one that large");
+        }
+        self
+    }
+
+    /// Corrects the kind for a client that has no certificate. Java answers a missing certificate
+    /// with the alert for a bad one.
+    #[cfg(feature = "dial-lite")]
+    pub(crate) fn without_certificate(mut self) -> Self {
+        if let Self::Tls { kind, cause, .. } = &mut self
+            && super::tls::may_mean_no_certificate(cause)
+        {
+            *kind = super::TlsErrorKind::CertificateRequired;
         }
         self
     }
@@ -77,13 +175,15 @@ impl Error {
     /// Replaces any advice to use TLS, for a client that is using it.
     pub(crate) fn under_tls(mut self) -> Self {
         match &mut self {
-            Self::HungUp { step: Step::ServerHeader | Step::Offer, mid_frame: false, hint }
-                if *hint != Some(WEB_PORT) =>
-            {
-                *hint = Some(
-                    "TLS is up, so the broker behind it may be starting; or else it may want a client \
-                     certificate or another protocol, or have SASL switched off",
-                );
+            Self::HungUp { step: Step::ServerHeader | Step::Offer, mid_frame: false, hint } => {
+                *hint = Some(match *hint {
+                    Some(SLOW_HANG_UP | SLOW_HANG_UP_UNDER_TLS) => SLOW_HANG_UP_UNDER_TLS,
+                    _ => {
+                        "TLS is up, so the broker behind it may be starting, or at its connection \
+                         limit; or else it may want a client certificate or another protocol, or have \
+                         SASL switched off"
+                    }
+                });
             }
             Self::WrongHeader {
                 received: Preamble::TlsRecord | Preamble::Header(ProtocolHeader::TLS),
@@ -103,7 +203,7 @@ impl Error {
 }
 
 /// Shows a hint, if there is one, after what happened.
-pub(super) struct After<T>(pub(super) Option<T>);
+pub(crate) struct After<T>(pub(crate) Option<T>);
 
 impl<T: fmt::Display> fmt::Display for After<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -130,6 +230,10 @@ impl WrongHeader<'_> {
             (_, Preamble::TlsRecord) => "this port expects TLS (amqps)",
             (_, Preamble::Http) => {
                 "this is a web port, perhaps for management or for AMQP over WebSocket (ws or wss)"
+            }
+            // Four bytes of length, the command 1, and "ActiveMQ".
+            (_, Preamble::Other(bytes)) if bytes.ends_with(b"\x01Act") => {
+                "this is ActiveMQ's OpenWire port: AMQP is usually on 5672, or on 5671 with TLS"
             }
             (_, Preamble::Proxy | Preamble::Other(_)) => "this is not an AMQP port",
             (_, &Preamble::Header(ProtocolHeader::TLS)) => "the server requires TLS first (amqps)",

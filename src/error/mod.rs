@@ -10,7 +10,7 @@ use crate::{
 
 mod class;
 mod display;
-mod hint;
+pub(crate) mod hint;
 pub(crate) mod hosts;
 mod refusal;
 mod step;
@@ -19,7 +19,7 @@ mod tls;
 pub use hosts::HostFailure;
 pub use refusal::Refusal;
 pub(crate) use refusal::Verdict;
-#[cfg(feature = "lapin")]
+#[cfg(feature = "amqp091")]
 pub(crate) use refusal::is_transient_close;
 pub use step::Step;
 pub use tls::{RejectedCertificate, TlsErrorKind};
@@ -142,6 +142,8 @@ pub enum Error {
         step: Step,
         /// The time that the whole handshake had.
         limit: Duration,
+        /// The likely cause, if there is one to name.
+        hint: Option<&'static str>,
     },
 
     /// TLS could not be established, as when a certificate is not trusted.
@@ -228,7 +230,7 @@ impl Error {
     }
 
     pub(crate) fn timeout(step: Step, deadline: Deadline) -> Self {
-        Self::Timeout { step, limit: deadline.limit() }
+        Self::Timeout { step, limit: deadline.limit(), hint: None }
     }
 
     /// The result of `work`, or a time-out at `step`.
@@ -246,8 +248,7 @@ impl Error {
     }
 
     pub(crate) fn cleartext_forbidden(mechanism: Arc<str>) -> Self {
-        let hint = "use TLS (amqps), or permit it with `allow_cleartext(true)`";
-        Self::CleartextForbidden { mechanism, hint }
+        Self::CleartextForbidden { mechanism, hint: hint::CLEARTEXT }
     }
 
     #[cfg(feature = "rustls")]

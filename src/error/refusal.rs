@@ -74,7 +74,7 @@ impl Refusal {
         if self.credential_refused {
             let offered = offer.into_iter().flat_map(SaslMechanisms::iter);
             self.others = offered.filter(|name| *name != &*mechanism).map(Into::into).collect();
-            self.hint = cause.slip.map(|slip| slip.advice().into());
+            self.hint = cause.likely_cause.map(|cause| super::hint::refusal(cause).into());
         }
         self.mechanism = Some(mechanism);
         self

@@ -87,6 +87,14 @@ pub(super) fn is_transient(cause: &io::Error) -> bool {
     reading(cause).is_some_and(|reading| reading.transient)
 }
 
+#[cfg(feature = "dial-lite")]
+pub(super) fn may_mean_no_certificate(cause: &io::Error) -> bool {
+    use tokio_rustls::rustls::{AlertDescription, Error};
+
+    let error = cause.get_ref().and_then(|error| error.downcast_ref());
+    matches!(error, Some(Error::AlertReceived(AlertDescription::BadCertificate)))
+}
+
 /// The particulars, in words, with the remedy where the kind has none.
 pub(super) fn detail(cause: &io::Error) -> String {
     reading(cause).map_or_else(|| cause.to_string(), |reading| reading.detail)
@@ -183,8 +191,11 @@ mod with_rustls {
             Alert::CertificateRequired => (Kind::CertificateRequired, ""),
             Alert::UnknownCA => (Kind::CertificateRefused, "; it does not trust our issuer"),
             Alert::CertificateRevoked => (Kind::CertificateRefused, "; ours has been revoked"),
-            Alert::BadCertificate
-            | Alert::CertificateExpired
+            Alert::BadCertificate => (
+                Kind::CertificateRefused,
+                "; Java also sends this if it gets no client certificate",
+            ),
+            Alert::CertificateExpired
             | Alert::CertificateUnknown
             | Alert::UnsupportedCertificate
             | Alert::DecryptError => (Kind::CertificateRefused, ""),

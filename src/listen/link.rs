@@ -94,10 +94,7 @@ impl Link {
     #[cfg(feature = "websocket")]
     pub(super) fn with_request(mut self, request: Request, has_list: bool) -> Self {
         // A browser shows its user's certificate for any page that asks (RFC 6455, section 10.2).
-        if let Some(origin) = &request.origin
-            && !has_list
-            && !request.host.is_some_and(|host| is_origin_of(&host, origin))
-        {
+        if request.origin.is_some() && !request.is_same_origin && !has_list {
             self.tls = self.tls.without_certificate();
         }
         Self { path: Some(request.path), origin: request.origin, ..self }
@@ -154,17 +151,11 @@ impl Link {
         self.path.as_deref()
     }
 
-    /// The origin of the web page that opened a WebSocket. It is not escaped.
+    /// The origin of the web page that opened a WebSocket, not escaped. It is `None` for a client
+    /// that is no page, such as Qpid JMS.
     pub fn origin(&self) -> Option<&str> {
         self.origin.as_deref()
     }
-}
-
-/// Whether a page at `origin` came from `host` over TLS, without which there is no certificate.
-#[cfg(feature = "websocket")]
-fn is_origin_of(host: &str, origin: &str) -> bool {
-    let plain = |authority: &str| authority.trim_end_matches(":443").to_ascii_lowercase();
-    origin.strip_prefix("https://").is_some_and(|authority| plain(authority) == plain(host))
 }
 
 /// A socket for both families shows an IPv4 peer as `::ffff:a.b.c.d`.

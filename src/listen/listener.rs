@@ -40,7 +40,7 @@ pub struct Listener {
     #[cfg(feature = "websocket")]
     pub(super) websocket: bool,
     #[cfg(feature = "websocket")]
-    pub(super) max_message_size: usize,
+    pub(super) max_message_size: Option<usize>,
     #[cfg(feature = "websocket")]
     pub(super) is_allowed_origin: Option<OriginFilter>,
     // Balancers.
@@ -71,7 +71,7 @@ impl Listener {
             #[cfg(feature = "websocket")]
             websocket: false,
             #[cfg(feature = "websocket")]
-            max_message_size: 256 * 1024,
+            max_message_size: None,
             #[cfg(feature = "websocket")]
             is_allowed_origin: None,
             is_balancer: Arc::new(|_| false),
@@ -148,13 +148,16 @@ impl Listener {
         self
     }
 
-    /// Sets the largest WebSocket message to receive. The default is 256 KiB. Keep it above your
-    /// `max-frame-size`. Until a client has logged in, its messages are also held to 4 KiB more
-    /// than the acceptor's [`max_frame_size`](SaslAcceptor::max_frame_size).
+    /// Sets the largest WebSocket message to receive. By default there is no limit, and none is
+    /// needed to save memory, since a message is passed on as it arrives. Qpid JMS sends messages
+    /// of 512 KiB, whatever the frame size.
+    ///
+    /// Until a client has logged in, its messages are also held to 4 KiB more than the acceptor's
+    /// [`max_frame_size`](SaslAcceptor::max_frame_size).
     #[cfg(feature = "websocket")]
     #[must_use]
     pub fn max_message_size(mut self, bytes: usize) -> Self {
-        self.max_message_size = bytes;
+        self.max_message_size = Some(bytes);
         self
     }
 
@@ -163,7 +166,10 @@ impl Listener {
     /// name only pages that you trust: `|_| true` lends it to every page that your user visits.
     ///
     /// By default a page of any origin may log in by password, but only one from this very host and
-    /// port by certificate. A client that is no page sends no origin, and is not affected.
+    /// port by certificate.
+    ///
+    /// A client that is no page is not affected. That is one which sends no `Origin`; or which, like
+    /// Qpid JMS, names this host and port as its origin and sends no `User-Agent`.
     #[cfg(feature = "websocket")]
     #[must_use]
     pub fn allow_origins(

@@ -175,7 +175,8 @@ mod websocket {
             });
         }
         let for_login = settings.sasl.get_max_frame_size().saturating_add(PIPELINED);
-        upgrade.accept(settings.max_message_size.min(for_login)).await.map(Transport::websocket)
+        let limit = settings.max_message_size.map_or(for_login, |limit| limit.min(for_login));
+        upgrade.accept(limit).await.map(Transport::websocket)
     }
 
     pub(super) fn widen(attempt: &Attempt, mut client: Client) -> Client {

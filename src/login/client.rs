@@ -33,6 +33,7 @@ pub(crate) struct ClientLogin<'a, T, H> {
     driver: &'a mut Driver<T, H>,
     context: Context,
     flight: Flight<'a>,
+    last_message_len: usize,
 }
 
 impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, T, H> {
@@ -43,7 +44,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
         flight: Flight<'a>,
     ) -> Self {
         context.hostname = connector.hostname.clone();
-        Self { connector, driver, context, flight }
+        Self { connector, driver, context, flight, last_message_len: 0 }
     }
 
     /// The whole login. A failure closes the transport.
@@ -121,7 +122,9 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
             Ok(Err(cause)) => Err(Error::Mechanism { mechanism: chosen.name.clone(), cause }),
             // Boxed, like each failure's path, to keep the future of a waiting login small.
             Err(error) => {
-                let error = Box::pin(self.driver.find_reason(error)).await;
+                let error = Box::pin(self.driver.find_reason(error))
+                    .await
+                    .after_login_of(self.last_message_len);
                 Err(explain(error, chosen, offer.as_ref(), mechanism))
             }
         }
@@ -172,6 +175,15 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
                 _ if challenges == self.connector.settings.max_rounds => {
                     return Err(Error::TooManyRounds { limit: challenges });
                 }
+                // Artemis sends this and then its outcome, and would read our response as the AMQP
+                // header. A dialer can start again without pipelining.
+                Reply::Challenge(data)
+                    if data.is_empty()
+                        && chosen.properties.is_single_message()
+                        && self.connector.is_pipelined_redial() =>
+                {
+                    return Err(Error::NotPipelinable { mechanism: chosen.name.clone() });
+                }
                 challenge => mechanism.answer(Ok(challenge)),
             }
             challenges += 1;
@@ -192,6 +204,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
         first: bool,
     ) -> Result<(), Error> {
         let message = message.as_ref().map(Secret::as_bytes);
+        self.last_message_len = message.map_or(0, <[u8]>::len);
         self.driver.queue(|handshake, output| {
             if first {
                 self.flight.begin(handshake, chosen, message, &self.context, output)

@@ -90,7 +90,8 @@ impl SaslConnector {
     /// Sends the header and `sasl-init` in one write, which saves a round trip. Off by default.
     ///
     /// The best mechanism is then begun before the offer is seen, so credentials go to a peer that
-    /// may not offer it, or may not speak AMQP at all.
+    /// may not offer it, or may not speak AMQP at all. Do not pipeline EXTERNAL to Artemis, which
+    /// then sends a challenge and takes our response for the AMQP header.
     #[must_use]
     pub fn pipeline(mut self, pipeline: bool) -> Self {
         self.pipeline = pipeline;
@@ -208,6 +209,10 @@ impl SaslConnector {
             Some(offer) => self.selection.best_in(offer, context),
             None => self.selection.best(context),
         }
+    }
+
+    pub(super) fn is_pipelined_redial(&self) -> bool {
+        self.guide.as_ref().is_some_and(|guide| guide.expected_offer().is_some())
     }
 
     pub(super) fn report(&self, offer: &SaslMechanisms, chosen: Option<&Candidate>) {

@@ -18,33 +18,30 @@ pub struct MechanismError {
     kind: MechanismErrorKind,
     detail: Detail,
     attempt: Option<Box<Attempt>>,
-    /// What is odd about the secret that was refused.
-    pub(crate) slip: Option<Slip>,
+    pub(crate) likely_cause: Option<LikelyCause>,
 }
 
-/// What files and variables leave in a secret.
+/// What a client mechanism knows that may explain a server's refusal.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Slip {
+pub(crate) enum LikelyCause {
+    // What files and variables leave in a secret.
     LineBreak,
     Space,
     Quotes,
+    #[cfg(feature = "scram")]
+    NotAscii,
+    /// SCRAM's first message had the GS2 flag `y`.
+    #[cfg(feature = "scram")]
+    BindingFlag,
 }
 
-impl Slip {
+impl LikelyCause {
     fn in_secret(secret: &[u8]) -> Option<Self> {
         match secret {
             _ if secret.contains(&b'\n') || secret.contains(&b'\r') => Some(Self::LineBreak),
             [b' ' | b'\t', ..] | [.., b' ' | b'\t'] => Some(Self::Space),
             [b'"', .., b'"'] | [b'\'', .., b'\''] => Some(Self::Quotes),
             _ => None,
-        }
-    }
-
-    pub(crate) fn advice(self) -> &'static str {
-        match self {
-            Self::LineBreak => "the password or token has a line break, as `echo` leaves one",
-            Self::Space => "the password or token begins or ends with white space, which counts",
-            Self::Quotes => "the password or token is in quotes, which count",
         }
     }
 }
@@ -89,7 +86,7 @@ impl MechanismError {
         kind: MechanismErrorKind,
         detail: impl Into<Box<dyn StdError + Send + Sync>>,
     ) -> Self {
-        Self { kind, detail: Detail::Boxed(detail.into()), attempt: None, slip: None }
+        Self { kind, detail: Detail::Boxed(detail.into()), attempt: None, likely_cause: None }
     }
 
     /// What a credential check answers for an unknown user or a wrong password.
@@ -120,7 +117,7 @@ impl MechanismError {
     /// ```
     #[must_use]
     pub fn redact(mut self, secret: &[u8]) -> Self {
-        self.slip = Slip::in_secret(secret);
+        self.likely_cause = LikelyCause::in_secret(secret);
         let text = match &self.detail {
             Detail::Quoted(words) if secret.len() >= 4 => Secret::clone(words),
             Detail::Boxed(error) if secret.len() >= 4 => error.to_string().into(),
@@ -153,7 +150,7 @@ impl MechanismError {
     }
 
     pub(crate) const fn fixed(kind: MechanismErrorKind, text: &'static str) -> Self {
-        Self { kind, detail: Detail::Fixed(text), attempt: None, slip: None }
+        Self { kind, detail: Detail::Fixed(text), attempt: None, likely_cause: None }
     }
 
     pub(crate) const fn refused(text: &'static str) -> Self {
@@ -170,7 +167,17 @@ impl MechanismError {
 
     /// A refusal in the server's own words.
     pub(crate) fn quoting(kind: MechanismErrorKind, words: &[u8]) -> Self {
-        Self { kind, detail: Detail::Quoted(Box::new(words.into())), attempt: None, slip: None }
+        Self {
+            kind,
+            detail: Detail::Quoted(Box::new(words.into())),
+            attempt: None,
+            likely_cause: None,
+        }
+    }
+
+    #[cfg(feature = "scram")]
+    pub(crate) fn perhaps_because(self, likely_cause: Option<LikelyCause>) -> Self {
+        Self { likely_cause, ..self }
     }
 
     /// The server's own words, if this is a refusal that has any.

@@ -36,6 +36,7 @@ pub use callback::Credentials;
 pub use client::{ClientExchange, ClientMechanism, Properties, Reply};
 pub(crate) use client::{EARLY_SUCCESS, UNEXPECTED_CHALLENGE};
 pub use context::{ChannelBinding, Context};
+pub(crate) use error::LikelyCause;
 pub use error::{MechanismError, MechanismErrorKind};
 pub use identity::Identity;
 pub use server::{Accepted, ServerExchange, ServerMechanism};

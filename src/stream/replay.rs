@@ -24,6 +24,12 @@ impl<T> Replay<T> {
         Self { io, unread: Secret::default() }
     }
 
+    /// Makes `bytes` the next to be read.
+    #[cfg(feature = "rustls")]
+    pub(crate) fn put_back(&mut self, bytes: &[u8]) {
+        self.unread = [bytes, self.unread.as_bytes()].concat().into();
+    }
+
     #[cold]
     fn replay(&mut self, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let unread = self.unread.as_bytes();

@@ -2,7 +2,7 @@ use std::{
     fmt,
     io::{self, IoSlice},
     pin::Pin,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -14,9 +14,15 @@ use crate::{mechanism, stream::Replay};
 
 /// A byte stream over `T`, with or without TLS. The dialer's and the listener's may also carry
 /// WebSocket.
+///
+/// A peer that hangs up without TLS's or WebSocket's own close reads as an ordinary end of the
+/// stream, as on TCP. AMQP has a close of its own, by which the layer above tells a clean end from
+/// a cut. For the same reason, a flush or a shutdown fails on a hang-up only if bytes that you wrote
+/// have not been flushed.
 pub struct Transport<T> {
     layers: Layers<T>,
     context: mechanism::Context,
+    has_unflushed_bytes: bool,
 }
 
 /// Bytes can be put back under each layer and over it.
@@ -46,17 +52,21 @@ impl<T> Transport<T> {
     }
 
     pub(super) fn replaying(io: Replay<T>) -> Self {
-        Self { layers: Layers::Plain(io), context: mechanism::Context::new() }
+        Self::of(Layers::Plain(io), mechanism::Context::new())
+    }
+
+    fn of(layers: Layers<T>, context: mechanism::Context) -> Self {
+        Self { layers, context, has_unflushed_bytes: false }
     }
 
     pub(super) fn tls(context: mechanism::Context, io: TlsStream<Replay<T>>) -> Self {
-        Self { layers: Layers::Tls(Box::new(Replay::new(io))), context }
+        Self::of(Layers::Tls(Box::new(Replay::new(io))), context)
     }
 
     #[cfg(all(feature = "websocket", any(feature = "dial-lite", feature = "listen")))]
     pub(crate) fn websocket(io: WebSocket<Self>) -> Self {
         let context = io.get_ref().context();
-        Self { layers: Layers::WebSocket(Box::new(Replay::new(io))), context }
+        Self::of(Layers::WebSocket(Box::new(Replay::new(io))), context)
     }
 
     #[cfg(all(feature = "websocket", feature = "listen"))]
@@ -67,8 +77,7 @@ impl<T> Transport<T> {
 
     /// Puts back what was read from a transport.
     pub(super) fn flatten(Replay { io: mut this, unread }: Replay<Self>) -> Self {
-        let rest = with_top!(&mut this.layers, top => &mut top.unread);
-        *rest = [unread.as_bytes(), rest.as_bytes()].concat().into();
+        with_top!(&mut this.layers, top => top.put_back(unread.as_bytes()));
         this
     }
 
@@ -144,7 +153,13 @@ impl<T: AsyncRead + AsyncWrite + Unpin> AsyncRead for Transport<T> {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        with_top!(&mut self.layers, top => Pin::new(top).poll_read(cx, buf))
+        match with_top!(&mut self.layers, top => Pin::new(top).poll_read(cx, buf)) {
+            // That is how rustls reports an end with no close_notify.
+            Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                Poll::Ready(Ok(()))
+            }
+            read => read,
+        }
     }
 }
 
@@ -154,6 +169,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Transport<T> {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.has_unflushed_bytes = true;
         with_top!(&mut self.layers, top => Pin::new(top).poll_write(cx, buf))
     }
 
@@ -162,6 +178,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Transport<T> {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.has_unflushed_bytes = true;
         with_top!(&mut self.layers, top => Pin::new(top).poll_write_vectored(cx, bufs))
     }
 
@@ -170,10 +187,28 @@ impl<T: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Transport<T> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        with_top!(&mut self.layers, top => Pin::new(top).poll_flush(cx))
+        let flushed = ready!(with_top!(&mut self.layers, top => Pin::new(top).poll_flush(cx)));
+        if !self.has_unflushed_bytes {
+            return Poll::Ready(flushed.or_else(ignore_hang_up));
+        }
+        self.has_unflushed_bytes = flushed.is_err();
+        Poll::Ready(flushed)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        with_top!(&mut self.layers, top => Pin::new(top).poll_shutdown(cx))
+        if self.has_unflushed_bytes {
+            ready!(self.as_mut().poll_flush(cx))?;
+        }
+        let shut_down = with_top!(&mut self.layers, top => Pin::new(top).poll_shutdown(cx));
+        shut_down.map(|result| result.or_else(ignore_hang_up))
+    }
+}
+
+fn ignore_hang_up(error: io::Error) -> io::Result<()> {
+    use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, NotConnected};
+
+    match error.kind() {
+        BrokenPipe | ConnectionAborted | ConnectionReset | NotConnected => Ok(()),
+        _ => Err(error),
     }
 }

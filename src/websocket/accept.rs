@@ -1,7 +1,5 @@
 //! Opens a WebSocket as a server.
 
-use std::future::poll_fn;
-
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     time::timeout,
@@ -11,14 +9,13 @@ use tokio_tungstenite::tungstenite::{
     handshake::{machine::TryParse, server},
     http::{
         HeaderValue,
-        header::{HOST, ORIGIN, SEC_WEBSOCKET_PROTOCOL},
+        header::{HOST, ORIGIN, SEC_WEBSOCKET_PROTOCOL, USER_AGENT},
     },
-    protocol::Role,
 };
 
 use super::{
     WebSocket,
-    head::{Head, NOT_HTTP, explain},
+    head::{NOT_HTTP, handshake_error, read_head},
     invalid,
 };
 use crate::{
@@ -29,8 +26,10 @@ use crate::{
 /// What a client asked for.
 pub(crate) struct Request {
     pub(crate) path: String,
-    pub(crate) host: Option<String>,
+    /// `None` if the client is no web page.
     pub(crate) origin: Option<String>,
+    /// The page was loaded over TLS, from the host and port that it now asks for.
+    pub(crate) is_same_origin: bool,
 }
 
 impl Request {
@@ -39,9 +38,25 @@ impl Request {
         let header = |name| {
             let values: Vec<_> =
                 request.headers().get_all(name).iter().map(|v| v.as_bytes()).collect();
-            (!values.is_empty()).then(|| String::from_utf8_lossy(&values.join(&b',')).into())
+            (!values.is_empty()).then(|| String::from_utf8_lossy(&values.join(&b',')).into_owned())
         };
-        Self { path: request.uri().path().into(), host: header(HOST), origin: header(ORIGIN) }
+        let (host, origin) = (header(HOST), header(ORIGIN));
+        let origin_is_host = |scheme: &str, default_port: &str| {
+            let bare =
+                |authority: &str| authority.trim_end_matches(default_port).to_ascii_lowercase();
+            let authority = origin.as_ref().and_then(|origin| origin.strip_prefix(scheme));
+            authority.is_some() && authority.map(bare) == host.as_deref().map(bare)
+        };
+        let is_same_origin = origin_is_host("https://", ":443");
+        // Netty, under Qpid JMS and protonj2, names the server itself as its origin. Unlike a
+        // browser, it sends no user agent.
+        let is_netty =
+            (is_same_origin || origin_is_host("http://", ":80")) && header(USER_AGENT).is_none();
+        Self {
+            path: request.uri().path().into(),
+            origin: origin.filter(|_| !is_netty),
+            is_same_origin,
+        }
     }
 }
 
@@ -55,13 +70,11 @@ pub(crate) struct Upgrade<S> {
 impl<S: AsyncRead + AsyncWrite + Unpin> Upgrade<S> {
     /// Reads a request for any path, and refuses one that is not for AMQP over WebSocket.
     pub(crate) async fn read(mut io: S) -> Result<(Self, Request), Error> {
-        let mut head = Head::new(&mut io);
-        let whole = poll_fn(|cx| head.poll_whole(cx)).await.map_err(WsError::Io);
-        match whole.and_then(|()| parse(head.bytes())) {
+        match read_head(&mut io).await.map_err(WsError::Io).and_then(|head| parse(&head)) {
             Ok((request, response)) => Ok((Self { io, response }, request)),
             Err(error) => {
                 refuse(io, "400 Bad Request\r\nSec-WebSocket-Version: 13").await;
-                Err(explain(error))
+                Err(handshake_error(error))
             }
         }
     }
@@ -69,7 +82,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Upgrade<S> {
     pub(crate) async fn accept(mut self, max_message_size: usize) -> Result<WebSocket<S>, Error> {
         let sending = async { self.io.write_all(&self.response).await.and(self.io.flush().await) };
         sending.await.map_err(|cause| Error::transport(Step::WebSocket, false, cause))?;
-        Ok(WebSocket::new(self.io, Role::Server, max_message_size))
+        Ok(WebSocket::new(self.io, None, Some(max_message_size)))
     }
 
     pub(crate) async fn forbid(self) {

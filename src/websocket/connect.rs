@@ -2,23 +2,22 @@
 //!
 //! The answer is judged here, since tungstenite refuses some that the standard allows.
 
-use std::{future::poll_fn, io};
+use std::io;
 
 use httparse::{EMPTY_HEADER, Response};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio_tungstenite::tungstenite::{
     client::IntoClientRequest,
     handshake::{client::generate_request, derive_accept_key},
-    http::{HeaderValue, header::SEC_WEBSOCKET_PROTOCOL},
-    protocol::Role,
+    http::{HeaderName, HeaderValue, header::SEC_WEBSOCKET_PROTOCOL},
 };
 
 use super::{
     WebSocket,
-    head::{Head, NOT_HTTP, explain},
+    head::{NOT_HTTP, handshake_error, read_head},
     invalid,
 };
-use crate::{Error, Step};
+use crate::{Error, Secret, Step};
 
 const MAX_HEADERS: usize = 128;
 const MAX_INTERIM_ANSWERS: usize = 8;
@@ -28,7 +27,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
     pub(crate) async fn connect(
         mut io: S,
         url: &str,
-        max_message_size: usize,
+        headers: &[(String, Secret)],
+        max_message_size: Option<usize>,
     ) -> Result<Self, Error> {
         let mut request = url
             .into_client_request()
@@ -37,17 +37,47 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
         let azure = request.uri().path().starts_with("/$servicebus");
         let offer = if azure { "AMQPWSB10, amqp" } else { "amqp, AMQPWSB10" };
         request.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(offer));
-        let (request, key) = generate_request(request).map_err(explain)?;
-        let status = ask(&mut io, &request, &key).await;
+        let (request, key) = generate_request(request).map_err(handshake_error)?;
+        let status = ask(&mut io, with_headers(&request, headers)?.as_bytes(), &key).await;
         match status.map_err(|cause| Error::transport(Step::WebSocket, false, cause))? {
             101 => {
-                let mut websocket = Self::new(io, Role::Client, max_message_size);
+                let mut websocket = Self::new(io, Some(new_mask), max_message_size);
                 websocket.widen(max_message_size);
                 Ok(websocket)
             }
             status => Err(Error::http(Step::WebSocket, status)),
         }
     }
+}
+
+fn new_mask() -> io::Result<[u8; 4]> {
+    Ok(getrandom::u32()?.to_ne_bytes())
+}
+
+/// Adds the user's headers to the end of `request`. tungstenite must not see them, since it logs
+/// the requests that it makes.
+fn with_headers(request: &[u8], headers: &[(String, Secret)]) -> Result<Secret, Error> {
+    let mut parts = vec![request.strip_suffix(b"\r\n").unwrap_or(request)];
+    for (name, value) in headers {
+        let lower_case = HeaderName::from_bytes(name.as_bytes());
+        let is_allowed = lower_case.is_ok_and(|name| {
+            let name = name.as_str();
+            !matches!(name, "host" | "connection" | "upgrade")
+                && !name.starts_with("sec-websocket-")
+        });
+        if !is_allowed {
+            let reason = "its name is not that of an HTTP header, or belongs to the handshake";
+            return Err(Error::invalid("WebSocket header", reason));
+        }
+        if value.as_bytes().iter().any(|&byte| byte.is_ascii_control() && byte != b'\t') {
+            let reason =
+                format!("the value of {name} has a line break or another control character");
+            return Err(Error::invalid("WebSocket header", reason));
+        }
+        parts.extend([name.as_bytes(), b": ", value.as_bytes(), b"\r\n"]);
+    }
+    parts.push(b"\r\n");
+    Ok(parts.concat().into())
 }
 
 /// The status of the final answer.
@@ -58,11 +88,10 @@ where
     io.write_all(request).await?;
     io.flush().await?;
     for _ in 0..=MAX_INTERIM_ANSWERS {
-        let mut head = Head::new(&mut *io);
-        poll_fn(|cx| head.poll_whole(cx)).await?;
+        let head = read_head(io).await?;
         let mut headers = [EMPTY_HEADER; MAX_HEADERS];
         let mut answer = Response::new(&mut headers);
-        answer.parse(head.bytes()).map_err(|_| invalid(NOT_HTTP))?;
+        answer.parse(&head).map_err(|_| invalid(NOT_HTTP))?;
         match answer.code.ok_or_else(|| invalid(NOT_HTTP))? {
             101 => return check(&answer, key).map(|()| 101).map_err(invalid),
             100..200 => {}

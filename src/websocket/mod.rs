@@ -1,4 +1,7 @@
-//! AMQP over WebSocket (OASIS, AMQP WebSocket Binding 1.0): messages as a byte stream.
+//! AMQP over WebSocket (OASIS, AMQP WebSocket Binding 1.0), as a byte stream.
+//!
+//! No peer keeps a message to the size of an AMQP frame, so no message is ever held whole.
+//! tungstenite serves only for the handshake and the frame header.
 
 use std::{
     io,
@@ -6,178 +9,167 @@ use std::{
     task::{Context, Poll, Waker, ready},
 };
 
-use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio_tungstenite::tungstenite::{
-    Error as WsError, Message,
-    error::{CapacityError, ProtocolError},
-    protocol::{CloseFrame, Role, WebSocketConfig, WebSocketContext, frame::coding::CloseCode},
-};
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{CloseCode, Control, OpCode};
+use zeroize::Zeroize;
 
-use self::polled::Polled;
-use crate::{codec::ProtocolHeader, text::Escaped};
+use self::{
+    decoder::{Decoded, Decoder, invalid},
+    encoder::{Encoder, NewMask},
+};
+use crate::{stream::Replay, text::Escaped};
 
 #[cfg(feature = "listen")]
 mod accept;
 #[cfg(feature = "dial-lite")]
 mod connect;
+mod decoder;
+mod encoder;
 mod head;
-mod polled;
 
 #[cfg(feature = "listen")]
 pub(crate) use accept::{Request, Upgrade};
 
-/// The largest message that we send.
-const CHUNK: usize = 64 * 1024;
-/// The same for a client that has not logged in.
-const SMALL_CHUNK: usize = 2 * 1024;
+const WRITE_BUFFER: usize = 64 * 1024;
+/// For a client that has not logged in.
+const SMALL_WRITE_BUFFER: usize = 2 * 1024;
 
-/// On tungstenite's protocol state, since its Tokio stream cannot change limits after a login.
 pub(crate) struct WebSocket<S> {
-    io: S,
-    protocol: WebSocketContext,
-    /// The rest of the last message.
-    unread: Bytes,
-    /// A close or an error has been read.
-    ended: bool,
-    /// The SASL header has gone, and the AMQP header may be pipelined behind its frames.
-    header_is_due: bool,
+    io: Replay<S>,
+    decoder: Decoder,
+    encoder: Encoder,
+    /// A read has reported the peer's close, or an error.
+    has_input_ended: bool,
+    has_queued_close: bool,
+    /// A pong or our answer to a close has yet to be flushed.
+    owes_reply: bool,
     /// The task whose write is waiting for `io`.
     writer: Option<Waker>,
 }
 
 impl<S> WebSocket<S> {
-    /// On a stream whose handshake is done.
-    fn new(io: S, role: Role, max_message_size: usize) -> Self {
-        let mut config = WebSocketConfig::default().read_buffer_size(8 * 1024);
-        set_limits(&mut config, max_message_size, SMALL_CHUNK);
-        let protocol = WebSocketContext::new(role, Some(config));
+    /// On a stream whose handshake is done. A client gives `new_mask`.
+    fn new(io: S, new_mask: Option<NewMask>, max_message_size: Option<usize>) -> Self {
         Self {
-            io,
-            protocol,
-            unread: Bytes::new(),
-            ended: false,
-            header_is_due: false,
+            io: Replay::new(io),
+            decoder: Decoder::new(new_mask.is_none(), limit(max_message_size)),
+            encoder: Encoder::new(new_mask, SMALL_WRITE_BUFFER),
+            has_input_ended: false,
+            has_queued_close: false,
+            owes_reply: false,
             writer: None,
         }
     }
 
-    /// Gives a peer that is no stranger the buffers for full speed.
-    pub(crate) fn widen(&mut self, max_message_size: usize) {
-        self.protocol.set_config(|config| set_limits(config, max_message_size, CHUNK));
+    /// Replaces the limits that hold for a client that has not logged in.
+    pub(crate) fn widen(&mut self, max_message_size: Option<usize>) {
+        self.decoder.max_message_size = limit(max_message_size);
+        self.encoder.capacity = WRITE_BUFFER;
     }
 
     pub(crate) fn get_ref(&self) -> &S {
-        &self.io
+        &self.io.io
     }
 
     pub(crate) fn get_mut(&mut self) -> &mut S {
-        &mut self.io
+        &mut self.io.io
     }
 
-    /// How much of `bytes` goes into the next message. The binding gives a protocol header its own.
-    fn message_size(&self, bytes: &[u8]) -> usize {
-        let header = ProtocolHeader::AMQP.to_bytes();
-        let limit = bytes.len().min(self.protocol.get_config().write_buffer_size);
-        if bytes.starts_with(b"AMQP") {
-            return limit.min(header.len());
+    fn queue_close(&mut self, payload: &[u8]) -> io::Result<()> {
+        if !self.has_queued_close {
+            self.encoder.push_frame(OpCode::Control(Control::Close), payload)?;
+            self.has_queued_close = true;
         }
-        if !self.header_is_due {
-            return limit;
-        }
-        bytes.windows(header.len()).take(limit).position(|it| it == header).unwrap_or(limit)
-    }
-
-    /// Runs a writer's call, which cannot finish until `io` takes more if it is pending.
-    fn poll_writing(
-        &mut self,
-        cx: &mut Context<'_>,
-        call: impl FnOnce(&mut WebSocketContext, &mut Polled<'_, S>) -> Result<(), WsError>,
-    ) -> Poll<Result<(), WsError>> {
-        self.writer = None;
-        let mut io =
-            Polled { io: &mut self.io, reader: cx.waker(), writer: cx.waker(), is_reading: false };
-        match call(&mut self.protocol, &mut io) {
-            Err(WsError::Io(error)) if error.kind() == io::ErrorKind::WouldBlock => {
-                self.writer = Some(cx.waker().clone());
-                Poll::Pending
-            }
-            result => Poll::Ready(result),
-        }
+        Ok(())
     }
 }
 
-fn set_limits(config: &mut WebSocketConfig, max_message_size: usize, chunk: usize) {
-    config.max_message_size = Some(max_message_size);
-    config.max_frame_size = Some(max_message_size);
-    config.write_buffer_size = chunk;
-    // Pongs go there too, so a peer that pings and never reads must not make it grow.
-    config.max_write_buffer_size = 3 * chunk;
+fn limit(max_message_size: Option<usize>) -> u64 {
+    max_message_size.map_or(u64::MAX, |size| size as u64)
 }
 
-fn invalid(reason: impl ToString) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, reason.to_string())
-}
-
-fn to_io(error: WsError) -> io::Error {
-    match error {
-        WsError::Io(cause) => cause,
-        WsError::ConnectionClosed
-        | WsError::AlreadyClosed
-        | WsError::Protocol(ProtocolError::SendAfterClosing) => io::ErrorKind::BrokenPipe.into(),
-        WsError::Capacity(CapacityError::MessageTooLong { size, max_size }) => invalid(format!(
-            "a WebSocket message of {size} bytes is too large: the limit is {max_size}"
-        )),
-        // Its text would quote the message.
-        WsError::Utf8(_) => invalid(NOT_BINARY),
-        error => invalid(error),
-    }
-}
-
-fn closed_with(close: &CloseFrame) -> io::Error {
-    let (code, reason) = (close.code, Escaped(&close.reason));
+/// `Ok` if the payload of the peer's close reports a normal end.
+fn check_close(payload: &[u8]) -> io::Result<()> {
+    let (code, reason) = match payload {
+        [] => return Ok(()),
+        [_] => return Err(invalid("the peer's WebSocket close has half a code")),
+        [high, low, reason @ ..] => (CloseCode::from(u16::from_be_bytes([*high, *low])), reason),
+    };
     let kind = match code {
+        CloseCode::Normal | CloseCode::Away => return Ok(()),
         CloseCode::Error | CloseCode::Restart | CloseCode::Again => io::ErrorKind::Other,
         CloseCode::Policy => io::ErrorKind::PermissionDenied,
         _ => io::ErrorKind::InvalidData,
     };
-    io::Error::new(kind, format!("the peer closed the WebSocket with code {code} {reason:?}"))
+    let reason = Escaped(reason);
+    Err(io::Error::new(kind, format!("the peer closed the WebSocket with code {code} {reason:?}")))
 }
 
-const NOT_BINARY: &str = "a WebSocket message is text, and AMQP is binary";
-
 impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
-    /// The next binary message, or `None` at the end.
-    fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Bytes>>> {
-        // Reading writes pongs. A writer that waits must keep its wake-up, and will send them.
-        let writer = self.writer.as_ref().unwrap_or(cx.waker());
-        let mut io = Polled { io: &mut self.io, reader: cx.waker(), writer, is_reading: true };
-        Poll::Ready(loop {
-            match self.protocol.read(&mut io) {
-                Ok(Message::Binary(bytes)) => break Ok(Some(bytes)),
-                Ok(Message::Text(_)) => break Err(invalid(NOT_BINARY)),
-                Ok(Message::Close(close)) => {
-                    // RFC 6455, section 5.5.1. A peer that has stopped reading is not waited for.
-                    let _ = self.protocol.flush(&mut io);
-                    let normal = [CloseCode::Normal, CloseCode::Away];
-                    match close.filter(|close| !normal.contains(&close.code)) {
-                        Some(close) => break Err(closed_with(&close)),
-                        None => break Ok(None),
-                    }
-                }
-                Ok(_) => {}
-                Err(WsError::Io(error)) if error.kind() == io::ErrorKind::WouldBlock => {
-                    return Poll::Pending;
-                }
-                // AMQP has its own close, so a WebSocket that is cut short hides nothing.
-                Err(
-                    WsError::ConnectionClosed
-                    | WsError::AlreadyClosed
-                    | WsError::Protocol(ProtocolError::ResetWithoutClosingHandshake),
-                ) => break Ok(None),
-                Err(error) => break Err(to_io(error)),
+    /// Writes the queued frames, and then a pong if one is due. Only the latest ping is answered
+    /// (RFC 6455, section 5.5.3), so a peer that pings and never reads cannot make the queue grow.
+    fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.encoder.poll_drain(&mut self.io, cx))?;
+        if let Some(ping) = self.decoder.ping.take().filter(|_| !self.has_queued_close) {
+            self.encoder.push_frame(OpCode::Control(Control::Pong), &ping)?;
+        }
+        self.encoder.poll_drain(&mut self.io, cx)
+    }
+
+    fn poll_flush_all(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_drain(cx))?;
+        Pin::new(&mut self.io).poll_flush(cx)
+    }
+
+    /// Sends the reply that a read owes, as far as that is possible without waiting. A failure is
+    /// ignored: it must not hide what the peer has sent, and the next write meets it again.
+    fn try_to_reply(&mut self, cx: &mut Context<'_>) {
+        if self.owes_reply || self.decoder.ping.is_some() {
+            // `io` keeps one waker for writes, so a writer that waits must keep its place.
+            let waker = self.writer.clone().unwrap_or_else(|| cx.waker().clone());
+            self.owes_reply = self.poll_flush_all(&mut Context::from_waker(&waker)).is_pending();
+        }
+    }
+
+    fn note_writer<T>(&mut self, cx: &Context<'_>, poll: Poll<T>) -> Poll<T> {
+        self.writer = poll.is_pending().then(|| cx.waker().clone());
+        poll
+    }
+
+    /// Reads frames into `buf`, and leaves only their payload there. Returns `false` at the end.
+    fn poll_payload(
+        &mut self,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<bool>> {
+        let start = buf.filled().len();
+        while buf.filled().len() == start {
+            if let Some(close) = self.decoder.close.take() {
+                let result = check_close(&close);
+                // RFC 6455, section 5.5.1. A peer that has stopped reading is not waited for.
+                self.queue_close(&u16::from(CloseCode::Normal).to_be_bytes())?;
+                self.owes_reply = true;
+                return Poll::Ready(result.map(|()| false));
             }
-        })
+            ready!(Pin::new(&mut self.io).poll_read(cx, buf))?;
+            let bytes = &mut buf.filled_mut()[start..];
+            if bytes.is_empty() {
+                // AMQP has its own close, so a WebSocket that is cut short hides nothing.
+                return Poll::Ready(Ok(false));
+            }
+            let Decoded { payload_len, failure } = self.decoder.decode(bytes);
+            if let Some((at, _)) = failure.as_ref().filter(|_| payload_len > 0) {
+                // The payload comes first. The next read judges the header again, perhaps after
+                // `widen`.
+                self.io.put_back(&bytes[*at..]);
+            }
+            bytes[payload_len..].zeroize();
+            buf.set_filled(start + payload_len);
+            if let Some((_, error)) = failure.filter(|_| payload_len == 0) {
+                return Poll::Ready(Err(error));
+            }
+        }
+        Poll::Ready(Ok(true))
     }
 }
 
@@ -187,14 +179,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for WebSocket<S> {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        while self.unread.is_empty() && !self.ended {
-            let message = ready!(self.poll_message(cx));
-            self.ended = !matches!(message, Ok(Some(_)));
-            self.unread = message?.unwrap_or_default();
+        if self.has_input_ended || buf.remaining() == 0 {
+            return Poll::Ready(Ok(()));
         }
-        let n = self.unread.len().min(buf.remaining());
-        buf.put_slice(&self.unread.split_to(n));
-        Poll::Ready(Ok(()))
+        let read = self.poll_payload(cx, buf);
+        self.try_to_reply(cx);
+        let result = ready!(read);
+        self.has_input_ended = !matches!(result, Ok(true));
+        Poll::Ready(result.map(drop))
     }
 }
 
@@ -204,39 +196,23 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for WebSocket<S> {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let n = self.message_size(buf);
-        loop {
-            let message = Message::Binary(Bytes::copy_from_slice(&buf[..n]));
-            match self.poll_writing(cx, |protocol, io| protocol.write(io, message)) {
-                Poll::Ready(Err(WsError::WriteBufferFull(_))) => {
-                    ready!(self.as_mut().poll_flush(cx))?;
-                }
-                Poll::Ready(Err(error)) => return Poll::Ready(Err(to_io(error))),
-                // Even if it is pending, the message has been taken.
-                _ => {
-                    if let Some(id) = buf.strip_prefix(b"AMQP").and_then(<[u8]>::first) {
-                        self.header_is_due = *id == ProtocolHeader::SASL.id();
-                    }
-                    return Poll::Ready(Ok(n));
-                }
-            }
+        if self.has_queued_close {
+            return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()));
         }
+        let room = if self.encoder.is_full() { self.poll_drain(cx) } else { Poll::Ready(Ok(())) };
+        ready!(self.note_writer(cx, room))?;
+        Poll::Ready(self.encoder.push_data(buf))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        match ready!(self.poll_writing(cx, |protocol, io| protocol.flush(io))) {
-            Ok(()) | Err(WsError::ConnectionClosed) => Poll::Ready(Ok(())),
-            Err(error) => Poll::Ready(Err(to_io(error))),
-        }
+        let flushed = self.poll_flush_all(cx);
+        self.note_writer(cx, flushed)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        match ready!(self.poll_writing(cx, |protocol, io| protocol.close(io, None))) {
-            Ok(()) | Err(WsError::ConnectionClosed | WsError::AlreadyClosed) => {
-                Pin::new(&mut self.io).poll_shutdown(cx)
-            }
-            Err(error) => Poll::Ready(Err(to_io(error))),
-        }
+        self.queue_close(&[])?;
+        ready!(self.as_mut().poll_flush(cx))?;
+        Pin::new(&mut self.io).poll_shutdown(cx)
     }
 }
 
@@ -246,14 +222,31 @@ mod tests {
 
     use super::*;
 
+    async fn client_that_receives(
+        bytes: &[u8],
+        limit: Option<usize>,
+    ) -> WebSocket<tokio::io::DuplexStream> {
+        let (near, mut far) = duplex(64);
+        far.write_all(bytes).await.unwrap();
+        WebSocket::new(near, Some(|| Ok([1, 2, 3, 4])), limit)
+    }
+
     #[tokio::test]
     async fn a_ping_that_cannot_be_answered_loses_nothing() {
-        let (near, mut far) = duplex(64);
-        far.write_all(b"\x89\0\x82\x02ab\x89\0\x82\x01c").await.unwrap();
-        drop(far);
-        let (mut websocket, mut received) = (WebSocket::new(near, Role::Client, 99), Vec::new());
+        let mut websocket = client_that_receives(b"\x89\0\x82\x02ab\x89\0\x82\x01c", None).await;
+        let mut received = Vec::new();
         websocket.read_to_end(&mut received).await.unwrap();
         assert_eq!(received, b"abc");
         assert!(websocket.write_all(b"d").await.and(websocket.flush().await).is_err());
+    }
+
+    #[tokio::test]
+    async fn a_message_behind_the_login_is_judged_by_the_limit_after_the_login() {
+        let mut websocket = client_that_receives(b"\x82\x02ab\x82\x03cde", Some(2)).await;
+        let mut received = [0; 32];
+        assert_eq!(websocket.read(&mut received).await.unwrap(), 2);
+        websocket.widen(None);
+        websocket.read_exact(&mut received[2..5]).await.unwrap();
+        assert_eq!(&received[..5], b"abcde");
     }
 }

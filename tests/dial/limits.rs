@@ -316,22 +316,21 @@ async fn the_answer_of_a_proxy_or_a_web_server_may_have_16_kib() {
 }
 
 #[tokio::test]
-async fn a_websocket_has_two_subprotocols_and_messages_of_2_mib() {
-    const LIMIT: usize = 2 << 20;
+async fn a_websocket_has_two_subprotocols_and_messages_of_any_size() {
+    const SIZE: usize = 20 << 20;
     let (tcp, at) = bind().await;
     let dialer = dialer(format!("ws://{at}"));
     let (reached, (client, request)) = tokio::join!(dialer.reach(), grant(&tcp, 999));
     assert_says(request, ": amqp, AMQPWSB10\r\n");
     let _sending = tokio::spawn(async move {
         let mut socket = WebSocketStream::from_raw_socket(client, Role::Server, None).await;
-        for len in [LIMIT, LIMIT + 1] {
-            let _ = socket.send(vec![7; len].into()).await;
-        }
+        socket.send(vec![7; SIZE].into()).await.unwrap();
         socket
     });
     let mut io = reached.unwrap().0;
-    io.read_exact(&mut vec![0; LIMIT]).await.unwrap();
-    assert_says(io.read_u8().await.unwrap_err(), &format!("the limit is {LIMIT}"));
+    let mut received = vec![0; SIZE];
+    io.read_exact(&mut received).await.unwrap();
+    assert!(received == vec![7; SIZE]);
 }
 
 /// Runs this test again, in a process whose environment has only `variables`, and gives what it

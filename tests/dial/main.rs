@@ -8,7 +8,9 @@ mod scripted_rabbit;
 
 mod address;
 mod advice;
+mod closing;
 mod hosts;
+mod java_brokers;
 mod limits;
 mod open;
 mod reconnect;

@@ -12,9 +12,9 @@ use std::{
 use amqp_sasl::{
     Error, SaslAcceptor,
     connection::{ConnectionError, ConnectionOptions, ErrorCondition},
-    dial::{CancellationToken, Dialer, Reconnector, WatchedStream},
+    dial::{CancellationToken, Dialer, Reconnector, Status, WatchedStream},
     listen::{Clients, Listener},
-    mechanism::{Identity, MechanismError, PlainServer, SecretSource},
+    mechanism::{AnonymousServer, Identity, MechanismError, PlainServer, SecretSource},
 };
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -46,6 +46,15 @@ fn short_lived(secrets: &'static [&'static str]) -> SecretSource {
         let secret = secrets[asked.fetch_add(1, SeqCst).min(secrets.len() - 1)];
         async move { Ok((secret, SystemTime::now() + ms(2000))) }
     })
+}
+
+/// A protocol header, and the first byte of an open.
+const OPENING: &[u8] = b"AMQP\0\x01\0\0\0";
+
+async fn opened(clients: &mut Clients) -> impl Sized + use<> {
+    let mut stream = clients.accept().await.unwrap().into_stream();
+    stream.write_all(OPENING).await.unwrap();
+    stream
 }
 
 type Runs = mpsc::UnboundedReceiver<(WatchedStream, CancellationToken)>;
@@ -88,17 +97,17 @@ async fn work_that_hangs_on_a_dead_stream_is_dropped_and_run_again() {
     tokio::spawn(reconnector.run_stream(move |mut stream, _| {
         count.fetch_add(1, SeqCst);
         async move {
-            let _ = stream.read_u8().await;
+            let _ = stream.read_to_end(&mut Vec::new()).await;
             pending::<Result<(), Error>>().await
         }
     }));
-    let first = clients.accept().await.unwrap();
+    let first = opened(&mut clients).await;
     until("it is connected", || status.borrow().is_connected()).await;
     let since = status.borrow().since();
     drop(first);
-    let _second = clients.accept().await.unwrap();
-    until("it runs again", || runs.load(SeqCst) == 2).await;
-    assert!(status.borrow().is_connected() && status.borrow().since() > since);
+    let _second = opened(&mut clients).await;
+    until("it runs again", || runs.load(SeqCst) == 2 && status.borrow().is_connected()).await;
+    assert!(status.borrow().since() > since);
     assert_says(status.borrow().last_error().unwrap(), "hung up");
 }
 
@@ -109,12 +118,12 @@ async fn a_broker_that_takes_no_bytes_or_never_answers_the_header_is_replaced() 
         let reconnector = Reconnector::new(dialer);
         let status = reconnector.status();
         tokio::spawn(reconnector.run_stream(async |mut stream, _| {
-            stream.read_u8().await?;
+            stream.read_exact(&mut [0; OPENING.len()]).await?;
             stream.write_all(&vec![0; 64 << 20]).await
         }));
         let mut frozen = clients.accept().await.unwrap().into_stream();
         if answers {
-            frozen.write_u8(0).await.unwrap();
+            frozen.write_all(OPENING).await.unwrap();
         }
         timeout(ms(20_000), clients.accept()).await.unwrap().unwrap();
         assert_says(status.borrow().last_error().unwrap(), "has not responded for 400ms");
@@ -128,8 +137,10 @@ async fn the_next_connection_logs_in_before_the_old_one_is_asked_to_finish() {
     let reconnector = Reconnector::new(dialer.secret_source(source).back_off(ms(100), ms(100)));
     let mut status = reconnector.status();
     let (_task, mut runs) = spawn(reconnector);
-    let (_one, (_stream, finish)) = (clients.accept().await.unwrap(), runs.recv().await.unwrap());
-    let since = status.borrow().since();
+    let (_one, (mut stream, finish)) = (opened(&mut clients).await, runs.recv().await.unwrap());
+    assert!(!status.borrow().is_connected(), "the broker's open has not been read");
+    stream.read_exact(&mut [0; OPENING.len()]).await.unwrap();
+    let since = status.wait_for(Status::is_connected).await.unwrap().since();
 
     status.wait_for(|status| status.last_error().is_some()).await.unwrap();
     assert!(!finish.is_cancelled(), "a refused login has ended the old connection");
@@ -180,8 +191,7 @@ async fn our_own_connection_comes_back_after_any_close_and_hands_over() {
     let reconnector = Reconnector::new(dialer.secret_source(short_lived(&["one", "two"])));
     let status = reconnector.status();
     tokio::spawn(async move {
-        let options = options();
-        let run = reconnector.run_connection(&options, async |connection, finish| {
+        let run = reconnector.run_connection(options, async |connection, finish| {
             finish.cancelled().await;
             connection.close().await
         });
@@ -198,4 +208,34 @@ async fn our_own_connection_comes_back_after_any_close_and_hands_over() {
     old.monitor().closed().await.unwrap();
     let error = status.borrow().last_error().unwrap().downcast_ref::<ConnectionError>().cloned();
     assert_says(error.unwrap(), "amqp:not-found");
+}
+
+#[tokio::test]
+async fn a_host_that_fails_each_connection_or_refuses_each_login_is_left_for_the_next() {
+    for refuses_login in [false, true] {
+        let logins = AtomicUsize::new(0);
+        let faulty = SaslAcceptor::new(AnonymousServer::new()).map_identity(move |identity, _| {
+            let is_refused = refuses_login && logins.fetch_add(1, SeqCst) > 0;
+            async move {
+                if is_refused { Err(MechanismError::wrong_credentials()) } else { Ok(identity) }
+            }
+        });
+        let ((a, first), (b, second)) = (bind().await, bind().await);
+        let mut faulty = Listener::new(faulty).listen(a);
+        let mut healthy = Listener::new(SaslAcceptor::new(AnonymousServer::new())).listen(b);
+        let dialer = dialer(format!("amqp://{first},{second}")).back_off(ms(10), ms(10));
+        tokio::spawn(
+            Reconnector::new(dialer)
+                .run_stream(async |mut stream, _| stream.read_u8().await.map(drop)),
+        );
+
+        let client = faulty.accept().await.unwrap();
+        if refuses_login {
+            // After a connection that has lasted, the first host is tried first again.
+            sleep(ms(50)).await;
+            skip(ms(11_000)).await;
+        }
+        drop(client);
+        timeout(ms(20_000), healthy.accept()).await.unwrap().unwrap();
+    }
 }

@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
-use amqp_sasl::dial::Proxy;
+use amqp_sasl::{
+    connection::{ErrorCondition, Value},
+    dial::Proxy,
+    listen::Listener,
+};
 use futures::StreamExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio_tungstenite::{
@@ -12,8 +16,8 @@ use tokio_tungstenite::{
 
 use crate::{broker::*, loopback::*};
 
-/// Reads a request, and gives `answer` with the right key for `KEY`.
-async fn answer(io: &mut (impl AsyncRead + AsyncWrite + Unpin), answer: &str) {
+/// Reads a request, and gives `answer` with the right key for `KEY`. Returns the request.
+async fn answer(io: &mut (impl AsyncRead + AsyncWrite + Unpin), answer: &str) -> String {
     let mut head = String::new();
     while !head.ends_with("\r\n\r\n") {
         head.push(io.read_u8().await.unwrap().into());
@@ -21,6 +25,7 @@ async fn answer(io: &mut (impl AsyncRead + AsyncWrite + Unpin), answer: &str) {
     let key = head.lines().find_map(|line| line.strip_prefix("Sec-WebSocket-Key: "));
     let answer = answer.replace("KEY", &derive_accept_key(key.unwrap_or_default().as_bytes()));
     io.write_all(answer.as_bytes()).await.unwrap();
+    head
 }
 
 const UPGRADE: &str = "HTTP/1.1 101 OK\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
@@ -72,4 +77,51 @@ async fn only_a_proxy_whose_trouble_may_pass_is_retried() {
         let serve = async { answer(&mut tcp.accept().await.unwrap().0, &text).await };
         assert_eq!(tokio::join!(dialer.connect(), serve).0.unwrap_err().is_retryable(), may_pass);
     }
+}
+
+#[tokio::test]
+async fn a_header_goes_in_the_request_and_is_treated_as_a_secret() {
+    let (tcp, at) = bind().await;
+    let with = |address: &str, name, value| dialer(address).websocket_header(name, value);
+    let good = with(&format!("ws://{at}"), "Authorization", "Bearer Qz7");
+    let serve = async { answer(&mut tcp.accept().await.unwrap().0, UPGRADE).await };
+    let (reached, request) = tokio::join!(good.reach(), serve);
+    assert!(
+        reached.is_ok() && request.ends_with("\r\nAuthorization: Bearer Qz7\r\n\r\n"),
+        "{request}"
+    );
+
+    let proxy: Proxy = at.to_string().parse().unwrap();
+    for (dialer, words) in [
+        (with("ws://broker.invalid", "Authorization", "Qz7"), "would reveal"),
+        (with("ws://localhost", "Authorization", "Qz7\r\nHost: x"), "line break"),
+        (with("ws://localhost", "Authorization: Qz7", ""), "its name"),
+        (with("ws://localhost", "HOST", "Qz7"), "its name"),
+    ] {
+        let dialer = dialer.proxy(proxy.clone());
+        let serve = async {
+            let (mut tunnel, mut sent) = (tcp.accept().await.unwrap().0, Vec::new());
+            answer(&mut tunnel, "HTTP/1.1 200 OK\r\n\r\n").await;
+            tunnel.read_to_end(&mut sent).await.unwrap();
+            sent
+        };
+        let (reached, sent) = tokio::join!(dialer.reach(), serve);
+        let said = format!("{} {dialer:?}", reached.unwrap_err());
+        assert!(said.contains(words) && !said.contains("Qz7") && sent.is_empty(), "{said}");
+    }
+}
+
+#[tokio::test]
+async fn no_redirect_takes_a_header_to_another_host() {
+    let (tcp, other) = bind().await;
+    let redirect =
+        ErrorCondition::new("amqp:connection:redirect").with_info("network-host", "127.0.0.1");
+    let redirect = |_| Some(redirect.with_info("port", Value::Ushort(other.port())));
+    let first = Broker::with(Listener::new(acceptor()).websocket(true), redirect).await.at;
+    let dialer = dialer(format!("ws://alice:secret@{first}")).max_redirects(1);
+    let (dialer, options) = (dialer.websocket_header("Authorization", "Qz7"), options());
+    let serve =
+        async { answer(&mut tcp.accept().await.unwrap().0, "HTTP/1.1 401 No\r\n\r\n").await };
+    let request = tokio::join!(dialer.open(&options), serve).1;
+    assert!(request.starts_with("GET /") && !request.contains("Qz7"), "{request}");
 }

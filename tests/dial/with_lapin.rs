@@ -25,7 +25,7 @@ use tokio::{
 };
 use tokio_util::codec::Framed;
 
-use crate::{broker::dialer, loopback::*, source::answering};
+use crate::{broker::dialer, loopback::*, scripted_rabbit::until, source::answering};
 
 const MS: Duration = Duration::from_millis(1);
 
@@ -36,6 +36,8 @@ enum Mood {
     CrashesAtOnce,
     IsDown,
     IgnoresOpen,
+    IsBrokerJ,
+    Redirects,
 }
 
 /// It refuses any secret that begins with `bad`.
@@ -87,7 +89,13 @@ async fn serve(tcp: TcpStream, mood: Mood, note: &(impl Fn(String) + Sync)) -> O
     loop {
         let answer = match frames.next().await?.ok().filter(|_| mood != Mood::IsDown)? {
             Frame::Header(_) => {
-                Frame::Start(Start::new(FieldTable::new(), SaslMechanisms::new(["PLAIN"]), "en_US"))
+                let product =
+                    if mood == Mood::IsBrokerJ { "Apache Qpid Broker-J Core" } else { "RabbitMQ" };
+                Frame::Start(Start::new(
+                    FieldTable::new().with("product", product),
+                    SaslMechanisms::new(["PLAIN"]),
+                    "en_US",
+                ))
             }
             Frame::StartOk(start_ok, response) => {
                 let name = start_ok.properties().get("connection_name").and_then(|it| it.as_str());
@@ -101,6 +109,9 @@ async fn serve(tcp: TcpStream, mood: Mood, note: &(impl Fn(String) + Sync)) -> O
             Frame::TuneOk(tune) => {
                 note(format!("tune {} {}", tune.heartbeat, tune.frame_max));
                 continue;
+            }
+            Frame::Open(_) if mood == Mood::Redirects => {
+                Frame::Redirect("other.example:5673".into())
             }
             Frame::Open(name) if mood != Mood::IgnoresOpen => {
                 note(format!("open {name}"));
@@ -275,4 +286,40 @@ async fn a_source_that_panics_ends_the_recovery_aloud() {
         }
     };
     timeout(9000 * MS, ended).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_source_that_panics_during_a_renewal_fails_the_connection() {
+    let rabbit = Rabbit::start(&[Mood::Serves]).await;
+    let source = tokens(|n| Some(["first"][n].into()));
+    let dialer = dialer(format!("amqp://{}", rabbit.at)).secret_source(source);
+    let connection = dialer.open_lapin(Default::default()).await.unwrap();
+    until("it fails", || connection.status().errored()).await;
+}
+
+#[tokio::test]
+async fn broker_j_is_never_sent_update_secret() {
+    let rabbit = Rabbit::start(&[Mood::IsBrokerJ]).await;
+    let dialer =
+        dialer(format!("amqp://{}", rabbit.at)).secret_source(tokens(|n| Some(format!("t{n}"))));
+    let _connection = dialer.open_lapin(Default::default()).await.unwrap();
+    sleep(2000 * MS).await;
+    assert_eq!(rabbit.all("renew"), [""; 0]);
+}
+
+#[tokio::test]
+async fn a_frame_size_is_raised_to_what_lapin_sends() {
+    let rabbit = Rabbit::start(&[Mood::Serves]).await;
+    let dialer = dialer(format!("amqp://u:p@{}?frame_max=4096", rabbit.at));
+    let connection = dialer.open_lapin(Default::default()).await.unwrap();
+    assert_eq!(rabbit.all("tune"), [format!("60 {}", connection.configuration().frame_max())]);
+}
+
+#[tokio::test]
+async fn a_redirect_names_its_target() {
+    let rabbit = Rabbit::start(&[Mood::Redirects]).await;
+    let opened =
+        dialer(format!("amqp://u:p@{}", rabbit.at)).retries(3).open_lapin(Default::default()).await;
+    assert_says(opened.unwrap_err(), "redirects us to other.example:5673");
+    assert_eq!(rabbit.all("login").len(), 1);
 }

@@ -189,9 +189,10 @@ async fn tls_alone_and_a_detector_wait_for_30_seconds() {
 }
 
 #[tokio::test]
-async fn a_websocket_message_may_have_256_kib_unless_that_is_set() {
+async fn a_websocket_message_keeps_to_the_limit_that_is_set() {
     let listener = Listener::new(acceptor()).websocket(true);
-    for (listener, limit) in [(listener.clone(), 256 << 10), (listener.max_message_size(999), 999)]
+    for (listener, limit) in
+        [999, 300_000].map(|limit| (listener.clone().max_message_size(limit), limit))
     {
         let mut server = Server::start(listener).await;
         let request = ClientRequestBuilder::new("ws://localhost/".parse().unwrap());

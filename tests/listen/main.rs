@@ -14,6 +14,7 @@ mod guessing;
 mod limits;
 mod serving;
 mod websocket;
+mod websocket_frames;
 
 use std::{
     net::SocketAddr,

@@ -24,11 +24,25 @@ use crate::{HEADER, INIT, Server, authority::Authority, loopback::*};
 
 type Socket = WebSocketStream<Transport<TcpStream>>;
 
-async fn open(io: Transport<TcpStream>, origin: Option<&str>) -> tungstenite::Result<Socket> {
+/// The headers `Origin` and `User-Agent`.
+type Headers<'a> = (Option<&'a str>, Option<&'a str>);
+
+fn page(origin: &str) -> Headers<'_> {
+    (Some(origin), Some("Mozilla/5.0"))
+}
+
+const NO_HEADERS: Headers<'_> = (None, None);
+
+async fn open(
+    io: Transport<TcpStream>,
+    (origin, agent): Headers<'_>,
+) -> tungstenite::Result<Socket> {
     let url = "wss://localhost:8443/bus?token=x".parse().unwrap();
     let mut request = ClientRequestBuilder::new(url).with_sub_protocol("amqp");
-    if let Some(origin) = origin {
-        request = request.with_header("Origin", origin);
+    for (name, value) in [("Origin", origin), ("User-Agent", agent)] {
+        if let Some(value) = value {
+            request = request.with_header(name, value);
+        }
     }
     Ok(tokio_tungstenite::client_async(request, io).await?.0)
 }
@@ -40,7 +54,8 @@ async fn log_in(server: &mut Server, socket: &mut Socket) -> Client {
 
 async fn logged_in() -> (Client, Socket) {
     let mut server = Server::start(Listener::new(acceptor()).websocket(true)).await;
-    let mut socket = open(Transport::plain(server.connect_from(1).await), None).await.unwrap();
+    let mut socket =
+        open(Transport::plain(server.connect_from(1).await), NO_HEADERS).await.unwrap();
     (log_in(&mut server, &mut socket).await, socket)
 }
 
@@ -77,19 +92,20 @@ async fn a_websocket_request_may_come_a_byte_at_a_time() {
 /// Whether a page gets EXTERNAL, if it may come at all. Its browser has alice's certificate.
 async fn gets_external(
     set: fn(Listener) -> Listener,
-    origin: Option<&str>,
+    headers: Headers<'_>,
 ) -> Result<bool, String> {
     let ca = Authority::new("CA");
     let listener = Listener::new(acceptor().mechanism(ExternalServer::new())).tls(ca.acceptor());
     let mut server = Server::start(set(listener.websocket(true))).await;
     let browser = TlsConnector::new(ca.client(ca.issue("alice")));
     let io = browser.connect("localhost", server.connect_from(1).await).await.unwrap();
-    let mut socket = match open(io, origin).await {
+    let mut socket = match open(io, headers).await {
         Ok(socket) => socket,
         Err(error) => return Err(format!("{error}; {}", server.failure().await)),
     };
     let client = log_in(&mut server, &mut socket).await;
-    assert_eq!((client.link().origin(), client.link().websocket_path()), (origin, Some("/bus")));
+    assert_eq!(client.link().websocket_path(), Some("/bus"));
+    assert!(headers.1.is_none() || client.link().origin() == headers.0);
     let offer = socket.skip(1).next().await.unwrap().unwrap().into_data();
     let is_offered = offer.windows(8).any(|name| name == b"EXTERNAL");
     assert_eq!(client.link().peer_certificate().is_some(), is_offered);
@@ -99,12 +115,16 @@ async fn gets_external(
 #[tokio::test]
 async fn a_page_of_another_origin_logs_in_only_by_password() {
     for (origin, expected) in [
-        (None, true),
-        (Some("https://localhost:8443"), true),
-        (Some("https://localhost"), false),
-        (Some("http://localhost:8443"), false),
-        (Some("https://localhost:8443.evil.example"), false),
-        (Some("null"), false),
+        (NO_HEADERS, true),
+        (page("https://localhost:8443"), true),
+        (page("https://localhost"), false),
+        (page("http://localhost:8443"), false),
+        (page("https://localhost:8443.evil.example"), false),
+        (page("null"), false),
+        // Qpid JMS, and then two that only resemble it.
+        ((Some("http://localhost:8443"), None), true),
+        ((Some("http://localhost"), None), false),
+        ((Some("https://other.example"), None), false),
     ] {
         assert_eq!(gets_external(|listener| listener, origin).await, Ok(expected), "{origin:?}");
     }
@@ -113,9 +133,10 @@ async fn a_page_of_another_origin_logs_in_only_by_password() {
 #[tokio::test]
 async fn only_the_allowed_origins_may_come_and_they_get_external() {
     let set = |listener: Listener| listener.allow_origins(|origin| origin == "https://app.example");
-    assert_eq!(gets_external(set, Some("https://app.example")).await, Ok(true));
-    assert_eq!(gets_external(set, None).await, Ok(true));
-    let said = gets_external(set, Some("https://localhost:8443")).await.unwrap_err();
+    assert_eq!(gets_external(set, page("https://app.example")).await, Ok(true));
+    assert_eq!(gets_external(set, NO_HEADERS).await, Ok(true));
+    assert_eq!(gets_external(set, (Some("https://localhost:8443"), None)).await, Ok(true));
+    let said = gets_external(set, page("https://localhost:8443")).await.unwrap_err();
     assert_says(&said, "403 Forbidden");
     assert_says(&said, "not allowed here: it is a page of the origin https://localhost:8443");
 }
@@ -139,7 +160,8 @@ async fn a_large_message_is_taken_only_after_the_login() {
     assert!(sent.is_ok() && read.is_ok());
 
     let mut server = Server::start(Listener::new(acceptor()).websocket(true)).await;
-    let mut socket = open(Transport::plain(server.connect_from(1).await), None).await.unwrap();
+    let mut socket =
+        open(Transport::plain(server.connect_from(1).await), NO_HEADERS).await.unwrap();
     let _ = socket.send(large()).await;
     assert_says(server.failure().await, "200000 bytes is too large: the limit is 69632");
 }
@@ -159,4 +181,27 @@ async fn a_reader_that_answers_a_ping_does_not_take_the_wake_up_of_a_writer() {
 
     tokio::spawn(socket.for_each(async |_| ()));
     tokio::time::timeout(Duration::from_secs(20), writing).await.unwrap().unwrap();
+}
+
+#[tokio::test]
+async fn no_message_that_we_send_has_over_16_kib() {
+    const SIZE: usize = 1_000_003;
+    let (client, socket) = logged_in().await;
+    let (mut stream, sent): (_, Vec<_>) =
+        (client.into_stream(), (0..SIZE).map(|n| (n % 251) as u8).collect());
+    let send = async { stream.write_all(&sent).await.and(stream.shutdown().await).unwrap() };
+    let receive = socket.filter_map(async |message| message.ok().filter(Message::is_binary));
+    let messages: Vec<_> = tokio::join!(send, receive.map(Message::into_data).collect()).1;
+    assert!(
+        messages.iter().all(|message| message.len() <= 16 << 10)
+            && messages.concat().ends_with(&sent)
+    );
+}
+
+#[tokio::test]
+async fn a_ping_is_answered_while_we_only_read() {
+    let (client, mut socket) = logged_in().await;
+    tokio::spawn(async move { client.into_stream().read_u8().await });
+    socket.send(Message::Ping("here?".into())).await.unwrap();
+    while socket.next().await.unwrap().unwrap() != Message::Pong("here?".into()) {}
 }

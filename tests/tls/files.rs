@@ -129,3 +129,31 @@ async fn a_dialers_own_files_are_read_again_when_they_change() {
         assert!(dialer.connect().await.unwrap_err().to_string().contains(words));
     }
 }
+
+#[tokio::test]
+async fn an_address_names_javas_two_stores_with_a_password_each() {
+    let folder = Folder::new(
+        "stores",
+        "openssl pkcs12 -export -nokeys -in ca.pem -passout pass:tr@st -out trust.p12
+         openssl pkcs12 -export -in leaf.pem -certfile middle.pem -inkey leaf.key -passout pass:k3y -out key.p12",
+    );
+    let (chain, key) = folder.loader("leaf.pem middle.pem leaf.key").chain_and_key().unwrap();
+    let clients = ClientCertificates::Required(folder.loader("ca.pem").client_roots().unwrap());
+    let tls = TlsAcceptor::with_certificate(chain, key, clients).unwrap();
+    let listener = Listener::new(SaslAcceptor::new(ExternalServer::new())).tls(tls);
+    let clients = listener.listen(TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let (at, trust, key) =
+        (clients.local_addr().unwrap(), folder.path("trust.p12"), folder.path("key.p12"));
+    for query in [
+        format!(
+            "transport.trustStoreLocation={trust}&transport.trustStorePassword=tr@st&transport.storeType=PKCS12&\
+             transport.keyStoreLocation=file:{key}&transport.keyStorePassword=k3y"
+        ),
+        format!(
+            "keyStorePath={key}&keyStorePassword=k3y&trustStorePath={trust}&trustStorePassword=tr@st"
+        ),
+    ] {
+        let dialer = Dialer::new(format!("amqps://{at}?{query}").parse().unwrap());
+        assert_eq!(dialer.connect().await.unwrap().negotiated().mechanism(), "EXTERNAL");
+    }
+}

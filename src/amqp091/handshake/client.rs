@@ -5,7 +5,7 @@ use crate::{
     Error, Refusal, Step,
     amqp091::{FieldTable, Frame, Start, StartOk},
     codec::ProtocolHeader,
-    error::Verdict,
+    error::{Verdict, hint},
     handshake::{ClientEvent, ClientHandshake, Handshake, wrong_header},
     login::settings::Settings,
     mechanism::Reply,
@@ -85,9 +85,8 @@ impl Handshake for Client {
         if start.properties.has_capability(FAILURE_CLOSE)
             && self.properties.has_capability(FAILURE_CLOSE)
         {
-            let hint = "a refusal would have been a close, so the broker may be going down, or \
-                        find our message too large";
-            return Error::HungUp { step: Step::Outcome, mid_frame: false, hint: Some(hint) };
+            let hint = Some(hint::HANG_UP_IN_PLACE_OF_CLOSE);
+            return Error::HungUp { step: Step::Outcome, mid_frame: false, hint };
         }
         // This server has no other way to say no.
         Error::Refused(Refusal::new(Verdict::Implied, None))

@@ -84,9 +84,10 @@ fn unexpected(frame: &Frame) -> Failure {
             let text = escape(&String::from_utf8_lossy(close.text()));
             let message =
                 format!("the peer closed the connection with code {}: {text}", close.code());
-            // Forced, out of resources, or an internal error, as while a virtual host starts.
-            let may_pass = matches!(close.code(), 320 | 506 | 541);
-            Failure { may_pass, ..Failure::new(Kind::Refusal, message) }
+            Failure { may_pass: close.is_retryable(), ..Failure::new(Kind::Refusal, message) }
+        }
+        Frame::Redirect(host) => {
+            Failure::new(Kind::Refusal, format!("the peer redirects us to {}", escape(host)))
         }
         other => {
             Failure::new(Kind::Protocol, format!("unexpected {} after the login", other.name()))

@@ -12,6 +12,7 @@ use crate::{
         FrameError,
         reader::{Reader, code},
     },
+    error::hint,
     text::Escaped,
 };
 
@@ -84,17 +85,36 @@ impl ErrorCondition {
         Redirect::of(self)
     }
 
-    /// Whether the condition is one that passes.
-    pub(crate) fn is_transient(&self) -> bool {
-        matches!(
-            self.condition(),
-            FORCED
-                | INTERNAL_ERROR
-                | RESOURCE_LIMIT_EXCEEDED
-                | "amqp:resource-locked"
-                | "com.microsoft:server-busy"
-                | "com.microsoft:timeout"
+    /// Whether the peer refuses our container id because another connection has it. ActiveMQ gives
+    /// an empty id the same condition and info, and tells the two apart only in its words.
+    fn is_container_id_in_use(&self) -> bool {
+        let field = performative::get(&self.info, "invalid-field").and_then(Value::as_str);
+        self.condition == INVALID_FIELD
+            && field == Some("container-id")
+            && !self.description().is_some_and(|words| words.starts_with("No clientID"))
+    }
+
+    /// The likely cause, for a client whose peer has sent this.
+    pub(crate) fn hint(&self) -> Option<&'static str> {
+        hint::close(
+            &self.condition,
+            self.description().unwrap_or_default(),
+            self.is_container_id_in_use(),
         )
+    }
+
+    /// Whether the fault may go away with nothing changed on our side.
+    pub(crate) fn is_transient(&self) -> bool {
+        self.is_container_id_in_use()
+            || matches!(
+                self.condition(),
+                FORCED
+                    | INTERNAL_ERROR
+                    | RESOURCE_LIMIT_EXCEEDED
+                    | "amqp:resource-locked"
+                    | "com.microsoft:server-busy"
+                    | "com.microsoft:timeout"
+            )
     }
 
     pub(crate) fn decode_close(mut close: Fields<'_>) -> Result<Option<Self>, FrameError> {

@@ -14,6 +14,8 @@ use crate::codec::{
 
 /// The property by which a server says that its open is only there to be followed by a close.
 const ESTABLISHMENT_FAILED: &str = "amqp:connection-establishment-failed";
+/// Qpid JMS dials the hosts in this property, so behind a proxy it would go round the proxy.
+const FAILOVER_SERVERS: &str = "failover-server-list";
 
 /// The `open` performative: who one side is, and its limits (AMQP 1.0, section 2.7.1).
 ///
@@ -106,7 +108,9 @@ impl Open {
     }
 
     pub(crate) fn is_refusal(&self) -> bool {
-        self.property(ESTABLISHMENT_FAILED) == Some(&Value::Boolean(true))
+        // Artemis sometimes writes the flag as a string.
+        let flag = self.property(ESTABLISHMENT_FAILED);
+        flag.is_some_and(|flag| *flag == Value::Boolean(true) || flag.as_str() == Some("true"))
     }
 
     /// An open that tells a client who refuses it, and no more.
@@ -131,7 +135,7 @@ impl Open {
         self.try_to(|open| open.incoming_locales.clone_from(&other.incoming_locales));
         // More than this many could never fit.
         for (key, value) in other.properties.iter().take(MIN_MAX_FRAME_SIZE / 4) {
-            if self.property(key).is_none() {
+            if key != FAILOVER_SERVERS && self.property(key).is_none() {
                 self.try_to(|open| open.properties.push((key.clone(), value.clone())));
             }
         }

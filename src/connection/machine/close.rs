@@ -121,7 +121,7 @@ impl Machine {
     pub(super) fn time_out(&mut self, limit: Duration) {
         match self.state() {
             State::CloseRcvd => self.close_unasked(),
-            _ => self.give_up(Error::Timeout { step: self.step(), limit }.into()),
+            _ => self.give_up(Error::Timeout { step: self.step(), limit, hint: None }.into()),
         }
     }
 

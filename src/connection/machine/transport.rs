@@ -12,9 +12,6 @@ use super::{
 };
 use crate::{Error, Step, connection::ConnectionError, login::driver::LINGER};
 
-const VIRTUAL_HOST_HINT: &str =
-    "the virtual host may not exist, or this user may have no access to it";
-
 impl Machine {
     /// Hands over all that waits to be written.
     pub(crate) fn take_output(&mut self) -> Option<Batch> {
@@ -107,13 +104,13 @@ impl Machine {
 
     fn transport_error(&self, step: Step, mid_frame: bool, cause: io::Error) -> Error {
         let mut error = Error::transport(step, mid_frame, cause);
-        // RabbitMQ 4 has no other way to say so.
+        // RabbitMQ 4 reports a missing or forbidden virtual host only by hanging up before its open.
         if let Error::HungUp { hint, mid_frame: false, .. } = &mut error
             && self.role == Role::Client
             && self.peer.is_none()
             && self.settings.names_virtual_host
         {
-            *hint = Some(VIRTUAL_HOST_HINT);
+            *hint = Some(crate::error::hint::VIRTUAL_HOST);
         }
         error
     }

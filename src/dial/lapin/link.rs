@@ -1,7 +1,8 @@
 //! The open connection, as lapin reads and writes it.
 //!
 //! lapin may never recover if a write fails or waits for good, or if the stream ends together with
-//! `open-ok`. So it hears of any end only by a read, and not by its first.
+//! `open-ok`. So it hears of any end only by a read, and not by its first. It also drops the frames
+//! that it has read if the next read fails, so an error is held back for one poll.
 
 use std::{
     io, mem,
@@ -22,6 +23,7 @@ pub(super) struct Link {
     has_ended: bool,
     /// For the reader, once it has had all that came.
     write_error: Option<io::Error>,
+    read_error: Option<io::Error>,
     /// Whoever is waiting.
     reader: Option<Waker>,
     writer: Option<Waker>,
@@ -36,6 +38,7 @@ impl Link {
             has_been_read: false,
             has_ended: false,
             write_error: None,
+            read_error: None,
             reader: None,
             writer: None,
         }
@@ -89,6 +92,9 @@ impl AsyncRead for Link {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
+        if let Some(error) = self.read_error.take() {
+            return Poll::Ready(Err(error));
+        }
         let room = buf.remaining();
         let Poll::Ready(read) = self.poll_fill(cx, buf) else {
             self.reader = Some(cx.waker().clone());
@@ -97,7 +103,12 @@ impl AsyncRead for Link {
         if read.is_err() || (room > 0 && buf.remaining() == room) {
             self.end(None);
         }
-        Poll::Ready(read)
+        self.read_error = read.err();
+        if self.read_error.is_some() {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        Poll::Ready(Ok(()))
     }
 }
 

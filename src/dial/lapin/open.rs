@@ -2,14 +2,17 @@
 
 use std::{error::Error as StdError, fmt, io};
 
-use lapin::{ErrorKind, protocol::AMQPError};
+use lapin::{
+    ErrorKind,
+    protocol::{AMQPError, constants::FRAME_MIN_SIZE},
+};
 
 use crate::{
     Error, Negotiated, Step,
-    amqp091::{Close, FieldTable, Frame, Frames, Tune},
+    amqp091::{Close, FieldTable, Frame, Frames, Start, Tune},
     dial::{Progress, attempt::Attempt, failure::Failure, shared_io::SharedIo, steps},
-    error::is_transient_close,
     mechanism::{Lease, MechanismError, MechanismErrorKind},
+    text::Escaped,
 };
 
 /// lapin sets aside 64 times the frame size, and panics or aborts if it cannot.
@@ -36,16 +39,17 @@ pub(super) async fn open(
     if virtual_host.len() > 255 {
         return Err(Error::invalid("URL", "the virtual host is longer than 255 bytes").into());
     }
-    let (stream, _, connector) = steps::log_in_091(&attempt, properties.clone()).await?;
+    let (stream, start, connector) = steps::log_in_091(&attempt, properties.clone()).await?;
     attempt.report(Progress::LoggedIn);
 
     let used = connector.candidates().find(|one| *one.name == *stream.negotiated().mechanism());
-    let renews = used.is_some_and(|used| used.properties.is_renewable());
+    let renews =
+        used.is_some_and(|used| used.properties.is_renewable()) && has_update_secret(&start);
     let lease = attempt.lease.clone().filter(|_| stream.negotiated().expiry().is_some());
     let mut broker = Frames::new(stream, Step::Open);
     let opening = async {
         let tune = match broker.next().await? {
-            Frame::Tune(theirs) => host.tune(theirs).within(Tune::new(0, MAX_FRAME_SIZE, 0)),
+            Frame::Tune(theirs) => fit_for_lapin(host.tune(theirs), theirs),
             other => return Err(broker.unexpected(&other).into()),
         };
         let tune = earlier.map_or(tune, |earlier| tune.within(earlier));
@@ -56,6 +60,7 @@ pub(super) async fn open(
                 let _ = broker.send(&[Frame::CloseOk]).await;
                 Err(OpenError::closed(&close, &attempt))
             }
+            Frame::Redirect(target) => Err(not_followed(&target).into()),
             other => Err(broker.unexpected(&other).into()),
         }
     };
@@ -65,6 +70,35 @@ pub(super) async fn open(
     let stream = broker.into_inner();
     let negotiated = stream.negotiated().clone();
     Ok(Opened { io: SharedIo::new(stream), negotiated, tune, lease, renews })
+}
+
+/// No capability announces `update-secret`, so this goes by name. Broker-J drops the socket on one.
+fn has_update_secret(start: &Start) -> bool {
+    let product = start.properties().get("product").and_then(|product| product.as_str());
+    !product.is_some_and(|product| product.to_ascii_lowercase().contains("qpid"))
+}
+
+/// Keeps our frame size within what lapin can handle. lapin sends frames of its own minimum size
+/// even if a lower limit was agreed.
+fn fit_for_lapin(mut ours: Tune, brokers: Tune) -> Tune {
+    ours = ours.within(Tune::new(0, MAX_FRAME_SIZE, 0));
+    ours.frame_max = ours.frame_max.max(FRAME_MIN_SIZE);
+    if (1..FRAME_MIN_SIZE).contains(&brokers.frame_max) {
+        ours.frame_max = brokers.frame_max;
+        tracing::warn!(
+            ours.frame_max,
+            "lapin cannot keep to the broker's frame size, so a larger message will fail"
+        );
+    }
+    ours
+}
+
+fn not_followed(target: &str) -> Error {
+    let reason = format!(
+        "the broker redirects us to {}, and no redirect is followed on AMQP 0-9-1: put that host in the address",
+        Escaped(target)
+    );
+    Error::Io { step: Step::Open, cause: io::Error::new(io::ErrorKind::Unsupported, reason) }
 }
 
 pub(super) enum OpenError {
@@ -90,7 +124,7 @@ impl OpenError {
             Some(error) => ErrorKind::ProtocolError(error).into(),
             None => io::Error::other(format!("closed with code {code}: {text}")).into(),
         };
-        Self::Lapin { is_transient: is_transient_close(code, close.text()), error }
+        Self::Lapin { is_transient: close.is_retryable(), error }
     }
 }
 

@@ -22,8 +22,8 @@ use crate::{
 
 impl Reconnector {
     /// Runs `work` on one AMQP 0-9-1 connection after another, each opened as by
-    /// [`Dialer::open_lapin`](crate::dial::Dialer::open_lapin). Leave `enable_auto_recover` off: it
-    /// gets no retries here.
+    /// [`Dialer::open_lapin`](crate::dial::Dialer::open_lapin). The loop does the reconnecting, so
+    /// leave `enable_auto_recover` off.
     ///
     /// # Errors
     ///
@@ -66,9 +66,13 @@ impl Reconnector {
                 lease => successor_of(lease).boxed(),
             };
             match handshake.finish(opened).await {
-                Ok(connection) => {
-                    Ok(Connected { connection, ended, outdated, closer: Box::new(watcher) })
-                }
+                Ok(connection) => Ok(Connected {
+                    connection,
+                    opened: None,
+                    ended,
+                    outdated,
+                    closer: Box::new(watcher),
+                }),
                 Err(error) => {
                     Err((Outcome::Transient, OpenError::Lapin { is_transient: true, error }))
                 }

@@ -75,7 +75,7 @@ impl Recovery {
                 *self.state() = State::Opened { properties, tune: opened.tune };
                 lapin.present(opened).await
             }),
-            // A stream that breaks makes lapin clear up, which an error here would not.
+            // If we returned an error, lapin would leave its task running. A broken stream ends it.
             State::NotOpened => HandOver::spawn(|_| async { Err(stand_in::broke_off()) }),
             State::Opened { properties, tune } => {
                 // A task, so that neither a source's panic nor the runtime's end kills lapin's thread.

@@ -57,6 +57,8 @@ impl Renewer {
                 let _ = next.send(renewed.clone()).await;
                 lease = renewed;
             }
+            // Keeps the channel open, so that its end means a panic.
+            next.closed().await;
         });
         Self {
             _task: task,
@@ -74,8 +76,11 @@ impl Renewer {
     /// Takes the next secret, if it is due. Only the reader calls this, as it is always waiting.
     pub(super) fn take_due(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         if self.unsent.is_empty()
-            && let Poll::Ready(Some(lease)) = self.due.poll_recv(cx)
+            && let Poll::Ready(lease) = self.due.poll_recv(cx)
         {
+            let lease = lease.ok_or_else(|| {
+                io::Error::other("the secret source panicked, or the runtime ended")
+            })?;
             let frame = Frame::UpdateSecret(lease.secret().clone(), "renewal".into());
             let mut bytes = BytesMut::new();
             Codec::new().encode(frame, &mut bytes).map_err(io::Error::other)?;

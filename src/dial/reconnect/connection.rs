@@ -16,33 +16,37 @@ impl Reconnector {
     /// Runs `work` on one AMQP 1.0 connection after another, each opened as by
     /// [`Dialer::open`](crate::dial::Dialer::open).
     ///
+    /// `options` is called for each attempt. Give each a container id of its own: ActiveMQ refuses
+    /// an id that is in use, as it is during a hand-over and for some 40 s after a cut.
+    ///
     /// # Errors
     ///
     /// Only if a dial fails for a lasting reason before the first connection is open.
     pub async fn run_connection<F, E>(
         self,
-        options: &ConnectionOptions,
+        options: impl Fn() -> ConnectionOptions,
         work: impl FnMut(Connection, CancellationToken) -> F,
     ) -> Result<(), ConnectionError>
     where
         F: Future<Output = Result<(), E>>,
         E: Into<BoxError>,
     {
-        let (dialer, attempt) = (self.dialer.clone(), |attempt| dial(attempt, options));
+        let (dialer, attempt) = (self.dialer.clone(), |attempt| dial(attempt, options()));
         self.run(|round| dialer.dial_round(dialer.settings.source(), round, attempt), work).await
     }
 }
 
 async fn dial(
     attempt: Attempt,
-    options: &ConnectionOptions,
+    options: ConnectionOptions,
 ) -> Result<Connected<Connection>, ConnectionError> {
     let lease = attempt.lease.clone();
-    let connection = open_or_follow(attempt, options).await?;
+    let connection = open_or_follow(attempt, &options).await?;
     let monitor = connection.monitor();
     let ended =
         async move { monitor.closed().await.err().unwrap_or(ConnectionError::Closed).into() };
     Ok(Connected {
+        opened: None,
         ended: ended.boxed(),
         outdated: successor_of(lease.filter(|_| connection.login_expiry().is_some())).boxed(),
         // A second handle. Dropping either one closes the connection.

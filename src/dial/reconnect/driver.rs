@@ -29,6 +29,8 @@ const RETURNED_UNASKED: &str = "the work returned before it was asked to finish"
 pub(in crate::dial) struct Connected<C> {
     /// For the work.
     pub(in crate::dial) connection: C,
+    /// Resolves when the broker answers the work's `open`. `None` if the dial has opened the connection.
+    pub(in crate::dial) opened: Option<BoxFuture<'static, ()>>,
     /// Says why the connection has ended.
     pub(in crate::dial) ended: BoxFuture<'static, BoxError>,
     /// Resolves when the source has a new secret that only a new connection can use.
@@ -49,6 +51,7 @@ pub(in crate::dial) async fn successor_of(lease: Option<Lease>) {
 struct Run<W> {
     work: Pin<Box<Fuse<W>>>,
     finish: CancellationToken,
+    opened: Fuse<BoxFuture<'static, ()>>,
     ended: Fuse<BoxFuture<'static, BoxError>>,
     outdated: Fuse<BoxFuture<'static, ()>>,
     _cancels_finish: DropGuard,
@@ -58,6 +61,7 @@ struct Run<W> {
 enum Event<D> {
     Stop,
     Dialled(D),
+    Opened,
     StreamEnded(BoxError),
     WorkReturned(Result<(), BoxError>),
     Outdated,
@@ -66,10 +70,11 @@ enum Event<D> {
 
 impl<W: Future<Output = Result<(), E>>, E: Into<BoxError>> Run<W> {
     fn start<C>(connected: Connected<C>, work: impl FnOnce(C, CancellationToken) -> W) -> Self {
-        let (Connected { connection, ended, outdated, closer }, finish) =
+        let (Connected { connection, opened, ended, outdated, closer }, finish) =
             (connected, CancellationToken::new());
         Self {
             work: Box::pin(work(connection, finish.clone()).fuse()),
+            opened: opened.map_or(Fuse::terminated(), FutureExt::fuse),
             ended: ended.fuse(),
             outdated: outdated.fuse(),
             _cancels_finish: finish.clone().drop_guard(),
@@ -85,6 +90,9 @@ impl<W: Future<Output = Result<(), E>>, E: Into<BoxError>> Run<W> {
         }
         if let Poll::Ready(result) = self.work.poll_unpin(cx) {
             return Poll::Ready(Event::WorkReturned(result.map_err(Into::into)));
+        }
+        if self.opened.poll_unpin(cx).is_ready() {
+            return Poll::Ready(Event::Opened);
         }
         self.outdated.poll_unpin(cx).map(|()| Event::Outdated)
     }
@@ -113,7 +121,9 @@ impl Reconnector {
             status.set_error(error);
         };
         loop {
-            status.set_connected(machine.is_connected());
+            if !machine.is_connected() {
+                status.set_connected(false);
+            }
             if let Some(run) = run.as_ref().filter(|_| machine.should_work_finish()) {
                 run.finish.cancel();
             }
@@ -156,8 +166,12 @@ impl Reconnector {
                 }
                 Event::Dialled(Ok(connected)) => {
                     machine.on_dialled(now);
+                    if connected.opened.is_none() {
+                        status.set_connected(true);
+                    }
                     next = Some(connected);
                 }
+                Event::Opened => status.set_connected(machine.is_connected()),
                 Event::Dialled(Err((outcome, error))) => {
                     if !machine.on_dial_failed(outcome, error.may_pass(), now) {
                         status.set_error(error.to_string().into());

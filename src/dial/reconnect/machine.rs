@@ -7,7 +7,8 @@
 //! - After the first connection, only a stop ends the loop.
 //! - There is at most one run and one dial at a time.
 //! - The first redial after a stable connection comes within the first pause of the back-off.
-//!   Pauses grow while dials fail or connections die young.
+//!   Pauses grow while dials fail or connections are short-lived.
+//! - After a short-lived connection or a refusal, the next round begins with another host.
 //! - A secret source that has nothing to give is asked again within `LONGEST_WAIT_FOR_SOURCE`.
 //! - A working connection is asked to finish only for a stop, or once its successor has logged in.
 //! - A run is over within `WIND_DOWN` of the end of its work or of its stream.
@@ -20,13 +21,13 @@ use crate::{
     deadline::Deadline,
     dial::{
         back_off::BackOff,
-        round::Round,
+        round::{FirstHost, Round},
         search::{Outcome, Retry},
     },
     mechanism::resend_delay,
 };
 
-/// The back-off starts again after a connection that has lasted this long.
+/// The back-off is reset after a connection that has lasted this long.
 pub(super) const STABLE_AFTER: Duration = Duration::from_secs(10);
 pub(super) const LONGEST_WAIT_FOR_SOURCE: Duration = Duration::from_secs(5);
 /// How long the work may outlive its stream, to report its own error. Also how long the stream may
@@ -66,6 +67,7 @@ pub(super) struct Machine {
     back_off: BackOff,
     finish_timeout: Duration,
     dial: Dial,
+    first_host: FirstHost,
     run: Option<Run>,
     has_ever_connected: bool,
     /// A hand-over does not restart this.
@@ -75,7 +77,7 @@ pub(super) struct Machine {
     failures: u32,
     /// Consecutive dials for which the source had no secret.
     empty_fetches: u32,
-    /// Since the last login.
+    /// Refusals of a password that has no source, since the last successful login.
     password_refusals: u32,
 }
 
@@ -85,6 +87,7 @@ impl Machine {
             back_off,
             finish_timeout,
             dial: Dial::At(now),
+            first_host: FirstHost::AsListed,
             run: None,
             has_ever_connected: false,
             connected_since: None,
@@ -120,7 +123,7 @@ impl Machine {
                 self.dial = Dial::Running;
                 let retry =
                     if self.has_ever_connected { Retry::Always } else { Retry::IfTransient };
-                Action::Dial(Round { retry, resends_password: self.password_refusals > 0 })
+                Action::Dial(Round { retry, first_host: self.first_host })
             }
             (_, Dial::At(due)) => Action::Wait(Some(deadline.map_or(due, |at| at.min(due)))),
             _ => Action::Wait(deadline),
@@ -147,6 +150,9 @@ impl Machine {
             self.dial_after(pause, now);
         } else {
             let mut pause = self.next_pause();
+            if outcome.is_about_login() {
+                self.first_host = FirstHost::AfterLast;
+            }
             if outcome == Outcome::PasswordRefused {
                 self.password_refusals = self.password_refusals.saturating_add(1);
                 pause = pause.max(resend_delay(self.password_refusals));
@@ -160,12 +166,12 @@ impl Machine {
     /// The source has a new secret, and the current connection cannot take it.
     pub(super) fn on_outdated(&mut self, now: Instant) {
         if self.dial == Dial::NotNeeded && !self.is_stopping {
-            self.restart_back_off_if_stable(now);
-            self.dial = Dial::At(now);
+            self.reset_back_off_if_stable(now);
+            (self.dial, self.first_host) = (Dial::At(now), FirstHost::Last);
         }
     }
 
-    /// Returns `true` if this loses the connection, that is, if the run was not finishing already.
+    /// Returns `true` if this is unexpected: the work had not been asked to finish.
     pub(super) fn on_work_returned(&mut self, now: Instant) -> bool {
         if let Some(run) = &mut self.run {
             run.has_work_returned = true;
@@ -173,7 +179,7 @@ impl Machine {
         self.wind_down(now)
     }
 
-    /// Returns the same as `on_work_returned`.
+    /// Returns `true` if this is unexpected, as `on_work_returned` does.
     pub(super) fn on_stream_ended(&mut self, now: Instant) -> bool {
         if let Some(run) = &mut self.run {
             run.has_stream_ended = true;
@@ -191,7 +197,9 @@ impl Machine {
         let is_loss = !self.should_work_finish();
         self.finish_within(WIND_DOWN, now);
         if is_loss {
-            self.restart_back_off_if_stable(now);
+            let was_stable = self.reset_back_off_if_stable(now);
+            // A host may accept every login, and then fail each connection.
+            self.first_host = if was_stable { FirstHost::AsListed } else { FirstHost::AfterLast };
             self.connected_since = None;
             if self.dial != Dial::Running {
                 let pause = self.next_pause();
@@ -208,10 +216,12 @@ impl Machine {
         }
     }
 
-    fn restart_back_off_if_stable(&mut self, now: Instant) {
-        if self.connected_since.is_some_and(|since| now - since >= STABLE_AFTER) {
+    fn reset_back_off_if_stable(&mut self, now: Instant) -> bool {
+        let is_stable = self.connected_since.is_some_and(|since| now - since >= STABLE_AFTER);
+        if is_stable {
             self.failures = 0;
         }
+        is_stable
     }
 
     fn next_pause(&mut self) -> Duration {

@@ -53,8 +53,9 @@ const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 ///   [is retryable](crate::Error::is_retryable). After it, only you end the loop: by
 ///   [`stop_on`](Self::stop_on), or by dropping its future, which closes the connection at once.
 /// - The work runs again whatever it returns, and never twice at the same time.
-/// - The pauses are the dialer's [`back_off`](Dialer::back_off), which starts again after a
-///   connection that has lasted 10 s. The dialer's `retries` are not used.
+/// - The pauses are the dialer's [`back_off`](Dialer::back_off), which is reset after a
+///   connection that has lasted 10 s. After a shorter one, the next host is tried first. The
+///   dialer's `retries` are not used.
 /// - A secret source that has nothing to give is asked again within 5 s. A refused password is sent
 ///   again after 10 s, and then after 1, 4 and every 15 minutes.
 /// - If a secret expires and cannot be renewed in place, the next connection logs in with the
@@ -72,6 +73,7 @@ impl Reconnector {
     /// A loop that dials with `dialer`. Nothing happens until a `run_` method is awaited.
     pub fn new(mut dialer: Dialer) -> Self {
         Arc::make_mut(&mut dialer.settings).default_idle_timeout = Some(DEFAULT_IDLE_TIMEOUT);
+        dialer.last_host = Arc::default();
         Self {
             dialer,
             stop: Box::pin(pending()),

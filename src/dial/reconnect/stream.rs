@@ -26,9 +26,10 @@ impl Reconnector {
     /// Runs `work` on one AMQP 1.0 stream after another, each logged in as by
     /// [`Dialer::connect`](crate::dial::Dialer::connect).
     ///
-    /// The work opens the connection, so the login alone counts as being connected. A broker that
-    /// refuses the `open`, as for a wrong virtual host, is an error of the work, and is dialled
-    /// again. Announce the [`idle_timeout`](Url::idle_timeout) of [`WatchedStream::url`] in your
+    /// The work sends the `open`. So a refusal of the `open`, as for a wrong virtual host, is an
+    /// error of the work, and is retried even on the first connection.
+    ///
+    /// Announce the [`idle_timeout`](Url::idle_timeout) of [`WatchedStream::url`] in your
     /// `open`, or a frozen broker may go unnoticed.
     ///
     /// # Errors
@@ -56,6 +57,7 @@ async fn dial(attempt: Attempt) -> Result<Connected<WatchedStream>, Error> {
     let idle_timeout = url.idle_timeout().filter(|idle| !idle.is_zero());
     let stall_limit = idle_timeout.map_or(Duration::MAX, |idle| 2 * idle);
     Ok(Connected {
+        opened: Some(watcher.opened().boxed()),
         ended: watcher.ended(stall_limit).map(BoxError::from).boxed(),
         outdated: successor_of(lease.filter(|_| negotiated.expiry().is_some())).boxed(),
         closer: Box::new(watcher),

@@ -35,6 +35,13 @@ pub(super) enum Outcome {
     NoSecret,
 }
 
+impl Outcome {
+    /// Whether our credentials were at fault, so that no further host was tried with them.
+    pub(super) fn is_about_login(self) -> bool {
+        matches!(self, Self::Fatal | Self::PasswordRefused | Self::SecretRefused)
+    }
+}
+
 /// After which failures the caller will begin another round.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Retry {

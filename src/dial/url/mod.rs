@@ -28,7 +28,7 @@ const MAX_HOSTS: usize = 64;
 /// The dialer applies the parameters of RabbitMQ and Qpid JMS for logins, TLS, limits and failover,
 /// and `connection_name` and `allow_cleartext`. Those for sessions and links are
 /// [kept for you to read](Self::parameters). Any other is refused by name. **An address can name local files** (`cacertfile`, `certfile`,
-/// `keyfile`), which the dialer reads: take none from a source that you do not trust.
+/// `keyfile`, a key store or a trust store), which the dialer reads: take none from a source that you do not trust.
 ///
 /// User, password and virtual host are percent-decoded once. `Display`, `Debug` and parse errors
 /// show no secret. With the feature `serde`, it deserializes from a string. An address has at most 256 KiB and 64 hosts, and the getters describe the first.
@@ -100,9 +100,10 @@ pub(super) struct Host {
 #[derive(Clone, Default)]
 pub(super) struct Files {
     pub(super) ca: Option<PathBuf>,
+    pub(super) ca_password: Option<Secret>,
     pub(super) certificate: Option<PathBuf>,
     pub(super) key: Option<PathBuf>,
-    pub(super) password: Option<Secret>,
+    pub(super) key_password: Option<Secret>,
 }
 
 impl Url {
@@ -135,7 +136,8 @@ impl Url {
     pub fn with_key_password(mut self, password: impl Into<Secret>) -> Self {
         let password = password.into();
         for host in &mut self.hosts {
-            host.files.password = Some(password.clone());
+            host.files.ca_password = Some(password.clone());
+            host.files.key_password = Some(password.clone());
         }
         self
     }

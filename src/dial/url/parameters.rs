@@ -1,7 +1,7 @@
 //! What the query parameters of RabbitMQ (<https://www.rabbitmq.com/docs/uri-query-parameters>) and
 //! of Qpid JMS mean for a host.
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use super::{Host, Reason, authority, query::Parameter};
 
@@ -30,10 +30,16 @@ pub(super) fn apply<'a>(
     if files.certificate.is_none() && files.key.is_some() {
         return Err("the parameter `keyfile` needs `certfile`".into());
     }
-    if files.certificate.is_none() && files.password.is_some() {
-        return Err("the parameter `password` is that of a key, and needs `certfile`: a user's \
-                    password goes before the `@`"
-            .into());
+    if files.certificate.is_none() && files.key_password.is_some() {
+        return Err(
+            "the parameter `password` or `transport.keyStorePassword` is that of a key, and \
+                    needs `certfile` or a key store: a user's password goes before the `@`, and a \
+                    trust store's in `transport.trustStorePassword`"
+                .into(),
+        );
+    }
+    if files.ca.is_none() && files.certificate.is_none() && files.ca_password.is_some() {
+        return Err("a trust store's password needs `transport.trustStoreLocation`".into());
     }
     Ok(())
 }
@@ -83,6 +89,10 @@ fn login(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
         "allow_cleartext" => host.allow_cleartext = parameter.flag()?,
         "connection_name" => host.connection_name = Some(parameter.text()?.into()),
         "amqp.sasllayer" => host.skip_sasl = !parameter.flag()?,
+        // As in Qpid JMS, this names no host, and so gets the broker's default virtual host.
+        "amqp.vhost" if parameter.value.is_empty() && host.virtual_host.is_none() => {
+            host.hostname = Some(String::new());
+        }
         "amqp.vhost" => {
             set(&mut host.virtual_host, parameter.text()?.into(), parameter)?;
             host.hostname.clone_from(&host.virtual_host);
@@ -95,10 +105,26 @@ fn login(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
 fn tls(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
     let insist = |verifies| if verifies { Ok(()) } else { Err(parameter.refuse(NO_VERIFICATION)) };
     match &*parameter.key {
-        "cacertfile" => host.files.ca = Some(parameter.text()?.into()),
-        "certfile" => host.files.certificate = Some(parameter.text()?.into()),
-        "keyfile" => host.files.key = Some(parameter.text()?.into()),
-        "password" => host.files.password = Some(parameter.value.clone()),
+        // RabbitMQ's name, Qpid JMS's, and Artemis's.
+        "cacertfile" | "transport.truststorelocation" | "truststorepath" => {
+            set(&mut host.files.ca, file(parameter)?, parameter)?;
+        }
+        "certfile" | "transport.keystorelocation" | "keystorepath" => {
+            set(&mut host.files.certificate, file(parameter)?, parameter)?;
+        }
+        "keyfile" => host.files.key = Some(file(parameter)?),
+        "transport.truststorepassword" | "truststorepassword" => {
+            host.files.ca_password = Some(parameter.value.clone());
+        }
+        "transport.keystorepassword" | "keystorepassword" => {
+            set(&mut host.files.key_password, parameter.value.clone(), parameter)?;
+        }
+        "password" => {
+            set(&mut host.files.key_password, parameter.value.clone(), parameter)?;
+            host.files.ca_password.get_or_insert_with(|| parameter.value.clone());
+        }
+        // The loader tells a store's type from its content.
+        "transport.storetype" | "transport.keystoretype" | "transport.truststoretype" => {}
         "server_name_indication" => {
             // In Erlang, that switches off the check of the name too.
             insist(parameter.text()? != "disable")?;
@@ -108,10 +134,18 @@ fn tls(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
         "verify" => insist(matches!(parameter.text()?, "verify_peer" | "peer" | "true"))?,
         "transport.verifyhost" => insist(parameter.flag()?)?,
         "transport.trustall" => insist(!parameter.flag()?)?,
-        key if key.starts_with("transport.keystore") || key.starts_with("transport.truststore") => {
-            return Err(parameter.refuse(
-                "is not supported: name the file in `cacertfile` or `certfile`, which read PKCS#12",
-            ));
+        "transport.keyalias" => {
+            return Err(
+                parameter.refuse("is not supported: export that one key into a store of its own")
+            );
+        }
+        "sslenabled" => {
+            return Err(
+                parameter.refuse("is not supported: the scheme decides, so write amqps for TLS")
+            );
+        }
+        "snihost" => {
+            return Err(parameter.refuse("is not supported: write `server_name_indication`"));
         }
         _ => return Ok(false),
     }
@@ -119,6 +153,12 @@ fn tls(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
         return Err(parameter.refuse("needs TLS: use the scheme amqps or wss"));
     }
     Ok(true)
+}
+
+/// Java also takes a store's location as a `file:` URL.
+fn file(parameter: &Parameter) -> Result<PathBuf, Reason> {
+    let text = parameter.text()?;
+    Ok(text.strip_prefix("file://").or(text.strip_prefix("file:")).unwrap_or(text).into())
 }
 
 fn socket(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {

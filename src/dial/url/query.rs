@@ -114,7 +114,10 @@ pub(super) fn hides_a_parameter(text: &str) -> bool {
 fn may_hold_an_at(pair: &str) -> bool {
     let name = pair.split_once('=').unwrap_or_default().0.to_ascii_lowercase();
     let name = name.strip_prefix("failover.nested.").unwrap_or(&name);
+    let store = name.strip_prefix("transport.").unwrap_or(name);
     name.starts_with("jms.")
+        || store.starts_with("keystore")
+        || store.starts_with("truststore")
         || matches!(name, "connection_name" | "cacertfile" | "certfile" | "keyfile" | "password")
 }
 

@@ -10,10 +10,7 @@ use super::{
 /// The hosts of `text`. `shared` are the parameters of a list that it is part of; its own win.
 pub(super) fn parse(text: &str, shared: &[Parameter]) -> Result<Vec<Host>, Reason> {
     let (name, rest) = text.split_once("://").unwrap_or_default();
-    let (tls, websocket) = scheme(name).ok_or(
-        "the scheme is missing or unknown: begin with amqp://, amqps://, ws://, wss://, failover: or \
-         Endpoint=sb://",
-    )?;
+    let (tls, websocket) = scheme(name).ok_or_else(|| unknown_scheme(name))?;
     let (authority, rest) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
     let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
     if path.contains('@') || (rest.contains('#') && rest.contains('@')) {
@@ -59,4 +56,15 @@ pub(in crate::dial) fn scheme(name: &str) -> Option<(bool, bool)> {
         "wss" | "amqpwss" => Some((true, true)),
         _ => None,
     }
+}
+
+fn unknown_scheme(name: &str) -> &'static str {
+    // The console of Amazon MQ lists these beside the address for AMQP.
+    let protocol = name.split('+').next().unwrap_or(name).to_ascii_lowercase();
+    if matches!(&*protocol, "ssl" | "tcp" | "nio" | "stomp" | "mqtt") {
+        return "the scheme is that of OpenWire, Artemis's CORE, STOMP or MQTT: use the broker's AMQP \
+                address, usually amqps://HOST:5671 or amqp://HOST:5672";
+    }
+    "the scheme is missing or unknown: begin with amqp://, amqps://, ws://, wss://, failover: or \
+     Endpoint=sb://"
 }

@@ -46,6 +46,7 @@ type Fetch = dyn Fn() -> BoxFuture<'static, Result<Fetched, BoxError>> + Send + 
 /// - If a fetch fails, the last secret serves until it expires or is refused. After that the error
 ///   is [`Transient`](MechanismErrorKind::Transient).
 /// - A JWT that is cut short, as in a half-written file, does not replace one that is still good.
+///   A cut in the signature is noticed only if the two have the same header.
 /// - A refused secret is held back for 10 s, and after further refusals for 1, 4 and then 15
 ///   minutes. The source counts as failing meanwhile, but a new secret is used at once. The last
 ///   16 refused secrets are remembered, until a login succeeds.

@@ -19,6 +19,7 @@ use crate::{
     Error, Step,
     dial::{
         CancellationToken, Dialer,
+        round::{FirstHost, Round},
         search::{
             Outcome,
             simulation::{HOUR, SECOND, TICK},
@@ -40,6 +41,7 @@ struct Observed {
     /// The loop may dial from the first time on, and must by the second.
     next_dial: Option<(Instant, Instant)>,
     connected_since: Option<Instant>,
+    must_change_host: bool,
     logins: u32,
     failures: u32,
     password_refusals: usize,
@@ -74,7 +76,8 @@ impl Observed {
     fn wind_down(&mut self) {
         if self.finishing.is_none() {
             self.forgive_if_stable();
-            self.connected_since = None;
+            self.must_change_host =
+                self.connected_since.take().is_some_and(|since| since.elapsed() < STABLE_AFTER);
             if !self.is_dialling {
                 self.expect_dial_after_back_off(Duration::ZERO);
             }
@@ -102,13 +105,18 @@ impl Drop for Socket {
     }
 }
 
-async fn dial(dice: &Dice, shared: &Shared) -> Result<Connected<()>, (Outcome, Error)> {
+async fn dial(
+    dice: &Dice,
+    shared: &Shared,
+    round: Round,
+) -> Result<Connected<()>, (Outcome, Error)> {
     use Outcome::{Fatal, NoSecret, PasswordRefused, Permanent, SecretRefused, Transient};
 
     {
         let (mut observed, now) = (shared.lock().unwrap(), Instant::now());
         let (earliest, latest) = observed.next_dial.take().expect("a dial has no reason");
         assert!(earliest <= now && now <= latest + TICK, "{now:?} for {earliest:?} to {latest:?}");
+        assert_eq!(round.first_host == FirstHost::AfterLast, observed.must_change_host);
         observed.is_dialling = true;
     }
     sleep(dice.millis(&[5, 5, 8000])).await;
@@ -120,6 +128,7 @@ async fn dial(dice: &Dice, shared: &Shared) -> Result<Connected<()>, (Outcome, E
         observed.fault = Some(dice.pick(&failures)).filter(|_| dice.one_in(2));
     }
     if let Some(outcome) = observed.fault {
+        observed.must_change_host |= matches!(outcome, Fatal | PasswordRefused | SecretRefused);
         match outcome {
             NoSecret => observed.next_dial = Some((now + TICK, now + LONGEST_WAIT_FOR_SOURCE)),
             PasswordRefused => {
@@ -152,11 +161,18 @@ async fn dial(dice: &Dice, shared: &Shared) -> Result<Connected<()>, (Outcome, E
         let mut observed = on_outdated.lock().unwrap();
         if observed.finishing.is_none() {
             observed.forgive_if_stable();
+            observed.must_change_host = false;
             observed.next_dial = Some((Instant::now(), Instant::now()));
         }
     };
     let closer = Box::new(Socket { observed: shared.clone(), login: observed.logins });
-    Ok(Connected { connection: (), ended: ended.boxed(), outdated: outdated.boxed(), closer })
+    Ok(Connected {
+        connection: (),
+        ended: ended.boxed(),
+        outdated: outdated.boxed(),
+        opened: None,
+        closer,
+    })
 }
 
 /// It fails or returns by itself, finishes when asked, or hangs.
@@ -195,7 +211,7 @@ async fn the_loop_keeps_its_invariants() {
             });
         let status = reconnector.status();
         let run = reconnector.run(
-            |_| dial(&dice, &shared),
+            |round| dial(&dice, &shared, round),
             |(), finish| {
                 let mut observed = shared.lock().unwrap();
                 assert!(!observed.is_running, "two runs overlap");

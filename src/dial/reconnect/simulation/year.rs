@@ -169,7 +169,13 @@ async fn dial(
         "cut".into()
     };
     let outdated = successor_of(attempt.lease).boxed();
-    Ok(Connected { connection: (), ended: ended.boxed(), outdated, closer: Box::new(()) })
+    Ok(Connected {
+        connection: (),
+        ended: ended.boxed(),
+        outdated,
+        opened: None,
+        closer: Box::new(()),
+    })
 }
 
 #[tokio::test(start_paused = true)]

@@ -12,8 +12,8 @@ use super::{
 use crate::{
     Secret,
     mechanism::{
-        BoxFuture, ClientExchange, ClientMechanism, Context, MechanismError, MechanismErrorKind,
-        Properties, Reply,
+        BoxFuture, ClientExchange, ClientMechanism, Context, LikelyCause, MechanismError,
+        MechanismErrorKind, Properties, Reply,
         builtin::gs2::{self, Binding},
         callback,
     },
@@ -50,6 +50,7 @@ pub struct Scram {
     // Each is `None` if SASLprep refused it.
     user: Option<String>,
     keys: Option<Arc<Cache>>,
+    is_ascii: bool,
     authzid: String,
     iterations: RangeInclusive<u32>,
 }
@@ -57,11 +58,13 @@ pub struct Scram {
 impl Scram {
     /// Logs in with a password. The name and the password go through SASLprep.
     pub fn new(hash: ScramHash, user: impl Into<String>, password: impl Into<Secret>) -> Self {
+        let (user, password): (String, Secret) = (user.into(), password.into());
         Self {
             hash,
             plus: false,
-            user: prepare_name(&user.into()).map(|user| gs2::escape(&user)),
-            keys: prepare_password(&password.into())
+            is_ascii: user.is_ascii() && password.as_bytes().is_ascii(),
+            user: prepare_name(&user).map(|user| gs2::escape(&user)),
+            keys: prepare_password(&password)
                 .map(|password| Arc::new(Cache::new(hash, password, CACHED_SALTS))),
             authzid: String::new(),
             iterations: MIN_ITERATIONS..=2_000_000,
@@ -130,9 +133,12 @@ impl Scram {
     ) -> Result<(), MechanismError> {
         let (user, cache) = self.credentials()?;
         let (binding, binding_data) = self.binding(&server);
+        let not_ascii = (!self.is_ascii).then_some(LikelyCause::NotAscii);
+        let flag = matches!(binding, Binding::NotOffered).then_some(LikelyCause::BindingFlag);
         let header = gs2::Header::write(binding, &self.authzid);
         let bare = format!("n={user},r={nonce}");
-        let reply = server.send_parts(&[header.as_bytes(), bare.as_bytes()]).await?;
+        let reply = server.send_parts(&[header.as_bytes(), bare.as_bytes()]).await;
+        let reply = reply.map_err(|error| error.perhaps_because(flag.or(not_ascii)))?;
 
         let server_first = reply.into_challenge().map_err(|_| NO_SIGNATURE)?;
         let server_first = gs2::text(server_first.as_bytes())?;
@@ -147,8 +153,8 @@ impl Scram {
         let transcript = format!("{bare},{server_first},{without_proof}");
         let proof = xor(&keys.client, &self.hash.hmac(&keys.stored, transcript.as_bytes()));
         let proof = Secret::from(BASE64.encode(proof));
-        let reply =
-            server.send_parts(&[without_proof.as_bytes(), b",p=", proof.as_bytes()]).await?;
+        let reply = server.send_parts(&[without_proof.as_bytes(), b",p=", proof.as_bytes()]).await;
+        let reply = reply.map_err(|error| error.perhaps_because(not_ascii))?;
 
         let verify = |server_final: Secret| {
             let signature = message::server_signature(gs2::text(server_final.as_bytes())?)?;

@@ -1,0 +1,115 @@
+//! Puts the bytes that we send into WebSocket frames, and holds those until they are written.
+
+use std::{
+    io,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::{BufMut, BytesMut};
+use tokio::io::AsyncWrite;
+use tokio_tungstenite::tungstenite::protocol::frame::{
+    FrameHeader,
+    coding::{Data, OpCode},
+};
+use zeroize::Zeroize;
+
+use super::decoder::{MAX_HEADER_LEN, apply_mask, invalid};
+use crate::{codec::ProtocolHeader, secret};
+
+/// protonj2 drops the connection at a frame of 64 KiB, and Qpid JMS at one over its max-frame-size.
+const MAX_PAYLOAD_LEN: usize = 16 * 1024;
+
+/// Gives an unpredictable mask for each of a client's frames.
+pub(super) type NewMask = fn() -> io::Result<[u8; 4]>;
+
+pub(super) struct Encoder {
+    /// `None` on a server.
+    new_mask: Option<NewMask>,
+    /// How many bytes may wait to be written.
+    pub(super) capacity: usize,
+    frames: BytesMut,
+    written: usize,
+    /// The SASL header has been sent, so the AMQP header may be pipelined behind SASL frames.
+    header_is_due: bool,
+}
+
+impl Encoder {
+    pub(super) fn new(new_mask: Option<NewMask>, capacity: usize) -> Self {
+        Self { new_mask, capacity, frames: BytesMut::new(), written: 0, header_is_due: false }
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.frames.len() >= self.capacity
+    }
+
+    /// Queues as much of `bytes` as there is room for, in binary messages. Returns how much that is.
+    pub(super) fn push_data(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let room = self.capacity.saturating_sub(self.frames.len());
+        let len = self.len_to_boundary(bytes, room);
+        for payload in bytes[..len].chunks(MAX_PAYLOAD_LEN) {
+            self.push_frame(OpCode::Data(Data::Binary), payload)?;
+        }
+        if let Some(id) = bytes.strip_prefix(b"AMQP").and_then(<[u8]>::first) {
+            self.header_is_due = *id == ProtocolHeader::SASL.id();
+        }
+        Ok(len)
+    }
+
+    /// How many of `bytes` to take now. The binding gives a protocol header a message of its own.
+    fn len_to_boundary(&self, bytes: &[u8], room: usize) -> usize {
+        let (header, len) = (ProtocolHeader::AMQP.to_bytes(), bytes.len().min(room));
+        if bytes.starts_with(b"AMQP") {
+            return bytes.len().min(header.len());
+        }
+        if !self.header_is_due {
+            return len;
+        }
+        bytes.windows(header.len()).take(len).position(|it| it == header).unwrap_or(len)
+    }
+
+    pub(super) fn push_frame(&mut self, opcode: OpCode, payload: &[u8]) -> io::Result<()> {
+        let mask = self.new_mask.map(|new_mask| new_mask()).transpose()?;
+        let needed = MAX_HEADER_LEN + payload.len();
+        if self.frames.capacity() - self.frames.len() < needed {
+            let growth = needed.max(self.frames.len());
+            secret::reserve(&mut self.frames, growth);
+        }
+        let header = FrameHeader { opcode, mask, ..FrameHeader::default() };
+        header.format(payload.len() as u64, &mut (&mut self.frames).writer()).map_err(invalid)?;
+        let start = self.frames.len();
+        self.frames.extend_from_slice(payload);
+        if let Some(mask) = mask {
+            apply_mask(&mut self.frames[start..], mask);
+        }
+        Ok(())
+    }
+
+    /// Writes all that is queued.
+    pub(super) fn poll_drain(
+        &mut self,
+        io: &mut (impl AsyncWrite + Unpin),
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Result<()>> {
+        while self.written < self.frames.len() {
+            match ready!(Pin::new(&mut *io).poll_write(cx, &self.frames[self.written..]))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                len => self.written += len,
+            }
+        }
+        // A client's frames may have held its login. The buffer lives on, so a plain fill is not
+        // optimized away, and it costs far less than `zeroize`.
+        if self.new_mask.is_some() {
+            self.frames.fill(0);
+        }
+        self.frames.clear();
+        self.written = 0;
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl Drop for Encoder {
+    fn drop(&mut self) {
+        self.frames[..].zeroize();
+    }
+}
