@@ -8,6 +8,8 @@ mod amqp091;
 mod clients;
 mod connection;
 mod dial;
+mod java_brokers;
+mod java_clients;
 mod kerberos;
 mod listen;
 mod login;

@@ -1,36 +1,13 @@
-//! The example services, against real brokers, through the cases of `outages/outages`.
+//! The reconnecting loop, as RabbitMQ 4 sees it when its secret changes. `outages/` has the faults.
 
-use std::{fs, process::Stdio, time::Duration};
+use std::{fs, time::Duration};
 
 use amqp_sasl::{
     dial::{Dialer, Reconnector},
     mechanism::SecretSource,
 };
-use tokio::{process::Command, sync::Mutex};
 
-use crate::peers::{self, address, shell, token, var};
-
-/// Runs every case against `broker`. Each run starts some twenty services, so one runs at a time.
-async fn outages(example: &str, protocol: &str, broker: &str) {
-    static ONE_AT_A_TIME: Mutex<()> = Mutex::const_new(());
-
-    let _guard = ONE_AT_A_TIME.lock().await;
-    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/interop/outages/outages"));
-    command.arg(peers::example_command(example).as_std().get_program()).arg(protocol);
-    let output = command.env("BROKER", broker).stdin(Stdio::null()).output().await.unwrap();
-    let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-    assert!(output.status.success() && said.contains(" passed, 0 failed"), "{said}");
-}
-
-#[tokio::test]
-async fn service_091_comes_through_every_outage() {
-    outages("service_091", "0-9-1", "RABBITMQ4").await;
-}
-
-#[tokio::test]
-async fn service_10_comes_through_every_outage() {
-    outages("service_10", "1.0", "RABBITMQ4").await;
-}
+use crate::peers::{address, shell, token, var};
 
 fn broker_log_count(words: &str) -> usize {
     fs::read_to_string(format!("{}/log/rabbitmq4.log", var("DIR"))).unwrap().matches(words).count()

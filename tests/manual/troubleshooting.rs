@@ -45,6 +45,11 @@ async fn from_scripted_servers() -> Vec<String> {
         (alice(), b"AMQP\0\0\x09\x01".into()),
         (alice(), b"\x15\x03\x01\0\x02\x02\x0a".into()),
         (alice(), b"HTTP/1.1 400".into()),
+        (alice(), b"\0\0\x01\x51\x01ActiveMQ".into()),
+        (
+            SaslConnector::with_password("zoë", "secret"),
+            [offer(&["SCRAM-SHA-1"]), outcome(1)].concat(),
+        ),
         (alice().allow_cleartext(false), Vec::new()),
         (scram, [offer(&["SCRAM-SHA-256"]), outcome(0)].concat()),
     ];

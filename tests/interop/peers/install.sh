@@ -31,6 +31,7 @@ lacking() {
 install_debs() {
     local missing=($(lacking / $DEBS))
     command -v javac >/dev/null || missing+=(default-jdk-headless)
+    command -v mvn >/dev/null || missing+=(maven)
     command -v node >/dev/null || missing+=(nodejs)
     command -v npm >/dev/null || missing+=(npm)
     [ ${#missing[@]} -gt 0 ] || return 0
@@ -211,5 +212,6 @@ install_all() {
     make_root
     fill_root
     once "$STATE/java/done" "$(cksum <"$HERE/JavaClients.java")" build_java
+    install_java_peers
     once "$ROOT/tmp/go_clients.done" "$(cksum <"$HERE/go_clients.go")" build_go
 }

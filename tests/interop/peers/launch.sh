@@ -14,6 +14,7 @@ ports_of() {
     tinyproxy-auth) echo "$PEERS_HTTP_PROXY_AUTH_PORT" ;;
     socks) echo "$PEERS_SOCKS_PORT" ;;
     socks-auth) echo "$PEERS_SOCKS_AUTH_PORT" ;;
+    artemis | classic | brokerj) java_ports "$1" | cut -d= -f2 ;;
     esac
 }
 
@@ -169,6 +170,7 @@ launch() {
     tinyproxy-auth) launch_tinyproxy "$1" "BasicAuth $PEERS_USER $PEERS_PASSWORD" ;;
     socks) launch_socks "$1" ;;
     socks-auth) launch_socks "$1" -u "$PEERS_USER" -P "$PEERS_PASSWORD" ;;
+    artemis | classic | brokerj) launch_java "$1" ;;
     esac
 }
 
@@ -176,6 +178,7 @@ ready() {
     case $1 in
     kdc) await kdc kinit -k -t "$KRB5_CLIENT_KTNAME" "$PEERS_USER" ;;
     rabbitmq | rabbitmq-anon | proton | rhea) await "$1" $PY "$HERE/wire.py" ready "$1" ;;
+    artemis | classic | brokerj) await "$1" grep -qx ready "$STATE/log/$1.log" ;;
     # RabbitMQ 4 opens its listeners last, after it has loaded its users.
     *) await "$1" listening $(ports_of "$1") ;;
     esac

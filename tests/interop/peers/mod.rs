@@ -93,7 +93,7 @@ pub async fn client(
         .args(["client", name, "localhost", &port.to_string(), mechanism, user, password])
         .args(flags);
     let output = run(&mut command).await;
-    let said = String::from_utf8_lossy(&output.stderr).into_owned();
+    let said = String::from_utf8_lossy(&[output.stderr, output.stdout].concat()).into_owned();
     match output.status.code() {
         Some(0) => Ok(()),
         Some(1) => Err(said),
