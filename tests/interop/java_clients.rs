@@ -75,7 +75,7 @@ async fn qpid_jms_gets_an_answer_to_its_first_session_from_the_examples() {
 
 #[tokio::test]
 async fn a_large_message_and_a_backlog_cross_the_gateway_over_wss() {
-    let upstream = format!("amqp://{USER}:{PASSWORD}@{}", address("BROKERJ"));
+    let upstream = format!("amqp://{USER}:{PASSWORD}@{}", address("CLASSIC"));
     let arguments = [&upstream, "--tls", &var("SERVER_CERT"), &var("SERVER_KEY"), "alice:secret"];
     let gateway = Server::start("gateway", &arguments).await;
     for name in ["qpid-jms", "protonj2"] {
