@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use amqp_sasl::{dial::Dialer, listen::Listener};
+use amqp_sasl::{SaslStream, dial::Dialer, listen::Listener, tls::Transport};
 use futures::{SinkExt, StreamExt};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_tungstenite::{
@@ -10,9 +10,13 @@ use tokio_tungstenite::{
     tungstenite::{Message, protocol::Role},
 };
 
-use crate::{Figures, interleave, listener, runtime, sockets, support::acceptor};
+use crate::{Figures, interleave, listener, runtime, support::acceptor};
+
+type Stream = SaslStream<Transport<tokio::net::TcpStream>>;
 
 const BLOCK: usize = 64 * 1024;
+/// As large as tungstenite's own.
+const READ_BUFFER: usize = 128 * 1024;
 const BLOCKS: usize = 1000;
 
 pub fn ratio() -> Figures {
@@ -34,19 +38,25 @@ pub fn ratio() -> Figures {
     vec![("websocket_ratio", ratios[0].min(ratios[1]))]
 }
 
-async fn ours(is_upload: bool) -> Duration {
+/// Both contestants get sockets with the same options and the same login behind them, since the
+/// kernel sizes its buffers by a socket's history.
+async fn logged_in(scheme: &str) -> (Stream, Stream) {
     let mut clients = Listener::new(acceptor()).websocket(true).listen(listener().await);
-    let dialer = Dialer::new(
-        format!("ws://alice:secret@{}", clients.local_addr().unwrap()).parse().unwrap(),
-    );
+    let address = format!("{scheme}://alice:secret@{}", clients.local_addr().unwrap());
+    let dialer = Dialer::new(address.parse().unwrap());
     let (client, server) = tokio::join!(dialer.connect(), clients.accept());
-    let (client, server) = (client.unwrap(), server.unwrap().into_stream());
+    (client.unwrap(), server.unwrap().into_stream())
+}
+
+async fn ours(is_upload: bool) -> Duration {
+    let (client, server) = logged_in("ws").await;
     let (mut from, mut to) = if is_upload { (client, server) } else { (server, client) };
-    let (sent, mut received, start) = (vec![7; BLOCK], vec![0; BLOCK], Instant::now());
+    let (sent, mut received, start) = (vec![7; BLOCK], vec![0; READ_BUFFER], Instant::now());
     let send = async {
         for _ in 0..BLOCKS {
-            from.write_all(&sent).await.and(from.flush().await).unwrap();
+            from.write_all(&sent).await.unwrap();
         }
+        from.flush().await.unwrap();
     };
     let receive = async {
         let mut left = BLOCK * BLOCKS;
@@ -61,15 +71,16 @@ async fn ours(is_upload: bool) -> Duration {
 /// Each block is one message. As with any stream, it comes from the sender's buffer and ends in
 /// the receiver's.
 async fn theirs(is_upload: bool) -> Duration {
-    let (client, server) = sockets(&listener().await).await;
+    let (client, server) = logged_in("amqp").await;
     let client = WebSocketStream::from_raw_socket(client, Role::Client, None).await;
     let server = WebSocketStream::from_raw_socket(server, Role::Server, None).await;
     let (mut from, mut to) = if is_upload { (client, server) } else { (server, client) };
     let (sent, mut received, start) = (vec![7; BLOCK], vec![0; BLOCK], Instant::now());
     let send = async {
         for _ in 0..BLOCKS {
-            from.send(Message::binary(sent.clone())).await.unwrap();
+            from.feed(Message::binary(sent.clone())).await.unwrap();
         }
+        from.flush().await.unwrap();
     };
     let receive = async {
         for _ in 0..BLOCKS {

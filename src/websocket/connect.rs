@@ -41,17 +41,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
         let status = ask(&mut io, with_headers(&request, headers)?.as_bytes(), &key).await;
         match status.map_err(|cause| Error::transport(Step::WebSocket, false, cause))? {
             101 => {
-                let mut websocket = Self::new(io, Some(new_mask), max_message_size);
+                let mut websocket =
+                    Self::new(io, Some(|bytes| Ok(getrandom::fill(bytes)?)), max_message_size);
                 websocket.widen(max_message_size);
                 Ok(websocket)
             }
             status => Err(Error::http(Step::WebSocket, status)),
         }
     }
-}
-
-fn new_mask() -> io::Result<[u8; 4]> {
-    Ok(getrandom::u32()?.to_ne_bytes())
 }
 
 /// Adds the user's headers to the end of `request`. tungstenite must not see them, since it logs

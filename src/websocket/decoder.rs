@@ -14,6 +14,7 @@ use tokio_tungstenite::tungstenite::protocol::frame::{
 };
 
 pub(super) const MAX_HEADER_LEN: usize = 14;
+const BLOCK_LEN: usize = 128;
 const MAX_CONTROL_LEN: u64 = 125;
 
 pub(super) struct Decoder {
@@ -75,15 +76,16 @@ impl Decoder {
             }
             let Some(frame) = &mut self.frame else { break };
             let len = frame.remaining.min((bytes.len() - at) as u64) as usize;
-            if let Some(mask) = &mut frame.mask {
-                apply_mask(&mut bytes[at..at + len], *mask);
-                mask.rotate_left(len % 4);
+            match &mut frame.mask {
+                Some(mask) => {
+                    move_unmasked(&mut bytes[payload_len..at + len], at - payload_len, *mask);
+                    mask.rotate_left(len % 4);
+                }
+                None => bytes.copy_within(at..at + len, payload_len),
             }
-            if let OpCode::Control(_) = frame.opcode {
-                self.control.extend_from_slice(&bytes[at..at + len]);
-            } else {
-                bytes.copy_within(at..at + len, payload_len);
-                payload_len += len;
+            match frame.opcode {
+                OpCode::Control(_) => self.control.extend_from_slice(&bytes[payload_len..][..len]),
+                OpCode::Data(_) => payload_len += len,
             }
             (at, frame.remaining) = (at + len, frame.remaining - len as u64);
             if let Some(frame) = self.frame.take_if(|frame| frame.remaining == 0) {
@@ -151,16 +153,28 @@ impl Decoder {
     }
 }
 
-/// Masks or unmasks `bytes`. It takes eight at a time, which lets the compiler vectorize the loop.
-pub(super) fn apply_mask(bytes: &mut [u8], mask: [u8; 4]) {
-    let wide = u64::from(u32::from_ne_bytes(mask)) * 0x1_0000_0001;
-    let (words, rest) = bytes.as_chunks_mut();
-    for word in words {
-        *word = (u64::from_ne_bytes(*word) ^ wide).to_ne_bytes();
+/// Unmasks `bytes[gap..]`, and moves it to the start of `bytes`.
+fn move_unmasked(bytes: &mut [u8], gap: usize, mask: [u8; 4]) {
+    let mut at = 0;
+    while let Some(block) = bytes[at + gap..].first_chunk() {
+        let block = masked(block, mask);
+        bytes[at..at + BLOCK_LEN].copy_from_slice(&block);
+        at += BLOCK_LEN;
     }
-    for (byte, key) in rest.iter_mut().zip(mask.into_iter().cycle()) {
-        *byte ^= key;
+    for at in at..bytes.len() - gap {
+        bytes[at] = bytes[at + gap] ^ mask[at % 4];
     }
+}
+
+/// Masks or unmasks one block. The compiler does that in vector registers, so copying and masking
+/// take one pass over memory.
+#[inline]
+pub(super) fn masked(block: &[u8; BLOCK_LEN], mask: [u8; 4]) -> [u8; BLOCK_LEN] {
+    let mut block = *block;
+    for word in block.as_chunks_mut().0 {
+        *word = (u32::from_ne_bytes(*word) ^ u32::from_ne_bytes(mask)).to_ne_bytes();
+    }
+    block
 }
 
 pub(super) fn invalid(reason: impl ToString) -> io::Error {

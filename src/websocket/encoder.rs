@@ -14,29 +14,38 @@ use tokio_tungstenite::tungstenite::protocol::frame::{
 };
 use zeroize::Zeroize;
 
-use super::decoder::{MAX_HEADER_LEN, apply_mask, invalid};
+use super::decoder::{MAX_HEADER_LEN, invalid, masked};
 use crate::{codec::ProtocolHeader, secret};
 
 /// protonj2 drops the connection at a frame of 64 KiB, and Qpid JMS at one over its max-frame-size.
 const MAX_PAYLOAD_LEN: usize = 16 * 1024;
 
-/// Gives an unpredictable mask for each of a client's frames.
-pub(super) type NewMask = fn() -> io::Result<[u8; 4]>;
+/// Fills a buffer with unpredictable bytes, for the masks of a client's frames.
+pub(super) type FillRandom = fn(&mut [u8]) -> io::Result<()>;
 
 pub(super) struct Encoder {
     /// `None` on a server.
-    new_mask: Option<NewMask>,
+    fill_random: Option<FillRandom>,
+    /// Drawn in batches, since each draw is a system call.
+    masks: Vec<[u8; 4]>,
     /// How many bytes may wait to be written.
     pub(super) capacity: usize,
     frames: BytesMut,
     written: usize,
-    /// The SASL header has been sent, so the AMQP header may be pipelined behind SASL frames.
+    /// We are within a write that began with the SASL header, and may go on to the AMQP header.
     header_is_due: bool,
 }
 
 impl Encoder {
-    pub(super) fn new(new_mask: Option<NewMask>, capacity: usize) -> Self {
-        Self { new_mask, capacity, frames: BytesMut::new(), written: 0, header_is_due: false }
+    pub(super) fn new(fill_random: Option<FillRandom>, capacity: usize) -> Self {
+        Self {
+            fill_random,
+            masks: Vec::new(),
+            capacity,
+            frames: BytesMut::new(),
+            written: 0,
+            header_is_due: false,
+        }
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -53,6 +62,7 @@ impl Encoder {
         if let Some(id) = bytes.strip_prefix(b"AMQP").and_then(<[u8]>::first) {
             self.header_is_due = *id == ProtocolHeader::SASL.id();
         }
+        self.header_is_due &= len < bytes.len();
         Ok(len)
     }
 
@@ -69,7 +79,7 @@ impl Encoder {
     }
 
     pub(super) fn push_frame(&mut self, opcode: OpCode, payload: &[u8]) -> io::Result<()> {
-        let mask = self.new_mask.map(|new_mask| new_mask()).transpose()?;
+        let mask = self.next_mask()?;
         let needed = MAX_HEADER_LEN + payload.len();
         if self.frames.capacity() - self.frames.len() < needed {
             let growth = needed.max(self.frames.len());
@@ -77,12 +87,25 @@ impl Encoder {
         }
         let header = FrameHeader { opcode, mask, ..FrameHeader::default() };
         header.format(payload.len() as u64, &mut (&mut self.frames).writer()).map_err(invalid)?;
-        let start = self.frames.len();
-        self.frames.extend_from_slice(payload);
-        if let Some(mask) = mask {
-            apply_mask(&mut self.frames[start..], mask);
+        let Some(mask) = mask else {
+            self.frames.extend_from_slice(payload);
+            return Ok(());
+        };
+        let (blocks, rest) = payload.as_chunks();
+        for block in blocks {
+            self.frames.extend_from_slice(&masked(block, mask));
         }
+        self.frames.extend(rest.iter().zip(mask.into_iter().cycle()).map(|(byte, key)| byte ^ key));
         Ok(())
+    }
+
+    fn next_mask(&mut self) -> io::Result<Option<[u8; 4]>> {
+        if let Some(fill_random) = self.fill_random.filter(|_| self.masks.is_empty()) {
+            let mut masks = vec![[0; 4]; 32];
+            fill_random(masks.as_flattened_mut())?;
+            self.masks = masks;
+        }
+        Ok(self.masks.pop())
     }
 
     /// Writes all that is queued.
@@ -97,9 +120,9 @@ impl Encoder {
                 len => self.written += len,
             }
         }
-        // A client's frames may have held its login. The buffer lives on, so a plain fill is not
-        // optimized away, and it costs far less than `zeroize`.
-        if self.new_mask.is_some() {
+        // A client's frames may have held its login. A full buffer is bulk data, which is wiped only
+        // on drop. The buffer lives on, so a plain fill is not optimized away.
+        if self.fill_random.is_some() && !self.is_full() {
             self.frames.fill(0);
         }
         self.frames.clear();
@@ -110,6 +133,7 @@ impl Encoder {
 
 impl Drop for Encoder {
     fn drop(&mut self) {
-        self.frames[..].zeroize();
+        self.frames.clear();
+        self.frames.spare_capacity_mut().zeroize();
     }
 }

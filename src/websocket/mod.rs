@@ -15,7 +15,7 @@ use zeroize::Zeroize;
 
 use self::{
     decoder::{Decoded, Decoder, invalid},
-    encoder::{Encoder, NewMask},
+    encoder::{Encoder, FillRandom},
 };
 use crate::{stream::Replay, text::Escaped};
 
@@ -30,7 +30,7 @@ mod head;
 #[cfg(feature = "listen")]
 pub(crate) use accept::{Request, Upgrade};
 
-const WRITE_BUFFER: usize = 64 * 1024;
+const WRITE_BUFFER: usize = 128 * 1024;
 /// For a client that has not logged in.
 const SMALL_WRITE_BUFFER: usize = 2 * 1024;
 
@@ -48,12 +48,12 @@ pub(crate) struct WebSocket<S> {
 }
 
 impl<S> WebSocket<S> {
-    /// On a stream whose handshake is done. A client gives `new_mask`.
-    fn new(io: S, new_mask: Option<NewMask>, max_message_size: Option<usize>) -> Self {
+    /// On a stream whose handshake is done. A client gives `fill_random`.
+    fn new(io: S, fill_random: Option<FillRandom>, max_message_size: Option<usize>) -> Self {
         Self {
             io: Replay::new(io),
-            decoder: Decoder::new(new_mask.is_none(), limit(max_message_size)),
-            encoder: Encoder::new(new_mask, SMALL_WRITE_BUFFER),
+            decoder: Decoder::new(fill_random.is_none(), limit(max_message_size)),
+            encoder: Encoder::new(fill_random, SMALL_WRITE_BUFFER),
             has_input_ended: false,
             has_queued_close: false,
             owes_reply: false,
@@ -228,7 +228,7 @@ mod tests {
     ) -> WebSocket<tokio::io::DuplexStream> {
         let (near, mut far) = duplex(64);
         far.write_all(bytes).await.unwrap();
-        WebSocket::new(near, Some(|| Ok([1, 2, 3, 4])), limit)
+        WebSocket::new(near, Some(|_| Ok(())), limit)
     }
 
     #[tokio::test]

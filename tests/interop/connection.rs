@@ -92,8 +92,17 @@ async fn level_two_pipelining_works_with_rabbitmq_and_proton() {
 #[tokio::test]
 async fn the_example_sends_a_message_through_rabbitmq_and_receives_it() {
     for broker in ["RABBITMQ", "RABBITMQ4"] {
-        let said = peers::example("send_receive", &[&peers::address(broker), USER, PASSWORD]).await;
-        assert!(said.contains("hello"), "{broker}: {said}");
+        let mut command = peers::example_command("send_receive");
+        command.args([&peers::address(broker), USER, PASSWORD]);
+        let mut output = peers::run(&mut command).await;
+        // On a busy machine, the plugin of RabbitMQ 3.10 now and then crashes on a channel of its own.
+        if broker == "RABBITMQ"
+            && String::from_utf8_lossy(&output.stderr).contains("internal_error,541")
+        {
+            output = peers::run(&mut command).await;
+        }
+        let said = String::from_utf8_lossy(&output.stdout);
+        assert!(output.status.success() && said.contains("hello"), "{broker}: {output:?}");
     }
 }
 

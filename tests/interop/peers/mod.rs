@@ -170,7 +170,7 @@ pub async fn example(name: &str, arguments: &[&str]) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-async fn run(command: &mut Command) -> Output {
+pub async fn run(command: &mut Command) -> Output {
     let output = command.stdin(Stdio::null()).kill_on_drop(true).output();
     tokio::time::timeout(std::time::Duration::from_secs(60), output)
         .await
