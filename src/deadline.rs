@@ -42,6 +42,11 @@ impl Deadline {
         self.at += by;
     }
 
+    #[cfg(feature = "listen")]
+    pub(crate) fn has_passed(self) -> bool {
+        self.at < Instant::now()
+    }
+
     /// The one that ends later.
     pub(crate) fn max(self, other: Self) -> Self {
         if other.at > self.at { other } else { self }

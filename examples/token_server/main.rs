@@ -56,7 +56,8 @@ async fn main() -> Result<()> {
         (DecodingKey::from_rsa_pem(&fs::read(key)?)?, Validation::new(Algorithm::RS256));
     rules.set_audience(&[audience]);
     rules.set_required_spec_claims(&["aud", "exp", "sub"]);
-    (rules.validate_nbf, rules.leeway) = (true, 0);
+    // The issuer's clock may be a minute ahead. `exp` stays exact: the acceptor enforces the expiry.
+    (rules.validate_nbf, rules.leeway) = (true, 60);
     let by_token = move |login: Credentials| ready(check(&login, &key, &rules));
 
     let mut users = UserStore::new();
@@ -136,7 +137,7 @@ async fn serve_091(client: Client, mut login: Renewal) -> Result<()> {
             Ok(Some(Frame::Heartbeat)) => answer = Some(Frame::Heartbeat),
             Ok(Some(Frame::UpdateSecret(token, _))) => match login.renew(token).await {
                 Ok(()) => answer = Some(Frame::UpdateSecretOk),
-                Err(error) => break (Close::new(530, "NOT_ALLOWED - it is refused"), error.into()),
+                Err(error) => break (refuse_renewal(&error), error.into()),
             },
             Ok(Some(Frame::Close(_)) | None) => {
                 return Ok(timeout(LAST_WORDS, frames.send(Frame::CloseOk)).await??);
@@ -148,4 +149,12 @@ async fn serve_091(client: Client, mut login: Renewal) -> Result<()> {
     let closing = async { frames.send(Frame::Close(close)).await.and(frames.try_next().await) };
     let _ = timeout(LAST_WORDS, closing).await;
     Err(error)
+}
+
+fn refuse_renewal(error: &amqp_sasl::Error) -> Close {
+    if error.is_retryable() {
+        Close::new(541, "INTERNAL_ERROR - the new secret could not be checked, try again")
+    } else {
+        Close::new(530, "NOT_ALLOWED - the new secret is refused")
+    }
 }

@@ -9,7 +9,9 @@ use crate::Result;
 /// Loads the file now, and again within a second of each change.
 pub fn follow(path: &str) -> Result<(UserStore, ScramServer)> {
     let path = path.to_owned();
-    let first = parse(&fs::read_to_string(&path)?).map_err(|error| format!("{path}: {error}"))?;
+    let first = read_text(&path)
+        .and_then(|text| parse(&text))
+        .map_err(|error| format!("{path}: {error}"))?;
     // A client picks its hash before it gives its name, and strangers should look like users.
     let shape = |(_, verifier): &(_, ScramVerifier)| (verifier.hash(), verifier.iterations());
     let (hash, iterations) = first.first().map_or((ScramHash::Sha256, 4096), shape);
@@ -17,11 +19,11 @@ pub fn follow(path: &str) -> Result<(UserStore, ScramServer)> {
     load(first, &users, hash)?;
     let result = (users.clone(), users.scram(hash));
     thread::spawn(move || {
-        let (read, mut taken) = (|| fs::read_to_string(&path).map_err(|e| e.to_string()), None);
+        let (read, mut taken) = (|| read_text(&path).map_err(|e| e.to_string()), None);
         loop {
             thread::sleep(Duration::from_millis(500));
             let text = read();
-            // One that is being written differs a moment later.
+            // A file that is still being written differs a moment later.
             thread::sleep(Duration::from_millis(100));
             if text == read() && taken.replace(text.clone()).as_ref() != Some(&text) {
                 let loaded =
@@ -33,6 +35,18 @@ pub fn follow(path: &str) -> Result<(UserStore, ScramServer)> {
         }
     });
     Ok(result)
+}
+
+/// Reads UTF-8, or the UTF-16 that Windows PowerShell writes with `>`.
+fn read_text(path: &str) -> Result<String> {
+    let bytes = fs::read(path)?;
+    let unit = match bytes[..] {
+        [0xff, 0xfe, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] => u16::from_be_bytes,
+        _ => return Ok(String::from_utf8(bytes)?),
+    };
+    let units: Vec<_> = bytes.as_chunks().0.iter().map(|&pair| unit(pair)).collect();
+    Ok(String::from_utf16(&units)?)
 }
 
 fn parse(text: &str) -> Result<Vec<(String, ScramVerifier)>> {

@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     Error, SaslAcceptor, SaslStream,
-    login::{ServerLogin, Supervisor, driver::Driver},
+    login::{ServerHooks, ServerLogin, driver::Driver},
     mechanism::Context,
 };
 
@@ -71,14 +71,14 @@ impl Acceptor {
         &self,
         io: T,
         context: Context,
-        supervisor: &impl Supervisor,
+        hooks: &impl ServerHooks,
     ) -> Result<(SaslStream<T>, StartOk), Error> {
-        let offer = self.sasl.offer(&context, supervisor);
-        let settings = self.sasl.settings_under(supervisor);
+        let offer = self.sasl.offer(&context, hooks);
+        let settings = self.sasl.settings_under(hooks);
         let handshake = Server::new(&offer, &self.properties, &self.locales, &settings);
         let mut driver = Driver::new(io, handshake, &settings);
         let negotiated =
-            ServerLogin::new(&self.sasl, &mut driver, &offer, context, supervisor).run().await?;
+            ServerLogin::new(&self.sasl, &mut driver, &offer, context, hooks).run().await?;
         let (io, handshake) = driver.finish();
         Ok((SaslStream::new(io, negotiated), handshake.start_ok))
     }

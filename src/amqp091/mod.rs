@@ -36,5 +36,5 @@ pub(crate) use frames::Frames;
 pub use hand_over::HandOver;
 pub use renewal::Renewal;
 #[cfg(feature = "listen")]
-pub(crate) use renewal::{Check, Warden};
+pub(crate) use renewal::{RenewalFuture, RenewalHooks};
 pub use table::{FieldTable, FieldValue};

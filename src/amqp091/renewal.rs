@@ -41,14 +41,14 @@ pub struct Renewal {
     acceptor: SaslAcceptor,
     login: Negotiated,
     context: Context,
-    pub(crate) warden: Option<Arc<dyn Warden>>,
+    pub(crate) hooks: Option<Arc<dyn RenewalHooks>>,
 }
 
-pub(crate) type Check<'a> = BoxFuture<'a, Result<Identity, Error>>;
+pub(crate) type RenewalFuture<'a> = BoxFuture<'a, Result<Identity, Error>>;
 
 /// Decides when a renewal's check may run, and hears how it ends, as for a login's.
-pub(crate) trait Warden: Send + Sync {
-    fn watch<'a>(&'a self, login: &'a Negotiated, check: Check<'a>) -> Check<'a>;
+pub(crate) trait RenewalHooks: Send + Sync {
+    fn run<'a>(&'a self, login: &'a Negotiated, check: RenewalFuture<'a>) -> RenewalFuture<'a>;
 }
 
 impl Renewal {
@@ -56,7 +56,7 @@ impl Renewal {
     /// that is from a client's own stream, which has no identity.
     pub fn new(acceptor: SaslAcceptor, negotiated: &Negotiated, context: Context) -> Option<Self> {
         negotiated.identity()?;
-        Some(Self { acceptor, login: negotiated.clone(), context, warden: None })
+        Some(Self { acceptor, login: negotiated.clone(), context, hooks: None })
     }
 
     /// Who the client is, with the expiry and the value that its latest secret gave.
@@ -79,8 +79,8 @@ impl Renewal {
             let mechanism = self.login.mechanism.clone();
             self.check(secret).await.map_err(|cause| Error::Mechanism { mechanism, cause })
         });
-        let identity = match &self.warden {
-            Some(warden) => warden.watch(&self.login, check).await?,
+        let identity = match &self.hooks {
+            Some(hooks) => hooks.run(&self.login, check).await?,
             None => {
                 let deadline = Deadline::after(self.acceptor.get_timeout());
                 Error::unless_late(Step::Mechanism, deadline, check).await?

@@ -20,9 +20,11 @@ impl Error {
             Self::Mechanism { cause, .. } | Self::NoSecret { cause } => {
                 matches!(cause.kind(), MechanismErrorKind::System | MechanismErrorKind::Transient)
             }
-            Self::HungUp { .. } | Self::Timeout { .. } | Self::Crowded { .. } | Self::Panicked => {
-                true
-            }
+            Self::HungUp { .. }
+            | Self::Timeout { .. }
+            | Self::Crowded { .. }
+            | Self::ListenerClosed
+            | Self::Panicked => true,
             Self::EveryHostFailed { failures } => failures.iter().any(|host| host.retryable),
             Self::Tls { cause, .. } => tls::is_transient(cause),
             // TLS libraries report alerts and bad certificates as invalid data.
@@ -59,7 +61,7 @@ impl Error {
             Self::Timeout { .. } => Kind::TimedOut,
             Self::Io { cause, .. } => cause.kind(),
             Self::EveryHostFailed { .. } => Kind::NotConnected,
-            Self::Crowded { .. } => Kind::ConnectionAborted,
+            Self::Crowded { .. } | Self::ListenerClosed => Kind::ConnectionAborted,
             Self::Panicked | Self::NoSecret { .. } => Kind::Other,
             _ => Kind::InvalidData,
         }

@@ -67,6 +67,9 @@ impl fmt::Display for Error {
             Self::EveryHostFailed { failures } => {
                 write!(f, "every host failed: {}", hosts::list(failures))
             }
+            Self::ListenerClosed => {
+                f.write_str("the listener closed before the client had logged in")
+            }
             Self::Crowded { limit } => write!(
                 f,
                 "dropped to make room: the limit is {limit} clients that have not logged in"
@@ -116,6 +119,7 @@ impl fmt::Debug for Error {
             Self::Io { .. } => "Io",
             Self::EveryHostFailed { .. } => "EveryHostFailed",
             Self::Crowded { .. } => "Crowded",
+            Self::ListenerClosed => "ListenerClosed",
             Self::NotAllowed { .. } => "NotAllowed",
             Self::Panicked { .. } => "Panicked",
             Self::NoSecret { .. } => "NoSecret",

@@ -193,6 +193,9 @@ pub enum Error {
         limit: usize,
     },
 
+    /// The listener was closed or dropped before the client had logged in.
+    ListenerClosed,
+
     /// The listener's settings keep this client out, whatever its credentials.
     #[non_exhaustive]
     NotAllowed {

@@ -79,7 +79,9 @@ pub(crate) fn outcome_code(error: &Error) -> Option<SaslCode> {
             MechanismErrorKind::Transient => SaslCode::SYS_TEMP,
             _ => SaslCode::AUTH,
         }),
-        Error::Timeout { .. } | Error::Crowded { .. } => Some(SaslCode::SYS_TEMP),
+        Error::Timeout { .. } | Error::Crowded { .. } | Error::ListenerClosed => {
+            Some(SaslCode::SYS_TEMP)
+        }
         Error::Panicked => Some(SaslCode::SYS),
         Error::Unsendable(_) => Some(SaslCode::SYS_PERM),
         Error::Io { .. } | Error::HungUp { .. } => None,

@@ -16,8 +16,8 @@ pub struct Client {
     pub(super) stream: SaslStream<Transport<TcpStream>>,
     pub(super) protocol: Protocol,
     pub(super) link: Link,
+    /// Present only for a client of AMQP 0-9-1.
     #[cfg(feature = "amqp091")]
-    /// For a client of AMQP 0-9-1: what it said, and what renews its login.
     pub(super) login_091: Option<Box<(StartOk, Renewal)>>,
 }
 
@@ -36,8 +36,8 @@ impl Client {
         }
     }
 
-    /// What the client speaks. After AMQP 1.0's login it sends its header and `open`. After that of
-    /// 0-9-1, **you send `connection.tune`**.
+    /// The client's protocol. In AMQP 1.0 the client next sends its header and `open`. In
+    /// AMQP 0-9-1, **you send `connection.tune`**.
     pub fn protocol(&self) -> Protocol {
         self.protocol
     }
@@ -67,14 +67,14 @@ impl Client {
         self.link.server_name()
     }
 
-    /// What a client of AMQP 0-9-1 says of itself.
+    /// The `connection.start-ok` of an AMQP 0-9-1 client, with its properties.
     #[cfg(feature = "amqp091")]
     pub fn start_ok(&self) -> Option<&StartOk> {
         self.login_091.as_deref().map(|(start_ok, _)| start_ok)
     }
 
-    /// For a client of AMQP 0-9-1, what checks its `update-secret`. Take it once: each begins at the
-    /// identity of the login.
+    /// Returns the checker of `update-secret` for a client of AMQP 0-9-1. Call this once and keep
+    /// the result: each call starts again from the identity of the login.
     #[cfg(feature = "amqp091")]
     pub fn renewal(&self) -> Option<Renewal> {
         self.login_091.as_deref().map(|(_, renewal)| renewal.clone())

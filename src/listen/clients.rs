@@ -1,26 +1,28 @@
 //! The accept loop, and the queue that it fills.
 
 use std::{
-    fmt, io,
+    fmt,
+    future::poll_fn,
+    io,
     net::SocketAddr,
-    pin::Pin,
-    sync::Arc,
+    pin::{Pin, pin},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     task::{Context, Poll},
     time::Duration,
 };
 
-use futures::{Stream, StreamExt, future::join};
+use futures::{FutureExt, Stream, StreamExt, future::join};
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::mpsc,
-    time::sleep,
+    time::{sleep, timeout},
 };
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::sync::CancellationToken;
 
 use super::{
     Client, Counters, Listener,
-    attempt::Attempt,
-    gate::{Gate, Place},
+    gate::{Gate, Slot},
+    incoming::Incoming,
     steps,
 };
 use crate::socket;
@@ -30,60 +32,99 @@ const PAUSE: Duration = Duration::from_millis(50);
 
 /// The clients that have logged in, as a [`Stream`] or by [`accept`](Self::accept).
 ///
-/// No client and no accept error ends it. Dropping it closes the port, and drops the clients that
-/// have not been taken.
+/// The stream ends only after [`close`](Self::close), never because of a client or an accept error.
+/// Dropping `Clients` closes the port at once, ends the logins under way, and drops the clients that
+/// you have not taken.
 pub struct Clients {
     logged_in: mpsc::UnboundedReceiver<LoggedIn>,
+    address: Result<SocketAddr, io::ErrorKind>,
     port: Arc<Port>,
-    _close: DropGuard,
 }
 
-/// A client holds its place until it is taken, and that bounds the queue.
-type LoggedIn = (Client, Place);
+/// A client keeps its slot until the user takes it, so `max_pending` bounds the queue.
+type LoggedIn = (Client, Slot);
 
 /// What the tasks of one port share.
 struct Port {
-    tcp: TcpListener,
+    /// Behind a lock, so that `Clients` can close the socket without waiting for the accept loop.
+    tcp: Mutex<Option<TcpListener>>,
     settings: Arc<Listener>,
     gate: Arc<Gate>,
-    closed: CancellationToken,
+    stop_accepting: CancellationToken,
+    stop_logins: CancellationToken,
 }
 
 impl Listener {
-    /// Begins to accept on `tcp`, in a task of its own and one for each handshake. Each call has
-    /// its own count of clients and refusals. The backlog of `tcp` is raised to the system's limit.
+    /// Starts to accept on `tcp` in the background, with one task for each login. Each call counts
+    /// its own clients and refusals. The backlog of `tcp` is raised to the system's limit.
     ///
     /// # Panics
     ///
     /// Outside a Tokio runtime.
     pub fn listen(&self, tcp: TcpListener) -> Clients {
-        // A system that will not do this still serves, with the queue that it has.
+        // If this fails, the port still works with the backlog that it has.
         let _ = socket::lengthen_queue(&tcp);
-        let (settings, gate) = (Arc::new(self.clone()), Gate::new(self.limits()));
-        let port = Arc::new(Port { tcp, settings, gate, closed: CancellationToken::new() });
+        let address = tcp.local_addr().map_err(|error| error.kind());
+        let port = Arc::new(Port {
+            tcp: Some(tcp).into(),
+            settings: Arc::new(self.clone()),
+            gate: Gate::start(self.limits()),
+            stop_accepting: CancellationToken::new(),
+            stop_logins: CancellationToken::new(),
+        });
         let (queue, logged_in) = mpsc::unbounded_channel();
-        tokio::spawn(port.clone().run(queue));
-        Clients { logged_in, _close: port.closed.clone().drop_guard(), port }
+        let accept_loop = port.clone().accept_all(queue);
+        tokio::spawn(port.stop_accepting.clone().run_until_cancelled_owned(accept_loop));
+        Clients { logged_in, address, port }
     }
 }
 
 impl Clients {
-    /// The next client that has logged in. If cancelled, it has lost none.
+    /// Waits for the next client that has logged in. Cancelling this call loses no client.
     ///
     /// # Errors
     ///
-    /// Only if the runtime that the listener runs on has shut down.
+    /// After [`close`](Self::close), once every login has ended and every client has been taken.
+    /// Also if the listener's runtime has shut down.
     pub async fn accept(&mut self) -> io::Result<Client> {
-        self.next().await.ok_or_else(|| io::Error::other("the listener's runtime has shut down"))
+        self.next().await.ok_or_else(|| io::Error::other("the listener has shut down"))
     }
 
-    /// The address that the port is bound to.
+    /// Starts a graceful stop: closes the port now, and gives the logins under way `limit` to finish.
+    ///
+    /// To await the stop, keep taking clients. The stream ends, and [`accept`](Self::accept) fails,
+    /// as soon as no login is left. A login that overruns `limit` is reported to
+    /// [`on_failure`](Listener::on_failure), and its client is told to retry if the protocol allows.
+    /// Connections that you have taken are not affected, and can still renew their secrets.
+    ///
+    /// ```
+    /// # async fn f(mut clients: amqp_sasl::listen::Clients) {
+    /// clients.close(std::time::Duration::from_secs(5));
+    /// while let Ok(client) = clients.accept().await {
+    ///     println!("{:?} logged in just in time", client.identity());
+    /// }
+    /// # }
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// Outside a Tokio runtime.
+    pub fn close(&mut self, limit: Duration) {
+        self.port.close();
+        let stop_logins = self.port.stop_logins.clone();
+        tokio::spawn(async move {
+            let _ = timeout(limit, stop_logins.cancelled()).await;
+            stop_logins.cancel();
+        });
+    }
+
+    /// The address that the port is bound to, or was bound to before [`close`](Self::close).
     ///
     /// # Errors
     ///
     /// As [`TcpListener::local_addr`].
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.port.tcp.local_addr()
+        Ok(self.address?)
     }
 
     /// A handle on the counters, for another task to read.
@@ -99,23 +140,41 @@ impl Clients {
     }
 }
 
+impl Drop for Clients {
+    fn drop(&mut self) {
+        self.port.close();
+        self.port.stop_logins.cancel();
+    }
+}
+
 impl Port {
-    async fn run(self: Arc<Self>, queue: mpsc::UnboundedSender<LoggedIn>) {
-        self.closed.run_until_cancelled(join(self.accept_all(queue), self.gate.keep_time())).await;
+    fn close(&self) {
+        self.stop_accepting.cancel();
+        *self.tcp() = None;
     }
 
-    async fn accept_all(&self, queue: mpsc::UnboundedSender<LoggedIn>) {
+    fn tcp(&self) -> MutexGuard<'_, Option<TcpListener>> {
+        self.tcp.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The user's stream ends when this loop and every login have dropped their `queue`.
+    async fn accept_all(self: Arc<Self>, queue: mpsc::UnboundedSender<LoggedIn>) {
         loop {
             let (tcp, peer) = self.accept().await;
             self.gate.room().await;
-            let attempt = Attempt::new(self.settings.clone(), self.gate.enter());
-            let (closed, queue) = (self.closed.clone(), queue.clone());
+            let incoming = Incoming::new(self.settings.clone(), self.gate.enter());
+            let (stop, queue) = (self.stop_logins.clone(), queue.clone());
             tokio::spawn(async move {
-                let served = closed.run_until_cancelled(steps::serve(&attempt, tcp, peer)).await;
-                if let Some(Some(client)) = served {
-                    attempt.place.note_login();
-                    // It fails only if the listener has been dropped, and the client goes with it.
-                    let _ = queue.send((client, attempt.place));
+                let client = {
+                    let mut login = pin!(steps::serve(&incoming, tcp, peer));
+                    stop.run_until_cancelled(login.as_mut()).await.unwrap_or_else(|| {
+                        incoming.stop();
+                        login.now_or_never().flatten()
+                    })
+                };
+                if let Some(client) = client {
+                    // This fails only if `Clients` has been dropped, which drops the client too.
+                    let _ = queue.send((client, incoming.finish()));
                 }
             });
         }
@@ -126,7 +185,9 @@ impl Port {
 
         let mut warned = false;
         loop {
-            let error = match self.tcp.accept().await {
+            let next =
+                poll_fn(|cx| self.tcp().as_ref().map_or(Poll::Pending, |it| it.poll_accept(cx)));
+            let error = match next.await {
                 Ok(accepted) => return accepted,
                 Err(error) => error,
             };
@@ -137,7 +198,7 @@ impl Port {
                 tracing::warn!(%error, "cannot accept, pausing");
                 warned = true;
             }
-            // Most likely there are no descriptors left, and strangers may be what holds them.
+            // Most likely there are no descriptors left, perhaps because idle clients hold them.
             self.gate.note_shortage();
             join(self.gate.room(), sleep(PAUSE)).await;
         }
@@ -148,7 +209,7 @@ impl Stream for Clients {
     type Item = Client;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Client>> {
-        self.logged_in.poll_recv(cx).map(|waiting| waiting.map(|(client, _place)| client))
+        self.logged_in.poll_recv(cx).map(|waiting| waiting.map(|(client, _slot)| client))
     }
 }
 
@@ -158,7 +219,7 @@ impl fmt::Debug for Clients {
     }
 }
 
-/// Reads a listener's counters. It does not keep the port open.
+/// Reads a listener's counters. A monitor does not keep the port open.
 #[derive(Clone)]
 pub struct Monitor(Arc<Gate>);
 

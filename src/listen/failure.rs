@@ -30,8 +30,8 @@ impl<'a> Failure<'a> {
         self.mechanism
     }
 
-    /// The name that the client claimed, if it came that far. It is unchecked, so escape it.
-    /// `Display` and `Debug` leave it out: people mistype passwords into that field.
+    /// The name that the client claimed, if it came that far. Escape the name before you show it.
+    /// `Display` and `Debug` leave the name out: people mistype passwords into that field.
     pub fn user(&self) -> Option<&'a str> {
         match self.error {
             Error::Mechanism { cause, .. } => cause.user().or(self.claimed),

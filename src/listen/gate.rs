@@ -1,69 +1,63 @@
-//! Shares one `Admission` among tasks: it locks, tells the time, and wakes whom a change concerns.
+//! Shares one `Admission` among tasks: takes the lock, supplies the time, and wakes tasks.
 
 use std::{
     collections::BTreeMap,
     future::poll_fn,
     net::IpAddr,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
     task::{Context, Poll, Waker},
 };
 
 use tokio::{
-    sync::Notify,
+    sync::{Notify, watch},
     time::{Instant, timeout_at},
 };
 
 use super::{
     Counters,
-    admission::{Admission, Id, Limits, Room, Stage, Verdict},
+    admission::{Admission, CheckResult, Id, Limits, Room, Stage},
 };
 
 pub(super) struct Gate {
     state: Mutex<State>,
-    /// For the accept loop, while it waits for room.
+    /// Wakes the accept loop while it waits for a free slot.
     changed: Notify,
-    timeout_moved: Notify,
+    /// Tells the timer task when to call `handle_timeout`.
+    next_timeout: watch::Sender<Option<Instant>>,
 }
 
 struct State {
     admission: Admission,
     wakers: BTreeMap<Id, Waker>,
-    /// Only the totals. The admission knows who is where.
+    /// Only the running totals are kept here. The other counters come from `admission`.
     totals: Counters,
 }
 
 impl Gate {
-    pub(super) fn new(limits: Limits) -> Arc<Self> {
+    /// Also spawns the timer task, which lives as long as the gate. Open connections need that task
+    /// for their renewals after the port has closed.
+    pub(super) fn start(limits: Limits) -> Arc<Self> {
         let admission = Admission::new(limits);
         let state = State { admission, wakers: BTreeMap::new(), totals: Counters::default() };
-        Arc::new(Self { state: state.into(), changed: Notify::new(), timeout_moved: Notify::new() })
+        let (next_timeout, timeouts) = watch::channel(None);
+        let gate = Arc::new(Self { state: state.into(), changed: Notify::new(), next_timeout });
+        tokio::spawn(run_timers(Arc::downgrade(&gate), timeouts));
+        gate
     }
 
-    /// Waits until there is room for one more.
+    /// Waits until `max_pending` allows one more client.
     pub(super) async fn room(&self) {
-        while let Room::Taken { retry } = self.update(None, Admission::make_room) {
-            wait(&self.changed, retry).await;
+        while let Room::Full(retry) = self.update(None, Admission::make_room) {
+            wait_until(retry, self.changed.notified()).await;
         }
     }
 
-    pub(super) fn enter(self: &Arc<Self>) -> Place {
-        Place { id: self.update(None, Admission::enter), gate: self.clone() }
+    pub(super) fn enter(self: &Arc<Self>) -> Slot {
+        Slot { id: self.update(None, Admission::enter), gate: self.clone() }
     }
 
     pub(super) fn note_shortage(&self) {
         self.update(None, Admission::note_shortage);
-    }
-
-    /// Ends graces and pauses, for as long as it is polled.
-    pub(super) async fn keep_time(&self) {
-        loop {
-            let next = self.update(None, |admission, now| {
-                admission.handle_timeout(now);
-                admission.next_timeout()
-            });
-            wait(&self.timeout_moved, next).await;
-            self.changed.notify_one();
-        }
     }
 
     pub(super) fn count(&self, add: impl FnOnce(&mut Counters)) {
@@ -73,11 +67,11 @@ impl Gate {
     pub(super) fn counters(&self) -> Counters {
         let state = self.lock();
         let roster = state.admission.roster();
-        let (checking, untaken) = (roster.checking(), roster.logged_in());
+        let (checking, untaken) = (roster.checking, roster.logged_in);
         Counters { waiting: roster.len() - checking - untaken, checking, untaken, ..state.totals }
     }
 
-    /// Wakes every client that `change` moves, except the `caller`, which is awake.
+    /// Applies `change`, and wakes each client whose stage has changed, except the `caller`.
     fn update<R>(
         &self,
         caller: Option<Id>,
@@ -86,7 +80,7 @@ impl Gate {
         let State { admission, wakers, .. } = &mut *self.lock();
         let timeout = admission.next_timeout();
         let result = change(admission, Instant::now());
-        for id in admission.take_moved() {
+        for id in admission.drain_moved() {
             if Some(id) != caller
                 && let Some(waker) = wakers.get(&id)
             {
@@ -94,7 +88,7 @@ impl Gate {
             }
         }
         if admission.next_timeout() != timeout {
-            self.timeout_moved.notify_one();
+            self.next_timeout.send_replace(admission.next_timeout());
         }
         result
     }
@@ -104,21 +98,32 @@ impl Gate {
     }
 }
 
-async fn wait(event: &Notify, until: Option<Instant>) {
-    match until {
-        Some(at) => _ = timeout_at(at, event.notified()).await,
-        None => event.notified().await,
+async fn run_timers(gate: Weak<Gate>, mut timeouts: watch::Receiver<Option<Instant>>) {
+    loop {
+        let next = *timeouts.borrow_and_update();
+        wait_until(next, timeouts.changed()).await;
+        let Some(gate) = gate.upgrade() else { return };
+        gate.update(None, Admission::handle_timeout);
+        gate.changed.notify_one();
     }
 }
 
-/// A client's place. Dropping it frees the place.
-pub(super) struct Place {
+/// Waits for `event`, but not beyond `deadline`.
+async fn wait_until(deadline: Option<Instant>, event: impl Future) {
+    match deadline {
+        Some(at) => _ = timeout_at(at, event).await,
+        None => _ = event.await,
+    }
+}
+
+/// One client's share of `max_pending`. Dropping this frees the slot.
+pub(super) struct Slot {
     gate: Arc<Gate>,
     id: Id,
 }
 
-impl Place {
-    /// The client's stage. The task is woken when others change it.
+impl Slot {
+    /// Returns the client's stage, and has the task woken when another task changes that stage.
     pub(super) fn stage(&self, cx: &Context<'_>) -> Option<Stage> {
         let mut state = self.gate.lock();
         state.wakers.entry(self.id).or_insert_with(|| cx.waker().clone()).clone_from(cx.waker());
@@ -129,10 +134,10 @@ impl Place {
         self.update(|admission, id, now| admission.identify(id, address, exempt, now));
     }
 
-    /// Waits until the client's source has a place for it.
+    /// Waits until `max_pending_per_source` allows this client.
     pub(super) async fn leave_queue(&self) {
         poll_fn(|cx| match self.stage(cx) {
-            Some(Stage::Queued { .. } | Stage::Dismissed { .. }) => Poll::Pending,
+            Some(Stage::Queued { .. } | Stage::EvictedWaiting { .. }) => Poll::Pending,
             _ => Poll::Ready(()),
         })
         .await
@@ -142,11 +147,12 @@ impl Place {
         self.update(Admission::note_progress);
     }
 
-    pub(super) fn poll_begin_check(&self, cx: &Context<'_>) -> Poll<()> {
-        let is_new = self.stage(cx).is_some_and(Stage::waits_for_client);
-        if is_new {
-            self.update(Admission::request_check);
-        }
+    /// Ready once a check of the credentials for `name` may begin.
+    pub(super) fn poll_begin_check(&self, cx: &Context<'_>, name: Option<&str>) -> Poll<()> {
+        let is_new = self.update(|admission, id, now| {
+            let is_new = admission.stage(id).is_some_and(Stage::waits_for_client);
+            is_new.then(|| admission.request_check(id, name, now)).is_some()
+        });
         if matches!(self.stage(cx), Some(Stage::Checking { .. })) {
             return Poll::Ready(());
         }
@@ -156,12 +162,12 @@ impl Place {
         Poll::Pending
     }
 
-    pub(super) fn end_check(&self, verdict: Verdict) {
-        self.update(|admission, id, now| admission.end_check(id, verdict, now));
+    pub(super) fn end_check(&self, result: CheckResult) {
+        self.update(|admission, id, now| admission.end_check(id, result, now));
     }
 
-    pub(super) fn note_login(&self) {
-        self.update(Admission::note_login);
+    pub(super) fn note_login(&self, proven_name: Option<&str>) {
+        self.update(|admission, id, now| admission.note_login(id, proven_name, now));
         self.gate.count(|counters| counters.admitted += 1);
     }
 
@@ -169,13 +175,14 @@ impl Place {
         &self.gate
     }
 
-    fn update(&self, change: impl FnOnce(&mut Admission, Id, Instant)) {
-        self.gate.update(Some(self.id), |admission, now| change(admission, self.id, now));
+    fn update<R>(&self, change: impl FnOnce(&mut Admission, Id, Instant) -> R) -> R {
+        let result = self.gate.update(Some(self.id), |it, now| change(it, self.id, now));
         self.gate.changed.notify_one();
+        result
     }
 }
 
-impl Drop for Place {
+impl Drop for Slot {
     fn drop(&mut self) {
         self.update(Admission::leave);
         self.gate.lock().wakers.remove(&self.id);

@@ -4,7 +4,7 @@ use std::{fmt, net::SocketAddr};
 
 use tokio::net::TcpStream;
 
-use super::proxy_header::ProxyHeader;
+use super::{Listener, proxy_header::ProxyHeader};
 #[cfg(feature = "websocket")]
 use crate::websocket::Request;
 use crate::{
@@ -13,12 +13,12 @@ use crate::{
     tls::Transport,
 };
 
-/// What is known of a client before its login.
+/// What is known of a client's connection before its login. This is not an AMQP link.
 ///
-/// It is about the client's own leg. If a balancer's header reports on TLS, only that counts, and
-/// nothing comes from our own TLS session with the balancer.
+/// Behind a balancer that ends TLS, these facts describe the connection from the client to the
+/// balancer. None of them comes from the listener's own TLS session with the balancer.
 ///
-/// A check finds it in its context:
+/// A credential check finds the `Link` in its context:
 ///
 /// ```
 /// use amqp_sasl::{listen::Link, mechanism::Credentials};
@@ -43,8 +43,9 @@ pub struct Link {
 #[derive(Clone, Copy)]
 struct Balancer {
     address: SocketAddr,
-    /// It names no client, as for a health check. HAProxy does so too for one on a Unix socket.
+    /// The header names no client (`LOCAL`): a health check, or HAProxy's client on a Unix socket.
     is_the_client: bool,
+    /// The header has an SSL field.
     reports_tls: bool,
 }
 
@@ -61,7 +62,7 @@ impl Link {
         }
     }
 
-    /// Adds what a balancer says.
+    /// Adds the contents of a balancer's PROXY header.
     pub(super) fn with_header(mut self, header: ProxyHeader, trust_certificate: bool) -> Self {
         let (is_the_client, reports_tls) = (header.local, header.tls.is_some());
         self.balancer = Some(Balancer { address: self.address, is_the_client, reports_tls });
@@ -77,20 +78,38 @@ impl Link {
     }
 
     /// Adds our own TLS session, if there is one and it is with the client.
-    pub(super) fn with_transport(mut self, transport: &Transport<TcpStream>) -> Self {
-        let is_with_balancer = self.balancer.is_some_and(|balancer| balancer.reports_tls);
-        if transport.tls_state().is_some() && !is_with_balancer {
-            self.encrypted = true;
-            self.server_name = transport.server_name().map(Into::into).or(self.server_name);
-            self.tls = transport.context();
-            if self.is_balancers_own() {
-                self.tls = self.tls.without_certificate();
-            }
+    pub(super) fn with_transport(
+        mut self,
+        transport: &Transport<TcpStream>,
+        settings: &Listener,
+    ) -> Self {
+        if transport.tls_state().is_none() || self.balancer.is_some_and(|it| it.reports_tls) {
+            return self;
+        }
+        self.encrypted = true;
+        if self.balancer.is_some() && settings.proxy_reencrypts == Some(true) {
+            return self;
+        }
+        self.server_name = transport.server_name().map(Into::into).or(self.server_name);
+        self.tls = transport.context();
+        if self.is_balancers_own() {
+            self.tls = self.tls.without_certificate();
+        }
+        if let (Some(balancer), None) = (self.balancer(), settings.proxy_reencrypts)
+            && self.peer_certificate().is_some()
+        {
+            settings.pass_through_warning.call_once(|| {
+                tracing::warn!(
+                    %balancer,
+                    "assuming that a certificate which came through a balancer is the client's; if \
+                     the balancer re-encrypts, it is the balancer's: set `Listener::proxy_reencrypts`"
+                );
+            });
         }
         self
     }
 
-    /// Adds the request for a WebSocket. With `has_list`, only listed origins get any further.
+    /// Adds the request for a WebSocket. `has_list` says that `allow_origins` vets the origin.
     #[cfg(feature = "websocket")]
     pub(super) fn with_request(mut self, request: Request, has_list: bool) -> Self {
         // A browser shows its user's certificate for any page that asks (RFC 6455, section 10.2).
@@ -100,7 +119,7 @@ impl Link {
         Self { path: Some(request.path), origin: request.origin, ..self }
     }
 
-    /// What mechanisms and checks are given.
+    /// Builds the context that mechanisms and credential checks receive.
     pub(super) fn context(&self) -> Context {
         self.tls.clone().with_data(self.address).with_data(self.clone())
     }
@@ -129,8 +148,8 @@ impl Link {
         self.server_name.as_deref()
     }
 
-    /// The client's verified certificate, in DER. A balancer does not pass it on, and it does not
-    /// count for a web page of another origin.
+    /// The client's verified certificate, in DER. It is `None` if a balancer ended TLS, or if the
+    /// client is a web page of another origin.
     pub fn peer_certificate(&self) -> Option<&[u8]> {
         self.tls.peer_certificate()
     }
@@ -152,7 +171,7 @@ impl Link {
     }
 
     /// The origin of the web page that opened a WebSocket, not escaped. It is `None` for a client
-    /// that is no page, such as Qpid JMS.
+    /// other than a web page, such as Qpid JMS.
     pub fn origin(&self) -> Option<&str> {
         self.origin.as_deref()
     }

@@ -3,7 +3,7 @@
 use std::{
     fmt,
     net::IpAddr,
-    sync::{Arc, PoisonError, RwLock},
+    sync::{Arc, Once, PoisonError, RwLock},
     time::Duration,
 };
 
@@ -20,7 +20,7 @@ type AddressFilter = Arc<dyn Fn(IpAddr) -> bool + Send + Sync>;
 #[cfg(feature = "websocket")]
 type OriginFilter = Arc<dyn Fn(&str) -> bool + Send + Sync>;
 
-/// Takes a server from a TCP listener to the clients that have logged in.
+/// Accepts TCP connections, logs the clients in, and yields those that succeed.
 ///
 /// By default it serves AMQP 1.0 with SASL on plain TCP; all else is off until asked for. Sockets
 /// have `TCP_NODELAY`, and keep-alive after 60 s. A credential check finds the client's
@@ -46,17 +46,20 @@ pub struct Listener {
     // Balancers.
     pub(super) is_balancer: AddressFilter,
     pub(super) trust_proxy_certificates: bool,
-    // Strangers.
+    pub(super) proxy_reencrypts: Option<bool>,
+    pub(super) pass_through_warning: Arc<Once>,
+    // Limits on clients that have not logged in.
     pub(super) is_denied: AddressFilter,
     pub(super) is_exempt: AddressFilter,
     max_pending: usize,
     max_pending_per_source: usize,
-    grace: Duration,
+    grace: Option<Duration>,
     max_refusal_delay: Duration,
 }
 
 impl Listener {
-    /// A listener that lets in whom `acceptor` does. Its time-out gives way to the listener's.
+    /// A listener that logs clients in by `acceptor`. [`timeout`](Self::timeout) replaces the
+    /// acceptor's own time-out.
     pub fn new(acceptor: SaslAcceptor) -> Self {
         Self {
             sasl: acceptor,
@@ -76,11 +79,13 @@ impl Listener {
             is_allowed_origin: None,
             is_balancer: Arc::new(|_| false),
             trust_proxy_certificates: false,
+            proxy_reencrypts: None,
+            pass_through_warning: Arc::new(Once::new()),
             is_denied: Arc::new(|_| false),
             is_exempt: Arc::new(|_| false),
             max_pending: 4096,
             max_pending_per_source: 1024,
-            grace: Duration::from_millis(500),
+            grace: None,
             max_refusal_delay: Duration::from_secs(2),
         }
     }
@@ -92,9 +97,8 @@ impl Listener {
         self
     }
 
-    /// Serves TLS by `acceptor` from now on, wherever this listener or a clone of it listens: that
-    /// is how to renew a certificate. Each client keeps the certificate and channel binding that it
-    /// began with.
+    /// Renews the certificate: new clients get `acceptor`, on every port of this listener and of its
+    /// clones. A client that is already connected keeps the old certificate and channel binding.
     pub fn replace_tls(&self, acceptor: TlsAcceptor) {
         *self.tls.write().unwrap_or_else(PoisonError::into_inner) = Some(acceptor);
     }
@@ -168,8 +172,8 @@ impl Listener {
     /// By default a page of any origin may log in by password, but only one from this very host and
     /// port by certificate.
     ///
-    /// A client that is no page is not affected. That is one which sends no `Origin`; or which, like
-    /// Qpid JMS, names this host and port as its origin and sends no `User-Agent`.
+    /// Clients other than web pages are not affected. A request is not from a page if it has no
+    /// `Origin`. Nor is it if, like Qpid JMS's, it has our host and port as `Origin` and no `User-Agent`.
     #[cfg(feature = "websocket")]
     #[must_use]
     pub fn allow_origins(
@@ -183,15 +187,29 @@ impl Listener {
     /// Takes the client's address from a header of the PROXY protocol, version 1 or 2, where
     /// `is_balancer` trusts the peer. By default it trusts none.
     ///
-    /// A balancer must send the header, and any other peer is refused if it does. One that has TLS
-    /// of its own with us must report on the client's TLS in the header, as HAProxy does with
-    /// `send-proxy-v2-ssl`. Otherwise we take its session, and its certificate, for the client's.
+    /// A balancer must send the header. Any other peer that sends one is refused. If TLS reaches
+    /// the listener through a balancer, also set [`proxy_reencrypts`](Self::proxy_reencrypts).
     #[must_use]
     pub fn proxy_protocol(
         mut self,
         is_balancer: impl Fn(IpAddr) -> bool + Send + Sync + 'static,
     ) -> Self {
         self.is_balancer = Arc::new(is_balancer);
+        self
+    }
+
+    /// Says whose TLS session reaches the listener when a PROXY header has no SSL field.
+    ///
+    /// - `true`: the balancer ends the client's TLS and opens its own. The client counts as
+    ///   encrypted, but the balancer's certificate, SNI and channel binding are ignored.
+    /// - `false`: the balancer passes the client's TLS through.
+    ///
+    /// By default the listener assumes pass-through, and logs a warning the first time that it
+    /// believes a certificate for that reason. If the assumption is wrong, every client can log in
+    /// by EXTERNAL as the balancer.
+    #[must_use]
+    pub fn proxy_reencrypts(mut self, reencrypts: bool) -> Self {
+        self.proxy_reencrypts = Some(reencrypts);
         self
     }
 
@@ -206,8 +224,8 @@ impl Listener {
 
     /// Sets the deadline for each client, from its connecting to its login. The default is 30 s.
     ///
-    /// A client that we hold back is turned away after three quarters of it, so that no check begins
-    /// without the time to finish.
+    /// A queued or throttled client is turned away after three quarters of this time, because its
+    /// credential check might not finish in the rest.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
@@ -217,50 +235,51 @@ impl Listener {
     /// Sets how many clients the listener holds at once, from their connecting until
     /// [`accept`](super::Clients::accept) takes them. The default is 4096; 0 counts as 1.
     ///
-    /// At the cap, a newcomer takes the place of a client that has used up its
-    /// [`grace`](Self::grace), or else of one that its own source holds up. If there is none, it waits in the
-    /// kernel's queue. A client that is being checked, or has logged in, is never dropped.
+    /// At this limit, a new connection evicts a client that has overrun its [`grace`](Self::grace),
+    /// or else a queued or throttled client. If there is none, the new connection waits in the
+    /// kernel's backlog. A client that is being checked, or has logged in, is never evicted.
     #[must_use]
     pub fn max_pending(mut self, clients: usize) -> Self {
         self.max_pending = clients.max(1);
         self
     }
 
-    /// Sets how many clients of one source are served at once, until they are taken. A source is an
-    /// IPv4 address or an IPv6 /64. The default is 1024; 0 counts as 1.
+    /// Sets how many of the pending clients may come from one IPv4 address or IPv6 /64. The default
+    /// is 1024; 0 counts as 1.
     ///
-    /// Further ones wait, unread, for one of those to leave or to use up its grace.
+    /// Further connections from that address are queued, unread, until one of its clients is taken,
+    /// fails, or overruns its [`grace`](Self::grace).
     #[must_use]
     pub fn max_pending_per_source(mut self, clients: usize) -> Self {
         self.max_pending_per_source = clients.max(1);
         self
     }
 
-    /// Sets how long a client may take over one step of its login, such as TLS or an answer, before
-    /// a newcomer at a cap can have its place. The default is 500 ms.
+    /// Sets how long a client may take over any one step of its login, such as TLS or an answer,
+    /// before it can be evicted for a waiting connection.
     ///
-    /// Raise it if your clients are far away or slow, or a storm of them will displace each other.
-    /// Each capful of silent strangers holds the others up for this long.
+    /// By default a client has 500 ms for its first byte, and 3 s for each later step. This setting
+    /// replaces both. If it is below your clients' round trip, a storm of clients evict each other.
+    /// The higher it is, the longer idle connections can delay other clients.
     #[must_use]
     pub fn grace(mut self, grace: Duration) -> Self {
-        self.grace = grace;
+        self.grace = Some(grace);
         self
     }
 
-    /// Sets the longest pause in a source's checks that one refusal causes. The default is 2 s, and
-    /// zero switches the slowing off. It is never more than half the time-out.
+    /// Limits guessing: over time, one address gets five wrong passwords checked per `delay`. No
+    /// single refusal makes the address's next check wait longer than `delay`.
     ///
-    /// From the fifth refusal on, each one pauses that source's checks: for 125 ms, and twice as
-    /// long for each further refusal. After a pause five run at once, and one more for each login.
-    /// One refusal is forgotten every 10 s.
+    /// The default is 2 s, and zero switches the throttle off. A `delay` above half the
+    /// [`timeout`](Self::timeout) counts as that half. The manual's page on the listener has the rules.
     #[must_use]
     pub fn max_refusal_delay(mut self, delay: Duration) -> Self {
         self.max_refusal_delay = delay;
         self
     }
 
-    /// Never slows the clients whose address `is_exempt` takes, nor counts their refusals. That is
-    /// for an address that many share, such as an office's. The caps still hold.
+    /// Never throttles an address for which `is_exempt` returns `true`. Use this for an address that
+    /// many clients share, such as an office's. Both limits on pending clients still apply.
     #[must_use]
     pub fn exempt_addresses(
         mut self,
@@ -270,8 +289,9 @@ impl Listener {
         self
     }
 
-    /// Hangs up, before TLS, on the clients whose address `is_denied` takes. Behind a balancer that
-    /// is the address in the header. It is asked for each client, so it may read a list that changes.
+    /// Hangs up, before TLS, on a client if `is_denied` returns `true` for its address. Behind a
+    /// balancer, that is the address in the PROXY header. `is_denied` is called for each client, so
+    /// it may read a list that changes.
     #[must_use]
     pub fn deny_addresses(
         mut self,
@@ -281,8 +301,8 @@ impl Listener {
         self
     }
 
-    /// Calls `observer` once for each attempt that fails. It must not block. If it panics, all else
-    /// goes on.
+    /// Calls `observer` once for each attempt that fails. The observer must not block. A panic in
+    /// the observer does not affect the listener or the client.
     ///
     /// A peer that hangs up before it has sent anything of AMQP, as a health check does, has made
     /// no attempt.
@@ -293,18 +313,19 @@ impl Listener {
     }
 
     pub(super) fn limits(&self) -> Limits {
+        /// Keeps `Duration::MAX` from overflowing the clock.
         const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
         Limits {
             clients: self.max_pending,
-            clients_per_source: self.max_pending_per_source,
-            // More would overflow the clock.
-            grace: self.grace.min(DAY),
-            longest_pause: self.max_refusal_delay.min(self.timeout / 2).min(DAY),
+            clients_per_address: self.max_pending_per_source,
+            first_byte_grace: self.grace.unwrap_or(Duration::from_millis(500)).min(DAY),
+            step_grace: self.grace.unwrap_or(Duration::from_secs(3)).min(DAY),
+            refill_time: self.max_refusal_delay.min(self.timeout / 2).min(DAY),
         }
     }
 
-    /// With the certificate of the moment.
+    /// Returns a detector that has the current certificate.
     pub(super) fn detector(&self, require_tls: bool) -> Detector {
         let detector = self.detector.clone().require_tls(require_tls);
         match self.tls.read().unwrap_or_else(PoisonError::into_inner).clone() {

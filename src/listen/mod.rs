@@ -1,4 +1,4 @@
-//! From a TCP listener to the clients that have logged in.
+//! Accepts TCP connections, logs the clients in, and yields those that succeed.
 //!
 //! ```no_run
 //! use amqp_sasl::{SaslAcceptor, listen::Listener};
@@ -15,21 +15,21 @@
 //! # }
 //! ```
 
-// What the user gives and gets.
+// The public types.
 mod client;
 mod counters;
 mod failure;
 mod link;
 mod listener;
 
-// Each of these uses those after it.
+// Each module below uses only the modules listed after it.
 mod clients;
 
 #[cfg(feature = "amqp091")]
 mod renewal;
 mod steps;
 
-mod attempt;
+mod incoming;
 
 mod gate;
 

@@ -18,7 +18,7 @@ const MALFORMED: &str = "the PROXY header is malformed";
 /// What a balancer says of a client.
 #[derive(Debug, Default)]
 pub(super) struct ProxyHeader {
-    /// It speaks for itself, as in a health check.
+    /// The command is `LOCAL`: the connection is the balancer's own, such as a health check.
     pub(super) local: bool,
     pub(super) client: Option<SocketAddr>,
     pub(super) server_name: Option<String>,
@@ -28,9 +28,9 @@ pub(super) struct ProxyHeader {
 /// What a balancer says of the client's TLS.
 #[derive(Debug)]
 pub(super) struct Tls {
-    /// The client uses it, and the balancer has ended it.
+    /// The client uses TLS, and the balancer has ended it.
     pub(super) used: bool,
-    /// Of a client certificate that it has verified.
+    /// The subject of a client certificate that the balancer has verified.
     pub(super) subject: Option<String>,
 }
 
@@ -107,7 +107,7 @@ impl Tls {
     /// Section 2.2.6.
     fn parse(value: &[u8]) -> Option<Self> {
         const USED_TLS: u8 = 0b001;
-        /// On this connection, or in the session that it resumes.
+        /// The client showed a certificate on this connection, or in the session that it resumed.
         const SHOWED_CERTIFICATE: u8 = 0b110;
 
         let (&[flags, verify @ ..], rest) = value.split_first_chunk::<5>()?;
@@ -119,8 +119,8 @@ impl Tls {
     }
 }
 
-/// The fields by their kind. `None` if one is malformed, or if one that we read comes twice and so
-/// can be read in two ways.
+/// Returns the fields by their kind. Returns `None` if a field is malformed, or if a field that we
+/// use comes twice, since the header would then be ambiguous.
 fn fields(bytes: &[u8]) -> Option<BTreeMap<u8, Cow<'_, [u8]>>> {
     const READ: [u8; 3] =
         [v2::Type::Authority as u8, v2::Type::SSL as u8, v2::Type::SSLCommonName as u8];
@@ -140,7 +140,7 @@ fn name(bytes: &[u8]) -> Option<String> {
     ((1..=255).contains(&text.len()) && !text.contains(char::is_control)).then(|| text.into())
 }
 
-/// Escaped as in RFC 4514, section 2.4, lest `alice,O=Admins` pass for a subject of two parts.
+/// Escaped as in RFC 4514, section 2.4, so that `alice,O=Admins` cannot pass for a subject of two parts.
 fn subject(common_name: &str) -> String {
     let mut subject = String::from("CN=");
     for (at, c) in common_name.char_indices() {

@@ -1,16 +1,16 @@
-//! A renewal's check takes a place and waits its turn, as that of a login does.
+//! Applies the listener's limits and reports to `update-secret`, as they apply to a login.
 
 use std::{future::poll_fn, pin::pin, sync::Arc};
 
 use super::{
     Link, Listener,
-    attempt::{Attempt, Login},
     gate::Gate,
+    incoming::{Incoming, ListenerHooks},
 };
 use crate::{
     Error, Negotiated, Step,
-    amqp091::{Check, Warden},
-    login::Supervisor,
+    amqp091::{RenewalFuture, RenewalHooks},
+    login::ServerHooks,
 };
 
 pub(super) struct Renewals {
@@ -19,26 +19,27 @@ pub(super) struct Renewals {
     pub(super) link: Link,
 }
 
-impl Warden for Renewals {
-    fn watch<'a>(&'a self, login: &'a Negotiated, check: Check<'a>) -> Check<'a> {
+impl RenewalHooks for Renewals {
+    fn run<'a>(&'a self, login: &'a Negotiated, check: RenewalFuture<'a>) -> RenewalFuture<'a> {
         Box::pin(async move {
-            let attempt = Attempt::new(self.settings.clone(), self.gate.enter());
-            let supervisor = Login { attempt: &attempt, link: &self.link };
-            attempt.identify(self.link.address().ip());
-            supervisor.note_user(|| login.identity()?.user().map(Into::into));
-            let turn = async {
-                attempt.place.leave_queue().await;
-                poll_fn(|cx| supervisor.poll_begin_check(cx)).await;
+            let incoming = Incoming::new(self.settings.clone(), self.gate.enter());
+            let hooks = ListenerHooks { incoming: &incoming, link: &self.link };
+            incoming.identify(self.link.address().ip());
+            hooks.note_user(|| login.claimed_user.as_deref().map(Into::into));
+            hooks.note_user(|| login.identity()?.user().map(Into::into));
+            let permit = async {
+                incoming.slot.leave_queue().await;
+                poll_fn(|cx| hooks.poll_begin_check(cx)).await;
                 Ok(())
             };
             let mut steps = pin!(async {
-                Error::unless_late(Step::Admission, attempt.admission_deadline, turn).await?;
-                Error::unless_late(Step::Mechanism, attempt.deadline, check).await
+                Error::unless_late(Step::Admission, incoming.admission_deadline, permit).await?;
+                Error::unless_late(Step::Mechanism, incoming.deadline, check).await
             });
-            let result = poll_fn(|cx| supervisor.poll_steps(cx, steps.as_mut())).await;
+            let result = poll_fn(|cx| hooks.poll_steps(cx, steps.as_mut())).await;
             match &result {
-                Ok(_) => supervisor.check_passed(),
-                Err(error) => supervisor.failed(Some(login.mechanism()), error),
+                Ok(_) => hooks.check_passed(),
+                Err(error) => hooks.failed(Some(login.mechanism()), error),
             }
             result
         })

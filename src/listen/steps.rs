@@ -1,4 +1,4 @@
-//! The steps of serving one client: PROXY header, its source's cap, TLS, WebSocket, login.
+//! The steps of serving one client: PROXY header, the limit for its address, TLS, WebSocket, login.
 
 use std::{io, net::SocketAddr};
 
@@ -6,7 +6,7 @@ use tokio::{io::AsyncReadExt, net::TcpStream};
 
 use super::{
     Client, Link,
-    attempt::{Attempt, Login},
+    incoming::{Incoming, ListenerHooks},
     proxy_header::{self, ProxyHeader},
 };
 use crate::{
@@ -18,44 +18,45 @@ use crate::{
     tls::{Detector, Protocol, Transport},
 };
 
-/// The client, if it logs in.
+/// Runs all the steps, and returns the client if it logs in.
 pub(super) async fn serve(
-    attempt: &Attempt,
+    incoming: &Incoming,
     mut tcp: TcpStream,
     peer: SocketAddr,
 ) -> Option<Client> {
     // This fails on some systems if the peer has gone, which the first read will tell.
     let _ = socket::set_options(&tcp);
-    let (settings, mut link) = (&*attempt.settings, Link::new(peer));
+    let (settings, mut link) = (&*incoming.settings, Link::new(peer));
 
-    if let Some(header) = attempt.step(&link, read_proxy_header(attempt, &link, &mut tcp)).await? {
+    if let Some(header) = incoming.step(&link, read_proxy_header(incoming, &link, &mut tcp)).await?
+    {
         link = link.with_header(header, settings.trust_proxy_certificates);
     }
-    attempt.step(&link, take_place(attempt, &link, &tcp)).await?;
+    incoming.step(&link, await_first_byte(incoming, &link, &tcp)).await?;
 
     let detector = settings.detector(settings.require_tls && !link.is_encrypted());
-    let transport = attempt.step(&link, detector.strip_tls(tcp, attempt.deadline)).await?;
-    let link = link.with_transport(&transport);
+    let transport = incoming.step(&link, detector.strip_tls(tcp, incoming.deadline)).await?;
+    let link = link.with_transport(&transport, settings);
 
     #[cfg(feature = "websocket")]
     let (transport, link) = if settings.websocket {
-        websocket::open_if_asked(attempt, transport, link).await?
+        websocket::open_if_asked(incoming, transport, link).await?
     } else {
         (transport, link)
     };
 
     let admit = |first: &Preamble| detector.admit(first);
-    let found = Detector::look_into(transport, attempt.deadline, admit);
-    let (protocol, transport) = attempt.step(&link, found).await?;
-    attempt.step(&link, log_in(attempt, &link, protocol, transport)).await
+    let found = Detector::look_into(transport, incoming.deadline, admit);
+    let (protocol, transport) = incoming.step(&link, found).await?;
+    incoming.step(&link, log_in(incoming, &link, protocol, transport)).await
 }
 
 async fn read_proxy_header(
-    attempt: &Attempt,
+    incoming: &Incoming,
     link: &Link,
     tcp: &mut TcpStream,
 ) -> Result<Option<ProxyHeader>, Error> {
-    if !(attempt.settings.is_balancer)(link.address().ip()) {
+    if !(incoming.settings.is_balancer)(link.address().ip()) {
         return Ok(None);
     }
     let invalid = |reason| io::Error::new(io::ErrorKind::InvalidData, reason);
@@ -68,22 +69,22 @@ async fn read_proxy_header(
         }
         ProxyHeader::parse(&bytes).map_err(invalid)
     };
-    match attempt.deadline.bound(read).await {
+    match incoming.deadline.bound(read).await {
         Ok(Ok(header)) => Ok(Some(header)),
         Ok(Err(cause)) => Err(Error::transport(Step::Proxy, !bytes.is_empty(), cause)),
-        Err(_) => Err(Error::timeout(Step::Proxy, attempt.deadline)),
+        Err(_) => Err(Error::timeout(Step::Proxy, incoming.deadline)),
     }
 }
 
-/// Waits until the client's source has a place for it, and the client has begun to speak.
-async fn take_place(attempt: &Attempt, link: &Link, tcp: &TcpStream) -> Result<(), Error> {
-    let (address, deadline) = (link.address().ip(), attempt.deadline);
-    if (attempt.settings.is_denied)(address) {
+/// Waits until the client's address has a free slot, and then for the client's first byte.
+async fn await_first_byte(incoming: &Incoming, link: &Link, tcp: &TcpStream) -> Result<(), Error> {
+    let (address, deadline) = (link.address().ip(), incoming.deadline);
+    if (incoming.settings.is_denied)(address) {
         return Err(Error::NotAllowed { reason: "its address is denied".into() });
     }
-    attempt.identify(address);
-    let placed = attempt.admission_deadline.bound(attempt.place.leave_queue()).await;
-    placed.map_err(|_| Error::timeout(Step::Admission, attempt.admission_deadline))?;
+    incoming.identify(address);
+    let placed = incoming.admission_deadline.bound(incoming.slot.leave_queue()).await;
+    placed.map_err(|_| Error::timeout(Step::Admission, incoming.admission_deadline))?;
     let first_byte = async {
         let peeked = tcp.peek(&mut [0]).await;
         peeked.map(drop).map_err(|cause| Error::transport(Step::ClientHeader, false, cause))
@@ -92,12 +93,12 @@ async fn take_place(attempt: &Attempt, link: &Link, tcp: &TcpStream) -> Result<(
 }
 
 async fn log_in(
-    attempt: &Attempt,
+    incoming: &Incoming,
     link: &Link,
     protocol: Protocol,
     transport: Transport<TcpStream>,
 ) -> Result<Client, Error> {
-    let (settings, login) = (&*attempt.settings, Login { attempt, link });
+    let (settings, login) = (&*incoming.settings, ListenerHooks { incoming, link });
     if settings.require_tls && !link.is_encrypted() {
         let reason = "this port requires TLS, and the balancer says that the client has none";
         return Err(Error::NotAllowed { reason: reason.into() });
@@ -120,16 +121,16 @@ async fn log_in(
             let mut renewal =
                 crate::amqp091::Renewal::new(sasl, stream.negotiated(), link.context());
             if let Some(renewal) = &mut renewal {
-                let (settings, gate) = (attempt.settings.clone(), attempt.place.gate().clone());
-                let warden = super::renewal::Renewals { settings, gate, link: link.clone() };
-                renewal.warden = Some(std::sync::Arc::new(warden));
+                let (settings, gate) = (incoming.settings.clone(), incoming.slot.gate().clone());
+                let hooks = super::renewal::Renewals { settings, gate, link: link.clone() };
+                renewal.hooks = Some(std::sync::Arc::new(hooks));
             }
             Client { login_091: renewal.map(|it| Box::new((start_ok, it))), ..client(stream) }
         }
         _ => client(settings.sasl.accept_under(transport, context, &login).await?),
     };
     #[cfg(feature = "websocket")]
-    let client = websocket::widen(attempt, client);
+    let client = websocket::widen(incoming, client);
     Ok(client)
 }
 
@@ -142,30 +143,30 @@ mod websocket {
     const PIPELINED: usize = 4096;
 
     pub(super) async fn open_if_asked(
-        attempt: &Attempt,
+        incoming: &Incoming,
         transport: Transport<TcpStream>,
         link: Link,
     ) -> Option<(Transport<TcpStream>, Link)> {
-        let (settings, deadline) = (&*attempt.settings, attempt.deadline);
+        let (settings, deadline) = (&*incoming.settings, incoming.deadline);
         let found = Detector::look_into(transport, deadline, |first| Ok(*first == Preamble::Http));
-        let (is_http, transport) = attempt.step(&link, found).await?;
+        let (is_http, transport) = incoming.step(&link, found).await?;
         if !is_http {
             return Some((transport, link));
         }
         let reading = Error::unless_late(Step::WebSocket, deadline, Upgrade::read(transport));
-        let (upgrade, request) = attempt.step(&link, reading).await?;
+        let (upgrade, request) = incoming.step(&link, reading).await?;
         let link = link.with_request(request, settings.is_allowed_origin.is_some());
         let answering =
-            Error::unless_late(Step::WebSocket, deadline, answer(attempt, &link, upgrade));
-        Some((attempt.step(&link, answering).await?, link))
+            Error::unless_late(Step::WebSocket, deadline, answer(incoming, &link, upgrade));
+        Some((incoming.step(&link, answering).await?, link))
     }
 
     async fn answer(
-        attempt: &Attempt,
+        incoming: &Incoming,
         link: &Link,
         upgrade: Upgrade<Transport<TcpStream>>,
     ) -> Result<Transport<TcpStream>, Error> {
-        let settings = &*attempt.settings;
+        let settings = &*incoming.settings;
         if let (Some(origin), Some(is_allowed)) = (link.origin(), &settings.is_allowed_origin)
             && !is_allowed(origin)
         {
@@ -179,9 +180,9 @@ mod websocket {
         upgrade.accept(limit).await.map(Transport::websocket)
     }
 
-    pub(super) fn widen(attempt: &Attempt, mut client: Client) -> Client {
+    pub(super) fn widen(incoming: &Incoming, mut client: Client) -> Client {
         if let Some(websocket) = client.stream.get_mut().websocket_mut() {
-            websocket.widen(attempt.settings.max_message_size);
+            websocket.widen(incoming.settings.max_message_size);
         }
         client
     }

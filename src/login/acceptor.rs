@@ -3,7 +3,7 @@ use std::{fmt, sync::Arc};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::{
-    ServerLogin, Supervisor,
+    ServerHooks, ServerLogin,
     approval::Approval,
     driver::Driver,
     settings::{Settings, settings_methods},
@@ -166,25 +166,24 @@ impl SaslAcceptor {
         &self,
         io: T,
         context: Context,
-        supervisor: &impl Supervisor,
+        hooks: &impl ServerHooks,
     ) -> Result<SaslStream<T>, Error> {
-        let offer = self.offer(&context, supervisor);
+        let offer = self.offer(&context, hooks);
         let handshake = Server::new(&offer, self.settings.codec(), self.settings.tracer);
-        let mut driver = Driver::new(io, handshake, &self.settings_under(supervisor));
-        let negotiated =
-            ServerLogin::new(self, &mut driver, &offer, context, supervisor).run().await?;
+        let mut driver = Driver::new(io, handshake, &self.settings_under(hooks));
+        let negotiated = ServerLogin::new(self, &mut driver, &offer, context, hooks).run().await?;
         Ok(SaslStream::new(driver.finish().0, negotiated))
     }
 
-    pub(crate) fn offer(&self, context: &Context, supervisor: &impl Supervisor) -> Vec<&str> {
+    pub(crate) fn offer(&self, context: &Context, hooks: &impl ServerHooks) -> Vec<&str> {
         let available = self.mechanisms.iter().filter(|Entry { mechanism, .. }| {
-            (supervisor.allows_cleartext() || !mechanism.is_cleartext())
+            (hooks.allows_cleartext() || !mechanism.is_cleartext())
                 && mechanism.is_available(context)
         });
         available.map(|entry| &*entry.name).collect()
     }
 
-    pub(crate) fn settings_under(&self, supervisor: &impl Supervisor) -> Settings {
-        supervisor.deadline().map_or(self.settings, |deadline| self.settings.within(deadline))
+    pub(crate) fn settings_under(&self, hooks: &impl ServerHooks) -> Settings {
+        hooks.deadline().map_or(self.settings, |deadline| self.settings.within(deadline))
     }
 }

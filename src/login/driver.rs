@@ -150,7 +150,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
     }
 
     /// Waits until a check may begin, or until the peer hangs up and so needs none.
-    pub(super) fn wait_for_turn(
+    pub(super) fn wait_for_permit(
         &mut self,
         mut turn: impl FnMut(&mut Context<'_>) -> Poll<()>,
     ) -> impl Future<Output = Result<(), Error>> {

@@ -17,7 +17,7 @@ mod guide;
 mod acceptor;
 mod approval;
 mod server;
-mod supervisor;
+mod server_hooks;
 
 pub use acceptor::SaslAcceptor;
 pub(crate) use client::ClientLogin;
@@ -27,4 +27,4 @@ pub(crate) use guide::Guide;
 #[cfg(feature = "dial-lite")]
 pub(crate) use presets::Password;
 pub(crate) use server::ServerLogin;
-pub(crate) use supervisor::Supervisor;
+pub(crate) use server_hooks::ServerHooks;

@@ -5,7 +5,7 @@ use std::{future::poll_fn, net::SocketAddr, pin::pin};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tracing::Instrument;
 
-use super::{SaslAcceptor, Supervisor, acceptor::Entry, driver::Driver};
+use super::{SaslAcceptor, ServerHooks, acceptor::Entry, driver::Driver};
 use crate::{
     Error, Negotiated, Secret, Step,
     handshake::{ServerEvent, ServerHandshake},
@@ -23,7 +23,7 @@ pub(crate) struct ServerLogin<'a, T, H, S> {
     driver: &'a mut Driver<T, H>,
     offer: &'a [&'a str],
     context: Context,
-    supervisor: &'a S,
+    hooks: &'a S,
     chosen: Option<&'a Entry>,
     /// Kept only where the protocol lets a client renew its secret.
     claimed_user: Option<Box<str>>,
@@ -33,26 +33,26 @@ impl<'a, T, H, S> ServerLogin<'a, T, H, S>
 where
     T: AsyncRead + AsyncWrite + Unpin,
     H: ServerHandshake,
-    S: Supervisor,
+    S: ServerHooks,
 {
     pub(crate) fn new(
         acceptor: &'a SaslAcceptor,
         driver: &'a mut Driver<T, H>,
         offer: &'a [&'a str],
         context: Context,
-        supervisor: &'a S,
+        hooks: &'a S,
     ) -> Self {
-        Self { acceptor, driver, offer, context, supervisor, chosen: None, claimed_user: None }
+        Self { acceptor, driver, offer, context, hooks, chosen: None, claimed_user: None }
     }
 
     /// The whole login. A failure closes the transport.
     pub(crate) async fn run(&mut self) -> Result<Negotiated, Error> {
         let client = || self.context.data::<SocketAddr>().map(tracing::field::display);
         let span = tracing::debug_span!("sasl", role = "server", client = client());
-        let (deadline, supervisor) = (self.driver.deadline(), self.supervisor);
+        let (deadline, hooks) = (self.driver.deadline(), self.hooks);
         let result = {
             let mut steps = pin!(self.negotiate());
-            let steps = poll_fn(|cx| supervisor.poll_steps(cx, steps.as_mut()));
+            let steps = poll_fn(|cx| hooks.poll_steps(cx, steps.as_mut()));
             deadline.bound(steps).instrument(span.clone()).await
         };
         match self.driver.in_time(result) {
@@ -76,13 +76,13 @@ where
     async fn negotiate(&mut self) -> Result<(&'a Entry, Identity), Error> {
         let (entry, initial_response) = self.await_choice().await?;
         let Accepted { mut identity, data } = self.exchange(entry, initial_response).await?;
-        self.supervisor.note_user(|| identity.user().map(Into::into));
+        self.hooks.note_identity(&identity);
         if self.acceptor.approval.is_needed(&identity) {
             let mut approving = Box::pin(self.acceptor.approval.approve(identity, &self.context));
             let approved = self.driver.see_through(|cx| approving.as_mut().poll(cx)).await;
             identity = approved.map_err(|cause| failed(entry, cause))?;
         }
-        self.supervisor.check_passed();
+        self.hooks.check_passed();
         self.succeed(entry, data).await?;
         Ok((entry, identity))
     }
@@ -105,10 +105,10 @@ where
         initial_response: Option<Secret>,
     ) -> Result<Accepted, Error> {
         let (mailbox, context, offer) = (Mailbox::default(), &self.context, self.offer);
-        let supervisor = self.supervisor;
+        let hooks = self.hooks;
         let mut note_user = |message: &Secret| {
             let claimed = || entry.mechanism.claimed_user(message.as_bytes(), context);
-            supervisor.note_user(claimed);
+            hooks.note_user(claimed);
             if H::CAN_RENEW {
                 self.claimed_user = claimed().map(Into::into);
             }
@@ -118,7 +118,7 @@ where
         if speaks_first && let Some(first) = &initial_response {
             note_user(first);
         }
-        await_turn(self.driver, supervisor).await?;
+        await_check_permit(self.driver, hooks).await?;
 
         let client = ServerExchange { mailbox: &mailbox, context, offer, initial_response };
         let mut mechanism = Running::new(&mailbox, entry.mechanism.authenticate(client));
@@ -128,7 +128,7 @@ where
                 Turn::Done(verdict) => return verdict.map_err(|cause| failed(entry, cause)),
                 Turn::Send(message) => message.unwrap_or_default(),
             };
-            supervisor.check_passed();
+            hooks.check_passed();
             if challenges == self.acceptor.settings.max_rounds {
                 return Err(Error::TooManyRounds { limit: challenges });
             }
@@ -137,7 +137,7 @@ where
             if challenges == 1 && !speaks_first {
                 note_user(&response);
             }
-            await_turn(self.driver, supervisor).await?;
+            await_check_permit(self.driver, hooks).await?;
             mechanism.answer(Ok(Reply::Challenge(response)));
         }
     }
@@ -156,7 +156,7 @@ where
 
     async fn fail(&mut self, error: Error) -> Error {
         let error = self.driver.find_reason(error).await;
-        self.supervisor.failed(self.chosen.map(|entry| &*entry.name), &error);
+        self.hooks.failed(self.chosen.map(|entry| &*entry.name), &error);
         if let Error::Mechanism { cause, .. } = &error
             && let Some(last) = cause.last_challenge()
         {
@@ -167,16 +167,16 @@ where
     }
 }
 
-async fn await_turn<T, H>(
+async fn await_check_permit<T, H>(
     driver: &mut Driver<T, H>,
-    supervisor: &impl Supervisor,
+    hooks: &impl ServerHooks,
 ) -> Result<(), Error>
 where
     T: AsyncRead + AsyncWrite + Unpin,
     H: ServerHandshake,
 {
-    let Some(deadline) = supervisor.admission_deadline() else { return Ok(()) };
-    let turn = driver.wait_for_turn(|cx| supervisor.poll_begin_check(cx));
+    let Some(deadline) = hooks.admission_deadline() else { return Ok(()) };
+    let turn = driver.wait_for_permit(|cx| hooks.poll_begin_check(cx));
     Box::pin(Error::unless_late(Step::Admission, deadline, turn)).await
 }
 

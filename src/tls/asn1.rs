@@ -87,10 +87,7 @@ impl<'a> Outline<'a> {
         const EXTENSIONS: u8 = 0xa3;
 
         let field = Element::each(self.rest).find(|field| field.tag == EXTENSIONS)?;
-        Element::each(Element::only(field.value)?.value).find_map(|extension| {
-            let mut parts = Element::each(extension.value);
-            (parts.next()?.value == oid).then_some(parts.last()?.value)
-        })
+        find_extension(field.value, oid)
     }
 
     /// The first and the last moment of the certificate.
@@ -99,4 +96,12 @@ impl<'a> Outline<'a> {
         let time = |time: Time| UnixTime::since_unix_epoch(time.to_unix_duration());
         Some((time(validity.not_before), time(validity.not_after)))
     }
+}
+
+/// The value of the extension `oid` in the `Extensions` of a certificate or a revocation list.
+pub(super) fn find_extension<'a>(extensions: &'a [u8], oid: &[u8]) -> Option<&'a [u8]> {
+    Element::each(Element::only(extensions)?.value).find_map(|extension| {
+        let mut parts = Element::each(extension.value);
+        (parts.next()?.value == oid).then_some(parts.last()?.value)
+    })
 }

@@ -49,7 +49,17 @@ async fn amqplib_outlives_its_token_only_if_it_renews() {
     );
     renewed.unwrap();
     assert!(lapsed.as_ref().unwrap_err().contains("the token has expired"), "{lapsed:?}");
-    assert!(swapped.as_ref().unwrap_err().contains("it is refused"), "{swapped:?}");
+    assert!(swapped.as_ref().unwrap_err().contains("the new secret is refused"), "{swapped:?}");
+}
+
+#[tokio::test]
+async fn a_token_may_start_within_a_minute_but_must_not_have_ended() {
+    let server = token_server(&[]).await;
+    for (ends, starts, is_good) in [(3600, 30, true), (3600, 90, false), (-5, -60, false)] {
+        let token = shell(&format!("STARTS_IN={starts} $PEERS token {ends}")).await;
+        let login = ["PLAIN", "", token.trim_end()];
+        assert_eq!(client("amqplib", server.port, login, &[]).await.is_ok(), is_good, "{starts}");
+    }
 }
 
 #[tokio::test]
@@ -72,7 +82,8 @@ async fn proton_logs_in_by_scram_from_a_users_file_that_changes() {
         async |name| client("proton", server.port, ["SCRAM-SHA-256", name, "pear"], &[]).await;
     log_in("ann").await.unwrap();
 
-    shell(&format!("{} > {file}", line("bob"))).await;
+    // As Windows PowerShell writes it.
+    shell(&format!("{} | iconv -t UTF-16 > {file}", line("bob"))).await;
     sleep(Duration::from_secs(5)).await;
     assert!(log_in("ann").await.is_err() && log_in("bob").await.is_ok());
 

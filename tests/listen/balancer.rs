@@ -227,3 +227,34 @@ async fn it_is_the_real_address_that_is_denied() {
         .unwrap_err();
     assert_says(server.failure().await, "192.0.2.1 - -: the client is not allowed");
 }
+
+#[tokio::test]
+async fn a_setting_says_whose_certificate_it_is_and_without_one_we_warn_once() {
+    let (ca, (trace, subscriber)) = (Authority::new("CA"), crate::trace::Trace::new());
+    let _tracing = tracing::dispatcher::set_default(&subscriber);
+    let connector = SaslConnector::new(External::new()).mechanism(Plain::new("alice", "secret"));
+    for (reencrypts, is_believed, warnings) in
+        [(Some(true), false, 0), (Some(false), true, 0), (None, true, 1)]
+    {
+        let listener = behind_a_balancer().tls(ca.acceptor()).require_tls(true);
+        let listener = reencrypts.map_or(listener.clone(), |it| listener.proxy_reencrypts(it));
+        let mut server = Server::start(listener).await;
+        for header in [V1, V2] {
+            let tls = TlsConnector::new(ca.client(ca.issue("balancer")));
+            let io = tls.connect("localhost", announced(&server, header).await).await.unwrap();
+            connector.connect(io).await.unwrap();
+            let client = server.clients.accept().await.unwrap();
+            assert_eq!(client.identity().user() == Some("CN=balancer"), is_believed);
+            assert_eq!(client.link().channel_bindings().is_empty(), !is_believed);
+        }
+        assert_eq!(trace.take().matches("proxy_reencrypts").count(), warnings);
+    }
+}
+
+#[tokio::test]
+async fn a_balancers_own_login_is_reported_though_its_mechanism_was_not_offered() {
+    let mut server = Server::start(behind_a_balancer()).await;
+    let connector = SaslConnector::new(amqp_sasl::mechanism::Anonymous::new()).pipeline(true);
+    connector.connect(announced(&server, LOCAL).await).await.unwrap_err();
+    assert_says(server.failure().await, "ANONYMOUS");
+}

@@ -219,3 +219,14 @@ async fn a_long_shortage_of_descriptors_lowers_the_cap_once() {
     }
     assert_says(server.failure().await, "the limit is 60");
 }
+
+#[tokio::test]
+async fn far_clients_do_not_evict_each_other() {
+    let mut server = Server::start(Listener::new(acceptor()).max_pending(1)).await;
+    let (mut far, _next) = (server.lingerer(2).await, server.sent(3, &[HEADER]).await);
+    skip(Duration::from_millis(600)).await;
+    sleep(Duration::from_millis(20)).await;
+    far.write_all(INIT).await.unwrap();
+    server.until(|counters| counters.admitted + counters.failed == 1).await;
+    assert!(server.failures.try_recv().is_err());
+}

@@ -1,4 +1,4 @@
-//! Sources that keep being refused. Linux only, for its many loopback addresses.
+//! Addresses that keep being refused. Linux only, for its many loopback addresses.
 
 #![cfg(target_os = "linux")]
 
@@ -25,11 +25,20 @@ fn patient(listener: Listener) -> Listener {
 
 const PAUSE: Duration = Duration::from_secs(30);
 
-/// Has 127.0.0.2 refused so often that the longest pause has just begun.
+/// Has 127.0.0.2 refused so often that its bucket is empty.
 async fn earn_a_pause(server: &mut Server, directory: &Directory) {
+    refuse(server, directory, WRONG_INIT).await;
+}
+
+/// An init like `INIT`, for a name of five letters and a password of six.
+fn init(name: &str, password: &str) -> Vec<u8> {
+    [&INIT[..INIT.len() - 12], name.as_bytes(), b"\0", password.as_bytes()].concat()
+}
+
+async fn refuse(server: &mut Server, directory: &Directory, init: &[u8]) {
     let mut guesses = Vec::new();
     for _ in 0..30 {
-        guesses.push(server.sent(2, &[HEADER, WRONG_INIT]).await);
+        guesses.push(server.sent(2, &[HEADER, init]).await);
     }
     server.until(|counters| counters.checking == 30).await;
     directory.answers.add_permits(30);
@@ -101,47 +110,78 @@ async fn an_office_waits_for_one_pause_and_no_more() {
     server.until(|counters| counters.admitted == 100).await;
 }
 
+/// Such a directory may be down, or may answer only right passwords.
 #[tokio::test]
-async fn each_login_lets_one_more_check_run_up_to_forty() {
-    let (listener, directory) = Directory::new(0);
-    let mut server = Server::start(patient(listener)).await;
-    earn_a_pause(&mut server, &directory).await;
-    skip(PAUSE).await;
-    let mut office = Vec::new();
-    for _ in 0..200 {
-        office.push(server.sent(2, &[HEADER, INIT]).await);
-    }
-    for (answers, admitted, checking) in [(0, 0, 5), (7, 7, 12), (93, 100, 40)] {
-        directory.answers.add_permits(answers);
-        server
-            .until(|now| (now.admitted, now.checking, now.throttled) == (admitted, checking, 195))
-            .await;
+async fn unanswered_checks_throttle_until_the_next_login_unless_the_client_sent_them_late() {
+    for (late, throttled_after_login) in [(0, false), (9990, true)] {
+        let (listener, directory) = Directory::new(0);
+        let (server, mut clients) = (Server::start(patient(listener)).await, Vec::new());
+        for _ in 0..30 {
+            clients.push(server.lingerer(2).await);
+        }
+        skip(Duration::from_secs(late)).await;
+        for tcp in &mut clients {
+            tcp.write_all(WRONG_INIT).await.unwrap();
+        }
+        server.until(|counters| counters.checking == 30).await;
+        skip(Duration::from_secs(9999 - late)).await;
+        server.until(|counters| counters.failed == 30).await;
+        skip(PAUSE).await;
+
+        for _ in 0..20 {
+            clients.push(server.sent(2, &[HEADER, &init("bobby", "secret")]).await);
+        }
+        server.until(|counters| (counters.checking, counters.throttled) == (5, 15)).await;
+        directory.answers.add_permits(1);
+        let checking = if throttled_after_login { 5 } else { 19 };
+        server.until(|counters| (counters.admitted, counters.checking) == (1, checking)).await;
     }
 }
 
 #[tokio::test]
-async fn checks_that_run_out_of_time_slow_a_source_and_pause_it_only_if_they_began_late() {
-    for (late, is_paused) in [(Duration::ZERO, false), (Duration::from_secs(9990), true)] {
-        let (listener, directory) = Directory::new(0);
-        let (server, mut guesses) = (Server::start(patient(listener)).await, Vec::new());
-        for _ in 0..30 {
-            guesses.push(server.lingerer(2).await);
-        }
-        skip(late).await;
-        for tcp in &mut guesses {
-            tcp.write_all(WRONG_INIT).await.unwrap();
-        }
-        server.until(|counters| counters.checking == 30).await;
-        skip(Duration::from_secs(9999) - late).await;
-        server.until(|counters| counters.failed == 30).await;
+async fn a_name_that_has_logged_in_skips_the_line_one_check_at_a_time_until_it_is_refused() {
+    let (listener, directory) = Directory::new(1);
+    let mut server = Server::start(patient(listener)).await;
+    log_in(server.connect_from(2).await, "secret").await.unwrap();
+    refuse(&mut server, &directory, &init("stale", "secreT")).await;
+    let _stale = server.sent(2, &[HEADER, &init("stale", "secreT")]).await;
+    server.until(|counters| counters.throttled == 1).await;
 
-        for _ in 0..9 {
-            guesses.push(server.sent(2, &[HEADER, WRONG_INIT]).await);
-        }
-        let begun = if is_paused { 0 } else { 5 };
-        server.until(|counters| counters.throttled == 9 - begun).await;
-        assert_eq!(directory.asked() as u64, 30 + begun);
+    directory.answers.add_permits(1);
+    log_in(server.connect_from(2).await, "secret").await.unwrap();
+    let mut guesses = Vec::new();
+    for _ in 0..9 {
+        guesses.push(server.sent(2, &[HEADER, WRONG_INIT]).await);
     }
+    server.until(|counters| (counters.checking, counters.throttled) == (1, 9)).await;
+    directory.answers.add_permits(1);
+    server.until(|counters| counters.refused == 31).await;
+    let _alice = server.sent(2, &[HEADER, INIT]).await;
+    server.until(|counters| (counters.checking, counters.throttled) == (0, 10)).await;
+}
+
+/// The directory takes the secret for alice's whatever the name, as a check of tokens does.
+#[tokio::test]
+async fn a_name_that_was_only_claimed_does_not_skip_the_line() {
+    let (listener, directory) = Directory::new(1);
+    let mut server = Server::start(patient(listener)).await;
+    let _insider = server.sent(2, &[HEADER, &init("admin", "secret")]).await;
+    server.clients.accept().await.unwrap();
+    refuse(&mut server, &directory, &init("stale", "secreT")).await;
+    let _guess = server.sent(2, &[HEADER, &init("admin", "secreT")]).await;
+    server.until(|counters| counters.throttled == 1).await;
+}
+
+#[tokio::test]
+async fn a_renewal_does_not_wait_behind_stale_neighbours() {
+    let (listener, directory) = Directory::new(1);
+    let mut server = Server::start(patient(listener).amqp091(true)).await;
+    let mut login = server.logged_in_091(2).await;
+    refuse(&mut server, &directory, &init("stale", "secreT")).await;
+    directory.answers.add_permits(2);
+    login.renew("secret").await.unwrap();
+    login.renew("secret").await.unwrap();
+    assert_eq!(server.counters().throttled, 0);
 }
 
 #[tokio::test]
@@ -245,12 +285,9 @@ async fn a_panic_in_a_check_or_an_observer_does_not_make_guessing_free() {
 
 #[tokio::test]
 async fn guesses_by_renewal_are_reported_and_slowed() {
-    let mut server = Server::start(patient(Listener::new(acceptor()).amqp091(true))).await;
-    let tcp = tokio::net::TcpStream::connect(server.at).await.unwrap();
-    let connector = amqp091::Connector::new(SaslConnector::new(Plain::new("alice", "secret")));
-    let _client = tokio::spawn(async move { connector.connect(tcp).await });
-    let mut login = server.clients.accept().await.unwrap().renewal().unwrap();
-    for _ in 0..6 {
+    let mut server = Server::start(Listener::new(acceptor()).amqp091(true)).await;
+    let mut login = server.logged_in_091(1).await;
+    for _ in 0..7 {
         login.renew("guess").await.unwrap_err();
         assert_says(server.failure().await, "PLAIN alice");
     }

@@ -107,11 +107,20 @@ async fn the_caps_are_4096_clients_and_1024_of_one_source() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_silent_client_gives_way_after_500_ms() {
+async fn a_client_has_500_ms_for_its_first_byte_and_3_s_for_a_step_unless_grace_is_set() {
     let _hold = hold_clock();
-    let server = Server::start(Listener::new(acceptor()).max_pending(1)).await;
-    let _clients = [server.lingerer(2).await, server.connect_from(3).await];
-    assert_takes(500 * MILLISECOND, &server, |now| now.dropped == 1).await;
+    let default = Listener::new(acceptor()).max_pending(1);
+    let set = default.clone().grace(SECOND);
+    for (listener, first_byte, step) in [(default, SECOND / 2, 3 * SECOND), (set, SECOND, SECOND)] {
+        let server = Server::start(listener.clone()).await;
+        let _clients = [server.connect_from(2).await, server.connect_from(3).await];
+        until(&server, |now| now.waiting == 1).await;
+        assert_takes(first_byte, &server, |now| now.dropped == 1).await;
+
+        let server = Server::start(listener).await;
+        let _clients = [server.lingerer(2).await, server.connect_from(3).await];
+        assert_takes(step, &server, |now| now.dropped == 1).await;
+    }
 }
 
 #[tokio::test(start_paused = true)]
@@ -122,7 +131,7 @@ async fn an_accept_error_pauses_the_listener_for_50_ms() {
     let _hold = hold_clock();
     let server = Server::start(Listener::new(acceptor())).await;
     let _silent = server.lingerer(2).await;
-    advance(SECOND).await;
+    advance(3 * SECOND).await;
     let _next = std::net::TcpStream::connect(server.at).unwrap();
     let files: Vec<_> = iter::from_fn(|| File::open("/dev/null").ok()).collect();
     until(&server, |now| now.dropped == 1).await;
@@ -131,36 +140,32 @@ async fn an_accept_error_pauses_the_listener_for_50_ms() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_longest_pause_is_2_seconds() {
+async fn an_empty_bucket_gains_a_token_in_400_ms() {
     let _hold = hold_clock();
     let server = after_refusals(|listener| listener, 30).await;
     let _client = send_logins(&server, INIT, 1).await;
     until(&server, |now| now.throttled == 1).await;
-    assert_takes(2 * SECOND, &server, |now| now.checking == 1).await;
+    assert_takes(400 * MILLISECOND, &server, |now| now.checking == 1).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_throttled_client_is_turned_away_after_three_quarters_of_the_time_out() {
     let _hold = hold_clock();
-    let mut server = after_refusals(|listener| listener, 30).await;
-    advance(2 * SECOND).await;
-    let _clients = send_logins(&server, INIT, 6).await;
-    until(&server, |now| (now.checking, now.throttled) == (5, 1)).await;
-    assert_takes(30 * SECOND * 3 / 4, &server, |now| now.failed == 31).await;
+    let mut server = after_refusals(|listener| listener, 99).await;
+    let _clients = send_logins(&server, INIT, 30).await;
+    until(&server, |now| now.throttled == 30).await;
+    assert_takes(30 * SECOND * 3 / 4, &server, |now| now.failed > 99).await;
     assert_says(server.failure().await, "holding the client back");
 }
 
 #[tokio::test(start_paused = true)]
-async fn refusals_are_forgotten_within_an_hour() {
+async fn each_refusal_throttles_its_address_for_400_ms() {
     let _hold = hold_clock();
-    // Each refusal beyond 30 is then remembered for 200 s, so these would take nearly two hours.
-    let set = |listener: Listener| listener.timeout(9999 * SECOND).max_refusal_delay(1000 * SECOND);
-    let server = after_refusals(set, 60).await;
-    advance(3500 * SECOND).await;
-    let _clients = send_logins(&server, INIT, 6).await;
-    until(&server, |now| (now.checking, now.throttled) == (5, 1)).await;
-    // The last four, of 10 s each, slow nobody.
-    assert_takes(60 * SECOND, &server, |now| now.checking == 6).await;
+    let server = after_refusals(|listener| listener, 60).await;
+    advance(60 * 400 * MILLISECOND - 100 * MILLISECOND).await;
+    let _clients = send_logins(&server, INIT, 20).await;
+    until(&server, |now| (now.checking, now.throttled) == (5, 15)).await;
+    assert_takes(100 * MILLISECOND, &server, |now| now.checking == 20).await;
 }
 
 #[tokio::test(start_paused = true)]

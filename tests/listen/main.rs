@@ -6,6 +6,9 @@ mod loopback;
 #[path = "../support/authority.rs"]
 mod authority;
 
+#[path = "../sasl/support/trace.rs"]
+mod trace;
+
 mod audit;
 mod balancer;
 mod caps;
@@ -13,6 +16,7 @@ mod certificates;
 mod guessing;
 mod limits;
 mod serving;
+mod stopping;
 mod websocket;
 mod websocket_frames;
 
@@ -26,7 +30,7 @@ use std::{
 };
 
 use amqp_sasl::{
-    Error, SaslAcceptor, SaslConnector, SaslStream,
+    Error, SaslAcceptor, SaslConnector, SaslStream, amqp091,
     listen::{Clients, Counters, Listener},
     mechanism::{Identity, MechanismError, Plain, PlainServer},
 };
@@ -86,6 +90,14 @@ impl Server {
         let mut tcp = self.sent(host, &[HEADER]).await;
         tcp.read_u64().await.unwrap();
         tcp
+    }
+
+    /// Logs alice in by AMQP 0-9-1, and returns what renews her login.
+    async fn logged_in_091(&mut self, host: u8) -> amqp091::Renewal {
+        let connector = amqp091::Connector::new(SaslConnector::new(Plain::new("alice", "secret")));
+        let tcp = self.connect_from(host).await;
+        tokio::spawn(async move { connector.connect(tcp).await.map(drop) });
+        self.clients.accept().await.unwrap().renewal().unwrap()
     }
 
     async fn failure(&mut self) -> String {

@@ -2,7 +2,9 @@
 
 use std::{sync::mpsc, time::Duration};
 
-use amqp_sasl::mechanism::{Context, Credentials, ScramHash, ScramVerifier, UserStore};
+use amqp_sasl::mechanism::{
+    Context, Credentials, MechanismErrorKind, ScramHash, ScramVerifier, UserStore,
+};
 use futures::FutureExt;
 use tokio::{runtime::Builder, task::spawn_blocking, time::advance};
 
@@ -143,4 +145,25 @@ fn a_check_that_was_under_way_does_not_bring_an_old_password_back() {
         old.await.unwrap();
         assert_eq!(check(&users, "a", "secret").await, Refused);
     });
+}
+
+/// A listener does not count "too busy" as a guess, so the right password must get that answer too.
+#[tokio::test]
+async fn a_full_queue_turns_away_a_cached_password_as_it_does_a_wrong_one() {
+    let users = store(9);
+    let ask = |password| users.check(Credentials::new("a", password, Context::new()));
+    ask("secret").await.unwrap();
+    let room = 1024 + std::thread::available_parallelism().unwrap().get();
+    let mut queue = Vec::new();
+    while queue.len() < room {
+        let mut check = tokio::task::unconstrained(ask("wrong")).boxed();
+        if (&mut check).now_or_never().is_none() {
+            queue.push(check);
+        }
+    }
+    for password in ["wrong", "secret"] {
+        assert_eq!(ask(password).await.unwrap_err().kind(), MechanismErrorKind::Transient);
+    }
+    drop(queue);
+    ask("secret").await.unwrap();
 }

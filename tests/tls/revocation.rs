@@ -35,6 +35,7 @@ ca ca -gencrl -crldays 1 -out ca.crl
 ca ca -revoke middle.pem
 ca ca -gencrl -crldays 1 -out ca-after.crl
 openssl crl -in after.crl -outform DER -out after.der
+cat middle.pem ca.pem > ca-chain.pem
 head -c 150 after.der > cut.der
 "#;
 
@@ -85,13 +86,18 @@ fn assert_verdict(result: Result<(), String>, refusal: Option<&str>) {
 async fn the_lists_decide_in_both_roles_even_for_a_session_from_before() {
     const REVOKED: Option<&str> = Some("it has been revoked");
     let folder = Folder::new("revoked", LISTS);
-    let cases: [(_, _, &[_], _); 10] = [
+    let cases: [(_, _, &[_], _); 14] = [
         ("leaf", "ca.pem", &["ca.crl", "before.crl"], None),
         ("leaf", "ca.pem", &["ca.crl", "outdated.crl"], None),
         ("other", "ca.pem", &["ca.crl", "after.crl"], None),
         ("leaf", "ca.pem", &["ca.crl", "after.der"], REVOKED),
         ("leaf", "ca.pem", &["outdated.crl", "before.crl", "after.crl", "ca.crl"], REVOKED),
         ("other", "ca.pem", &["ca-after.crl", "after.crl"], REVOKED),
+        // The file of roots holds the intermediate CA.
+        ("other", "ca-chain.pem", &["after.crl"], None),
+        ("other", "ca-chain.pem", &["ca.crl", "after.crl"], None),
+        ("other", "ca-chain.pem", &["ca-after.crl", "after.crl"], REVOKED),
+        ("other", "middle.pem", &["ca-after.crl", "after.crl"], REVOKED),
         // It is a root itself, beside its issuer.
         ("leaf", "leaf.pem", &["after.crl"], REVOKED),
         ("leaf", "alone.pem", &["after.crl"], REVOKED),
@@ -148,4 +154,43 @@ async fn lists_that_would_not_be_checked_are_an_error() {
         said(dialer.revocation_lists(sound).connect().await.map(drop)),
         Some("cannot be combined"),
     );
+}
+
+/// Two CAs named Fleet, one with an RSA key. Each has issued two certificates and revoked one. The
+/// lists `*-bare.crl` do not say which key signed them.
+const NEW_KEY: &str = r#"
+openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=Fleet -keyout old.key -out old.pem
+openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=Fleet -keyout new.key -out new.pem
+cat old.pem new.pem > both.pem
+for ca in old new; do
+    signed $ca-kept $ca $host; signed $ca-gone $ca $host
+    touch $ca.index; echo 01 > $ca.number
+    printf "[ca]\ndefault_ca=it\n[it]\ndatabase=$ca.index\ndefault_md=sha256\ncrlnumber=$ca.number\n" > ca.cnf
+    printf "[named]\nauthorityKeyIdentifier=keyid\n" >> ca.cnf
+    as="openssl ca -config ca.cnf -cert $ca.pem -keyfile $ca.key"
+    $as -gencrl -crldays 1 -crl_lastupdate 200101000000Z -out $ca-early.crl
+    $as -revoke $ca-gone.pem
+    $as -gencrl -crldays 1 -out $ca-bare.crl
+    $as -gencrl -crldays 1 -crlexts named -out $ca.crl
+done
+"#;
+
+#[tokio::test]
+async fn a_ca_with_a_new_key_under_its_old_name_has_a_list_for_each_key() {
+    let folder = Folder::new("new-key", NEW_KEY);
+    let early = ["old-early.crl", "new-early.crl"];
+    for files in [["old.crl", "new.crl"], ["old-bare.crl", "new-bare.crl"]] {
+        let lists = lists(&folder, &[early, files].concat());
+        for name in ["old-kept", "new-kept", "old-gone", "new-gone"] {
+            let refusal = name.ends_with("gone").then_some("has been revoked");
+            let pair = Pair::new(&folder, name, "both.pem").await;
+            let careful = pair.dialer.clone().revocation_lists(lists.clone());
+            assert_verdict(careful.connect().await.map(drop).map_err(|e| e.to_string()), refusal);
+            pair.listener.replace_tls(pair.tls.revocation_lists(lists.clone()).unwrap());
+            assert_verdict(
+                pair.dialer.connect().await.map(drop).map_err(|e| e.to_string()),
+                refusal,
+            );
+        }
+    }
 }

@@ -1,14 +1,16 @@
-//! Who may enter, be checked, or must go. It has no I/O, and is told the time.
+//! Decides which clients enter, are checked, or are evicted. It does no I/O, and is told the time.
 //!
-//! 1. A client counts against the cap on all from `enter` to `leave`. It counts against its
-//!    source's too, or else is queued for that and has not been read from.
-//! 2. One that is being checked or has logged in is never told to go.
-//! 3. One that we wait for is told to go only after its grace, and only for another that waits.
-//! 4. Nobody waits for a place that a silent client holds, and no newcomer for that of a queued or
-//!    throttled one. The silent go first.
-//! 5. No check of a slowed source begins during the pause after a refusal, or while a whole batch
-//!    of its checks is running. Otherwise no check waits.
-//! 6. A shortage of descriptors lowers the cap once in `SHORTAGE`, and never below `LEAST_CAP`.
+//! 1. A client counts against `max_pending` from `enter` to `leave`. It also counts against
+//!    `max_pending_per_source`, unless it is queued for that limit.
+//! 2. A client that is being checked, or has logged in, is never evicted.
+//! 3. A client that we wait for is evicted only after its grace period, and only for a waiting one.
+//! 4. No client waits for a slot that an idle client holds, and no new connection waits for the
+//!    slot of a queued or throttled client. Idle clients are evicted first.
+//! 5. A check waits only while its address is throttled and has no token, and its name has no pass.
+//!    Refusals never outrun the tokens by more than one burst, plus one for each login.
+//! 6. A shortage of descriptors lowers `max_pending` once in `SHORTAGE`, not below `MIN_CAP`.
+//! 7. Good clients make progress, even if they are far away, have stale neighbours, or follow an
+//!    outage of the directory.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -20,80 +22,78 @@ use std::{
 use tokio::time::Instant;
 
 use self::{
-    refusals::{BATCH, Refusals},
+    address::AddressKey,
     roster::Roster,
-    source::Source,
+    throttle::{NameKey, Permit, Throttle},
 };
 
-mod refusals;
+mod address;
 mod roster;
 #[cfg(test)]
 mod simulation;
-mod source;
+mod throttle;
 
 pub(super) use roster::{Id, Stage};
 
-/// How long the cap stays lower after we have run out of descriptors.
+/// How long `max_pending` stays lowered after we have run out of descriptors.
 const SHORTAGE: Duration = Duration::from_secs(10);
-/// Fewer clients than this are not what took the descriptors.
-const LEAST_CAP: usize = 32;
+/// So few clients cannot be the cause of a shortage.
+const MIN_CAP: usize = 32;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Limits {
     pub(super) clients: usize,
-    pub(super) clients_per_source: usize,
-    /// How long a client may take over one step before it counts as silent.
-    pub(super) grace: Duration,
-    pub(super) longest_pause: Duration,
+    pub(super) clients_per_address: usize,
+    /// How long a client may take to send its first byte, before it counts as idle.
+    pub(super) first_byte_grace: Duration,
+    /// The same for each later step.
+    pub(super) step_grace: Duration,
+    /// How long an empty token bucket takes to refill.
+    pub(super) refill_time: Duration,
 }
 
-/// How a check has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
-    /// A yes, a challenge, or an error that says nothing of the credentials.
+pub(super) enum CheckResult {
+    /// A success, a challenge, or an error that says nothing about the credentials.
     NotRefused,
     Refused,
-    /// Its time ran out. That counts as a refusal, or a guesser would wait only for a yes. But its
-    /// pause runs from when the check began, so a directory that hangs causes none.
-    Unknown,
+    /// The check timed out. The directory may be down, or may answer only right passwords.
+    Unanswered,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Room {
     Free,
-    /// Ask again after any change, or at this time.
-    Taken {
-        retry: Option<Instant>,
-    },
+    /// Ask again after any change, or at the time given.
+    Full(Option<Instant>),
 }
 
 pub(super) struct Admission {
     limits: Limits,
     next_id: Id,
-    // These are trees, which unlike hash tables shrink again.
+    // Trees give their memory back after a storm. Hash tables do not.
     clients: BTreeMap<Id, Client>,
     all: Roster,
-    sources: BTreeMap<Source, Group>,
-    /// When the mere passing of time changes something for a source.
-    timers: BTreeSet<(Instant, Source)>,
-    refusals: Refusals,
-    /// A lower cap, and until when.
+    addresses: BTreeMap<AddressKey, AddressState>,
+    /// When a grace period or a wait for a token next ends, for each address that needs to know.
+    timers: BTreeSet<(Instant, AddressKey)>,
+    throttle: Throttle,
+    /// The lowered `max_pending`, and until when it applies.
     shortage: Option<(usize, Instant)>,
-    /// The clients whose stage was changed on another's account, and who have yet to be told.
+    /// The clients whose tasks must be woken, because their stage has changed.
     moved: Vec<Id>,
 }
 
 struct Client {
     stage: Stage,
-    /// Behind a balancer it is not known at first.
-    source: Option<Source>,
+    /// Behind a balancer, this is unknown until the PROXY header has been read.
+    address: Option<AddressKey>,
     /// Its checks never wait, and its refusals do not count.
     exempt: bool,
 }
 
-/// The clients of one source.
 #[derive(Default)]
-struct Group {
+struct AddressState {
     roster: Roster,
     timer: Option<Instant>,
 }
@@ -105,129 +105,128 @@ impl Admission {
             next_id: 0,
             clients: BTreeMap::new(),
             all: Roster::default(),
-            sources: BTreeMap::new(),
+            addresses: BTreeMap::new(),
             timers: BTreeSet::new(),
-            refusals: Refusals::new(limits.longest_pause),
+            throttle: Throttle::new(limits.refill_time),
             shortage: None,
             moved: Vec::new(),
         }
     }
 
-    /// Makes room for a newcomer, by telling clients to go if need be.
+    /// Evicts clients if a new connection needs their slot, and returns whether a slot is free.
     pub(super) fn make_room(&mut self, now: Instant) -> Room {
         let shortage = self.shortage.filter(|&(_, until)| now < until);
         let cap = shortage.map_or(self.limits.clients, |(cap, _)| cap);
-        while self.all.staying() >= cap {
-            if !self.displace(cap, now) {
-                break;
-            }
-        }
+        while self.all.not_evicted() >= cap && self.evict_one(cap, now) {}
         if self.all.len() < cap {
             return Room::Free;
         }
-        let times = [self.all.first_grace_ends(), shortage.map(|(_, until)| until)];
-        Room::Taken { retry: times.into_iter().flatten().filter(|&at| at > now).min() }
+        let times = [self.all.first_grace_end(), shortage.map(|(_, until)| until)];
+        Room::Full(times.into_iter().flatten().filter(|&at| at > now).min())
     }
 
-    /// Gives up a quarter of the places for a while, so that there are descriptors for new clients
-    /// and for the rest of the program. However few there are, one client makes way.
+    /// Gives up a quarter of the slots for a while, to free descriptors for new clients and for the
+    /// rest of the program. Evicts one client even if there are fewer than `MIN_CAP`.
     pub(super) fn note_shortage(&mut self, now: Instant) {
         let held = self.all.len();
         if self.shortage.is_none_or(|(_, until)| until <= now) {
-            let cap = (held - held / 4).max(LEAST_CAP).min(self.limits.clients);
+            let cap = (held - held / 4).max(MIN_CAP).min(self.limits.clients);
             self.shortage = Some((cap, now + SHORTAGE));
         }
-        if self.all.staying() == held {
-            self.displace(held, now);
+        if self.all.not_evicted() == held {
+            self.evict_one(held, now);
         }
     }
 
-    /// Lets in the newcomer for whom room has been made.
     pub(super) fn enter(&mut self, now: Instant) -> Id {
-        let (id, stage) = (self.next_id, Stage::Awaited { until: now + self.limits.grace });
+        let stage = Stage::AwaitingPeer { until: now + self.limits.first_byte_grace };
         self.next_id += 1;
-        self.clients.insert(id, Client { stage, source: None, exempt: false });
-        self.all.insert(id, stage);
-        id
+        self.clients.insert(self.next_id, Client { stage, address: None, exempt: false });
+        self.all.insert(self.next_id, stage);
+        self.next_id
     }
 
-    /// Counts the client against its source, and queues it if that is at its cap.
+    /// Counts the client against its address, and queues it if the address has no free slot.
     pub(super) fn identify(&mut self, id: Id, address: IpAddr, exempt: bool, now: Instant) {
         let Some(client) = self.clients.get_mut(&id) else { return };
-        let source = Source::from(address);
-        (client.source, client.exempt) = (Some(source), exempt);
-        let roster = &mut self.sources.entry(source).or_default().roster;
-        let is_full = roster.placed() >= self.limits.clients_per_source;
+        (client.address, client.exempt) = (Some(address.into()), exempt);
+        let roster = &mut self.addresses.entry(address.into()).or_default().roster;
+        let is_full = roster.active() >= self.limits.clients_per_address;
         roster.insert(id, client.stage);
-        let until = now + self.limits.grace;
-        let stage = if is_full { Stage::Queued { until } } else { Stage::Awaited { until } };
+        let until = now + self.limits.first_byte_grace;
+        let stage = if is_full { Stage::Queued { until } } else { Stage::AwaitingPeer { until } };
         self.advance(id, stage, now);
     }
 
-    /// The client has done what we were waiting for, and has a new grace for its next step.
+    /// Starts a new grace period, because the client has finished a step.
     pub(super) fn note_progress(&mut self, id: Id, now: Instant) {
         if self.stage(id).is_some_and(Stage::waits_for_client) {
-            self.advance(id, Stage::Awaited { until: now + self.limits.grace }, now);
+            self.advance(id, Stage::AwaitingPeer { until: now + self.limits.step_grace }, now);
         }
     }
 
-    /// The client has sent something to check. That may begin once its stage is `Checking`.
-    pub(super) fn request_check(&mut self, id: Id, now: Instant) {
-        if let Some(client) = self.clients.get(&id)
-            && client.stage.waits_for_client()
-        {
-            let checking = Stage::Checking { since: now, extra: false };
-            self.advance(id, if client.exempt { checking } else { Stage::Throttled }, now);
-        }
+    /// Asks to check what the client sent. The check may begin once the stage is `Checking`.
+    pub(super) fn request_check(&mut self, id: Id, name: Option<&str>, now: Instant) {
+        let address = self.counted_address(id);
+        let name = address.zip(name).map(|(address, name)| self.throttle.name_key(address, name));
+        let stage = if address.and_then(|it| self.throttle.next_permit(it, now)).is_none() {
+            Stage::Checking { name, permit: Permit::Unthrottled }
+        } else if name.is_some_and(|name| self.throttle.take_pass(name)) {
+            Stage::Checking { name, permit: Permit::Pass }
+        } else {
+            Stage::Throttled { name }
+        };
+        self.advance(id, stage, now);
     }
 
     /// Ends the client's check, or its wait for one.
-    pub(super) fn end_check(&mut self, id: Id, verdict: Verdict, now: Instant) {
-        let Some(client) = self.clients.get(&id) else { return };
-        if let Stage::Checking { since, extra } = client.stage
-            && let Some(source) = client.source.filter(|_| !client.exempt)
+    pub(super) fn end_check(&mut self, id: Id, result: CheckResult, now: Instant) {
+        let stage = self.stage(id);
+        if let Some(Stage::Checking { name, permit }) = stage
+            && let Some(address) = self.counted_address(id)
         {
-            match verdict {
-                Verdict::NotRefused => {}
-                Verdict::Refused => self.refusals.add(source, now, extra, now),
-                Verdict::Unknown => self.refusals.add(source, since, extra, now),
+            self.throttle.end_check(address, permit, result, now);
+            match name {
+                Some(name) if result == CheckResult::Refused => _ = self.throttle.take_pass(name),
+                Some(name) if permit == Permit::Pass => self.give_pass(address, name),
+                _ => {}
             }
         }
-        if matches!(client.stage, Stage::Checking { .. } | Stage::Throttled) {
-            self.advance(id, Stage::Awaited { until: now + self.limits.grace }, now);
+        if matches!(stage, Some(Stage::Checking { .. } | Stage::Throttled { .. })) {
+            self.advance(id, Stage::AwaitingPeer { until: now + self.limits.step_grace }, now);
         }
     }
 
-    /// The client keeps its place until it leaves.
-    pub(super) fn note_login(&mut self, id: Id, now: Instant) {
-        if let Some(source) = self.clients.get(&id).and_then(|client| client.source) {
-            self.refusals.note_login(source);
+    /// Notes a login, which earns a pass for the name whose credentials were proven.
+    pub(super) fn note_login(&mut self, id: Id, name: Option<&str>, now: Instant) {
+        if let Some(address) = self.counted_address(id) {
+            self.throttle.note_login(address, now);
+            if let Some(name) = name {
+                self.give_pass(address, self.throttle.name_key(address, name));
+            }
         }
         self.advance(id, Stage::LoggedIn, now);
     }
 
-    /// The client's socket is closed, or has been taken.
+    /// Frees the client's slot, because its socket is closed or the user has taken it.
     pub(super) fn leave(&mut self, id: Id, now: Instant) {
-        let Some(Client { stage, source, .. }) = self.clients.remove(&id) else { return };
+        let Some(Client { stage, address, .. }) = self.clients.remove(&id) else { return };
         self.all.remove(id, stage);
-        if let Some(source) = source
-            && let Some(group) = self.sources.get_mut(&source)
+        if let Some(address) = address
+            && let Some(state) = self.addresses.get_mut(&address)
         {
-            group.roster.remove(id, stage);
-            self.settle(source, now);
+            state.roster.remove(id, stage);
+            self.advance_address(address, now);
         }
     }
 
-    /// When to call `handle_timeout`.
     pub(super) fn next_timeout(&self) -> Option<Instant> {
         self.timers.first().map(|&(at, _)| at)
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant) {
-        while let Some(&(at, source)) = self.timers.first()
-            && at <= now
-        {
-            self.settle(source, now);
+        while let Some(&(_, address)) = self.timers.first().filter(|&&(at, _)| at <= now) {
+            self.advance_address(address, now);
         }
     }
 
@@ -235,89 +234,96 @@ impl Admission {
         self.clients.get(&id).map(|client| client.stage)
     }
 
-    /// The clients that must look at their stage again.
-    pub(super) fn take_moved(&mut self) -> Vec<Id> {
-        mem::take(&mut self.moved)
+    pub(super) fn drain_moved(&mut self) -> impl Iterator<Item = Id> {
+        self.moved.drain(..)
     }
 
     pub(super) fn roster(&self) -> &Roster {
         &self.all
     }
 
-    /// Tells one client to go for the cap on all, and says whether there was one to tell.
-    fn displace(&mut self, limit: usize, now: Instant) -> bool {
-        let (id, stage) = if let Some(id) = self.all.silent(now) {
-            (id, Stage::Overdue { limit })
-        } else if let Some(&id) = self.all.queued().last() {
-            (id, Stage::Dismissed { limit: self.limits.clients_per_source })
-        } else if let Some(&id) = self.all.throttled().last() {
-            (id, Stage::Dismissed { limit })
+    /// Returns the address that the client's checks count against, unless it is exempt.
+    fn counted_address(&self, id: Id) -> Option<AddressKey> {
+        self.clients.get(&id).filter(|client| !client.exempt)?.address
+    }
+
+    /// Gives a pass to the first throttled client that claims `name`, or else keeps it for later.
+    fn give_pass(&mut self, address: AddressKey, name: NameKey) {
+        let mut waiting =
+            self.addresses.get(&address).into_iter().flat_map(|it| &it.roster.throttled);
+        let Some((&id, &name)) = waiting.find(|&(_, &claimed)| claimed == Some(name)) else {
+            return self.throttle.give_pass(name);
+        };
+        self.set_stage(id, Stage::Checking { name, permit: Permit::Pass });
+    }
+
+    /// Evicts one client to make room under `max_pending`: the one furthest past its grace period,
+    /// else the newest queued, else the newest throttled. Returns `false` if none can be evicted.
+    fn evict_one(&mut self, limit: usize, now: Instant) -> bool {
+        let (id, stage) = if let Some(id) = self.all.idle(now) {
+            (id, Stage::EvictedIdle { limit })
+        } else if let Some(&id) = self.all.queued.last() {
+            (id, Stage::EvictedWaiting { limit: self.limits.clients_per_address })
+        } else if let Some((&id, _)) = self.all.throttled.last_key_value() {
+            (id, Stage::EvictedWaiting { limit })
         } else {
             return false;
         };
-        self.moved.push(id);
         self.advance(id, stage, now);
         true
     }
 
-    /// Changes a client's stage, with all that follows for the others of its source.
+    /// Changes a client's stage, and then advances the other clients of its address.
     fn advance(&mut self, id: Id, stage: Stage, now: Instant) {
-        if let Some(source) = self.set_stage(id, stage) {
-            self.settle(source, now);
+        if let Some(address) = self.set_stage(id, stage) {
+            self.advance_address(address, now);
         }
     }
 
-    /// Moves on every client of `source` that can move, and notes when the next one can.
-    fn settle(&mut self, source: Source, now: Instant) {
-        while let Some((id, stage)) = self.next_move(source, now) {
-            self.moved.push(id);
+    /// Advances every client of `address` that can advance, and sets a timer for the next one.
+    fn advance_address(&mut self, address: AddressKey, now: Instant) {
+        while let Some((id, stage)) = self.next_move(address, now) {
             self.set_stage(id, stage);
         }
-        let Some(Group { roster, timer }) = self.sources.get_mut(&source) else { return };
-        let grace_ends = roster.first_grace_ends().filter(|_| roster.needs_places());
-        let pause_ends = roster
-            .throttled()
-            .first()
-            .and_then(|_| self.refusals.wait(source, roster.checking(), now));
-        let next = grace_ends.into_iter().chain(pause_ends).min();
+        let Some(AddressState { roster, timer }) = self.addresses.get_mut(&address) else { return };
+        let grace_end = roster.first_grace_end().filter(|_| roster.needs_slots());
+        let first = roster.throttled.first_key_value();
+        let next_permit = first.and_then(|_| self.throttle.next_permit(address, now));
+        let next = grace_end.into_iter().chain(next_permit).min();
         if let Some(old) = mem::replace(timer, next) {
-            self.timers.remove(&(old, source));
+            self.timers.remove(&(old, address));
         }
-        self.timers.extend(next.map(|at| (at, source)));
+        self.timers.extend(next.map(|at| (at, address)));
         if roster.len() == 0 {
-            self.sources.remove(&source);
+            self.addresses.remove(&address);
         }
     }
 
-    fn next_move(&self, source: Source, now: Instant) -> Option<(Id, Stage)> {
-        let (roster, limit) = (&self.sources.get(&source)?.roster, self.limits.clients_per_source);
-        if let Some(&id) = roster.queued().first()
-            && roster.placed() < limit
+    fn next_move(&mut self, address: AddressKey, now: Instant) -> Option<(Id, Stage)> {
+        let (roster, limit) =
+            (&self.addresses.get(&address)?.roster, self.limits.clients_per_address);
+        if let Some(&id) = roster.queued.first().filter(|_| roster.active() < limit)
             && let Some(Stage::Queued { until }) = self.stage(id)
         {
-            // Its grace has run in the queue, since it could send its first byte there.
-            return Some((id, Stage::Awaited { until }));
+            return Some((id, Stage::AwaitingPeer { until }));
         }
-        if roster.needs_places()
-            && let Some(id) = roster.silent(now)
-        {
-            return Some((id, Stage::Overdue { limit }));
+        if let Some(id) = roster.idle(now).filter(|_| roster.needs_slots()) {
+            return Some((id, Stage::EvictedIdle { limit }));
         }
-        let &id = roster.throttled().first()?;
-        let extra = roster.checking() >= BATCH && self.refusals.is_slowed(source, now);
-        let must_wait = self.refusals.wait(source, roster.checking(), now).is_some();
-        (!must_wait).then_some((id, Stage::Checking { since: now, extra }))
+        let (&id, &name) = roster.throttled.first_key_value()?;
+        Some((id, Stage::Checking { name, permit: self.throttle.take_permit(address, now)? }))
     }
 
-    /// Gives the client's source.
-    fn set_stage(&mut self, id: Id, stage: Stage) -> Option<Source> {
+    /// Sets the client's stage in both rosters, and returns the client's address.
+    fn set_stage(&mut self, id: Id, stage: Stage) -> Option<AddressKey> {
         let client = self.clients.get_mut(&id)?;
         let old = mem::replace(&mut client.stage, stage);
-        let own = client.source.and_then(|source| self.sources.get_mut(&source));
-        for roster in own.map(|group| &mut group.roster).into_iter().chain([&mut self.all]) {
+        let own = client.address.and_then(|address| self.addresses.get_mut(&address));
+        for roster in own.map(|state| &mut state.roster).into_iter().chain([&mut self.all]) {
             roster.remove(id, old);
             roster.insert(id, stage);
         }
-        client.source
+        self.moved.push(id);
+        client.address
     }
 }

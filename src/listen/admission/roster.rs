@@ -1,40 +1,41 @@
 //! The stages of a client, and an index of clients by stage.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use tokio::time::Instant;
 
-/// Clients are numbered as they come.
+use super::throttle::{NameKey, Permit};
+
+/// Clients are numbered in the order in which they connect.
 pub(in crate::listen) type Id = u64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::listen) enum Stage {
-    /// Its source is at its cap.
+    /// The client's address is at `max_pending_per_source`. Its grace period runs meanwhile.
     Queued { until: Instant },
-    /// We wait for it to send, or to read. It is silent once its grace is over.
-    Awaited { until: Instant },
-    /// Its check must wait, since its source has been refused.
-    Throttled,
-    /// `extra` says that it runs beyond a slowed source's first batch.
-    Checking { since: Instant, extra: bool },
-    /// It waits to be taken.
+    /// We wait for the client to send or read. It counts as idle from `until` on.
+    AwaitingPeer { until: Instant },
+    /// The client's check waits for a token, or for a pass of the name that it claims.
+    Throttled { name: Option<NameKey> },
+    /// The client's credentials are being checked.
+    Checking { name: Option<NameKey>, permit: Permit },
+    /// The client waits for `Clients::accept` to take it.
     LoggedIn,
-    /// It was silent and must go for this limit, unless its answer has come meanwhile. On a busy
-    /// server that may have been waiting for us.
-    Overdue { limit: usize },
-    /// It was queued or throttled, and must go for this limit.
-    Dismissed { limit: usize },
+    /// The client was idle and is evicted, unless its next message is already in its socket.
+    EvictedIdle { limit: usize },
+    /// The client was queued or throttled, and is evicted.
+    EvictedWaiting { limit: usize },
 }
 
 impl Stage {
     pub(in crate::listen) fn waits_for_client(self) -> bool {
-        matches!(self, Self::Awaited { .. } | Self::Overdue { .. })
+        matches!(self, Self::AwaitingPeer { .. } | Self::EvictedIdle { .. })
     }
 
-    /// The limit for which the client must go, if it must.
-    pub(in crate::listen) fn must_go(self) -> Option<usize> {
+    /// Returns the limit that caused the client's eviction, if it is evicted.
+    pub(in crate::listen) fn eviction_limit(self) -> Option<usize> {
         match self {
-            Self::Overdue { limit } | Self::Dismissed { limit } => Some(limit),
+            Self::EvictedIdle { limit } | Self::EvictedWaiting { limit } => Some(limit),
             _ => None,
         }
     }
@@ -42,81 +43,65 @@ impl Stage {
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(in crate::listen) struct Roster {
-    queued: BTreeSet<Id>,
+    pub(super) queued: BTreeSet<Id>,
     awaited: BTreeSet<(Instant, Id)>,
-    throttled: BTreeSet<Id>,
-    checking: usize,
-    logged_in: usize,
-    overdue: usize,
-    dismissed: usize,
+    pub(super) throttled: BTreeMap<Id, Option<NameKey>>,
+    pub(in crate::listen) checking: usize,
+    pub(in crate::listen) logged_in: usize,
+    evicted_idle: usize,
+    evicted_waiting: usize,
 }
 
 impl Roster {
     pub(super) fn insert(&mut self, id: Id, stage: Stage) {
         match stage {
             Stage::Queued { .. } => _ = self.queued.insert(id),
-            Stage::Awaited { until } => _ = self.awaited.insert((until, id)),
-            Stage::Throttled => _ = self.throttled.insert(id),
+            Stage::AwaitingPeer { until } => _ = self.awaited.insert((until, id)),
+            Stage::Throttled { name } => _ = self.throttled.insert(id, name),
             Stage::Checking { .. } => self.checking += 1,
             Stage::LoggedIn => self.logged_in += 1,
-            Stage::Overdue { .. } => self.overdue += 1,
-            Stage::Dismissed { .. } => self.dismissed += 1,
+            Stage::EvictedIdle { .. } => self.evicted_idle += 1,
+            Stage::EvictedWaiting { .. } => self.evicted_waiting += 1,
         }
     }
 
     pub(super) fn remove(&mut self, id: Id, stage: Stage) {
         match stage {
             Stage::Queued { .. } => _ = self.queued.remove(&id),
-            Stage::Awaited { until } => _ = self.awaited.remove(&(until, id)),
-            Stage::Throttled => _ = self.throttled.remove(&id),
+            Stage::AwaitingPeer { until } => _ = self.awaited.remove(&(until, id)),
+            Stage::Throttled { .. } => _ = self.throttled.remove(&id),
             Stage::Checking { .. } => self.checking -= 1,
             Stage::LoggedIn => self.logged_in -= 1,
-            Stage::Overdue { .. } => self.overdue -= 1,
-            Stage::Dismissed { .. } => self.dismissed -= 1,
+            Stage::EvictedIdle { .. } => self.evicted_idle -= 1,
+            Stage::EvictedWaiting { .. } => self.evicted_waiting -= 1,
         }
     }
 
     pub(in crate::listen) fn len(&self) -> usize {
-        self.placed() + self.queued.len() + self.dismissed
+        self.active() + self.queued.len() + self.evicted_waiting
     }
 
-    /// Those that count against a source's cap.
-    pub(super) fn placed(&self) -> usize {
-        self.awaited.len() + self.throttled.len() + self.checking + self.logged_in + self.overdue
+    /// Counts the clients that `max_pending_per_source` applies to.
+    pub(super) fn active(&self) -> usize {
+        let served = self.checking + self.logged_in;
+        served + self.awaited.len() + self.throttled.len() + self.evicted_idle
     }
 
-    /// Those that have not been told to go.
-    pub(super) fn staying(&self) -> usize {
-        self.len() - self.overdue - self.dismissed
+    pub(super) fn not_evicted(&self) -> usize {
+        self.len() - self.evicted_idle - self.evicted_waiting
     }
 
-    /// Whether more are queued than places are being freed.
-    pub(super) fn needs_places(&self) -> bool {
-        self.queued.len() > self.overdue
+    /// Whether more clients are queued than evictions will make room for.
+    pub(super) fn needs_slots(&self) -> bool {
+        self.queued.len() > self.evicted_idle
     }
 
-    pub(super) fn first_grace_ends(&self) -> Option<Instant> {
+    pub(super) fn first_grace_end(&self) -> Option<Instant> {
         self.awaited.first().map(|&(until, _)| until)
     }
 
-    /// The client that has kept us waiting longest, if it has had its grace.
-    pub(super) fn silent(&self, now: Instant) -> Option<Id> {
+    /// Returns the client that is furthest past its grace period, if any is past it.
+    pub(super) fn idle(&self, now: Instant) -> Option<Id> {
         self.awaited.first().filter(|&&(until, _)| until <= now).map(|&(_, id)| id)
-    }
-
-    pub(super) fn queued(&self) -> &BTreeSet<Id> {
-        &self.queued
-    }
-
-    pub(super) fn throttled(&self) -> &BTreeSet<Id> {
-        &self.throttled
-    }
-
-    pub(in crate::listen) fn checking(&self) -> usize {
-        self.checking
-    }
-
-    pub(in crate::listen) fn logged_in(&self) -> usize {
-        self.logged_in
     }
 }

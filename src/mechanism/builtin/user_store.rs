@@ -204,7 +204,7 @@ impl UserStore {
     ///
     /// Each check derives a key, for an unknown user too, unless the password is
     /// [cached](Self::cache_passwords). They run off the executor, one for each processor; when 1024
-    /// more are waiting, further ones fail with a transient error.
+    /// more are waiting, further checks fail with a transient error, even of a cached password.
     pub fn check(
         &self,
         credentials: Credentials,
@@ -238,6 +238,9 @@ impl UserStore {
             return self.workers.run(move || verifier.matches(&password)).await;
         };
         let digest = cache.digest(&verifier, &password)?;
+        // A full queue turns a wrong password away without counting it as a guess. The right one
+        // must get the same answer, or guessing would be free.
+        self.workers.ensure_room()?;
         if cache.contains(user, &digest) {
             return Ok(true);
         }

@@ -9,6 +9,11 @@ use crate::mechanism::{MechanismError, MechanismErrorKind};
 /// How many jobs may wait for their turn before further ones are turned away.
 const MAX_WAITING: usize = 1024;
 
+const BUSY: MechanismError = MechanismError::fixed(
+    MechanismErrorKind::Transient,
+    "too many logins are waiting to be checked",
+);
+
 #[derive(Debug)]
 pub(super) struct Workers {
     admitted: Semaphore,
@@ -23,17 +28,18 @@ impl Workers {
         }
     }
 
+    /// Fails as `run` would if the queue is full.
+    #[cfg(feature = "scram")]
+    pub(super) fn ensure_room(&self) -> Result<(), MechanismError> {
+        self.admitted.try_acquire().map(drop).map_err(|_| BUSY)
+    }
+
     /// Waits here and not in Tokio's blocking queue, so that a login which ends while it waits
     /// takes its job with it.
     pub(super) async fn run<T: Send + 'static>(
         &self,
         job: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, MechanismError> {
-        const BUSY: MechanismError = MechanismError::fixed(
-            MechanismErrorKind::Transient,
-            "too many logins are waiting to be checked",
-        );
-
         let _admitted = self.admitted.try_acquire().map_err(|_| BUSY)?;
         let running = self.running.clone().acquire_owned().await.map_err(|_| BUSY)?;
         let job = tokio::task::spawn_blocking(move || {

@@ -24,7 +24,7 @@ use x509_cert::{
     ext::pkix::ExtendedKeyUsage,
 };
 
-use super::revocation::{is_revoked, newest_first};
+use super::revocation::{is_revoked, newest_first, orders};
 use crate::{
     Error,
     tls::{acceptor::Rejected, asn1::Outline, context::describe},
@@ -37,6 +37,8 @@ pub(crate) struct Roots {
     certificates: Arc<[CertificateDer<'static>]>,
     /// If there is any, each issuer in a peer's chain needs one.
     revocation_lists: Arc<[CertificateRevocationListDer<'static>]>,
+    /// The `certificates` that are revoked or descend from a revoked one. `store` leaves them out.
+    revoked: Arc<[CertificateDer<'static>]>,
 }
 
 impl Roots {
@@ -55,14 +57,44 @@ impl Roots {
     }
 
     fn of(store: RootCertStore, certificates: Vec<CertificateDer<'static>>) -> Self {
-        Self { store: store.into(), certificates: certificates.into(), revocation_lists: [].into() }
+        let (store, certificates) = (store.into(), certificates.into());
+        Self { store, certificates, revocation_lists: [].into(), revoked: [].into() }
     }
 
     pub(crate) fn with_revocation_lists(
         self,
         lists: Vec<CertificateRevocationListDer<'static>>,
     ) -> Result<Self, Error> {
-        Ok(Self { revocation_lists: newest_first(lists)?.into(), ..self })
+        let lists = newest_first(lists)?;
+        let revoked = revoked_intermediates(&self.certificates, &lists);
+        let mut store = RootCertStore::empty();
+        let kept = self.certificates.iter().filter(|der| !revoked.contains(der));
+        store.add_parsable_certificates(kept.map(|der| der[..].into()));
+        // rustls cannot build a verifier from an empty store. `verify` refuses every peer then.
+        let store = if store.is_empty() { self.store } else { store.into() };
+        Ok(Self { store, revoked: revoked.into(), revocation_lists: lists.into(), ..self })
+    }
+
+    /// Runs `verify` with the first verifier whose revocation lists fit the peer's chain.
+    fn verify<V: ?Sized, T>(
+        &self,
+        verifiers: &[Arc<V>],
+        issuers: &[CertificateDer<'_>],
+        verify: impl Fn(&V, &[CertificateDer<'_>]) -> Result<T, rustls::Error>,
+    ) -> Result<T, rustls::Error> {
+        if self.revoked.len() == self.certificates.len() {
+            return Err(CertificateError::Revoked.into());
+        }
+        // With the revoked CAs in the chain, rustls says "revoked" and not "unknown issuer".
+        let issuers: Vec<_> =
+            issuers.iter().chain(&*self.revoked).map(|it| it[..].into()).collect();
+        let mut result = verify(&verifiers[0], &issuers);
+        for verifier in &verifiers[1..] {
+            if result.as_ref().is_err_and(may_be_list_of_other_key) {
+                result = verify(verifier, &issuers);
+            }
+        }
+        result
     }
 
     pub(super) fn client_verifier(
@@ -74,7 +106,9 @@ impl Roots {
         if !required {
             builder = builder.allow_unauthenticated();
         }
-        let inner = builder.with_crls(self.revocation_lists.to_vec()).build().map_err(unusable)?;
+        let build = |lists| builder.clone().with_crls(lists).build().map_err(unusable);
+        let inner =
+            orders(&self.revocation_lists).into_iter().map(build).collect::<Result<_, _>>()?;
         Ok(ClientVerifier { roots: self, inner, rejected: Rejected::default() })
     }
 
@@ -102,7 +136,7 @@ impl Roots {
             return Err(refusal);
         }
 
-        if is_revoked(&self.revocation_lists, &outline) {
+        if self.revoked.contains(der) || is_revoked(&self.revocation_lists, &outline) {
             return Err(CertificateError::Revoked.into());
         }
         let (not_before, not_after) = outline.dates().ok_or(CertificateError::BadEncoding)?;
@@ -122,6 +156,39 @@ impl Roots {
     }
 }
 
+/// Returns the trusted certificates that `lists` revoke, and those issued under their names.
+///
+/// rustls never checks a trust anchor for revocation, and a file such as `ca-chain.pem` makes an
+/// anchor of each intermediate CA.
+fn revoked_intermediates(
+    trusted: &[CertificateDer<'static>],
+    lists: &[CertificateRevocationListDer<'_>],
+) -> Vec<CertificateDer<'static>> {
+    let outlines = trusted.iter().filter_map(|der| Some((der, Outline::of(der)?)));
+    let (mut revoked, mut rest): (Vec<_>, Vec<_>) = outlines
+        .filter(|(_, it)| it.issuer != it.subject)
+        .partition(|(_, it)| is_revoked(lists, it));
+    while let Some(index) =
+        rest.iter().position(|(_, it)| revoked.iter().any(|(_, ca)| ca.subject == it.issuer))
+    {
+        revoked.push(rest.swap_remove(index));
+    }
+    revoked.into_iter().map(|(der, _)| der.clone()).collect()
+}
+
+/// rustls ranks these errors below `Revoked`, so none of them can hide a revocation.
+fn may_be_list_of_other_key(error: &rustls::Error) -> bool {
+    use CertificateError::{BadSignature, UnsupportedSignatureAlgorithmForPublicKeyContext};
+
+    matches!(
+        error,
+        rustls::Error::InvalidCertRevocationList(_)
+            | rustls::Error::InvalidCertificate(
+                BadSignature | UnsupportedSignatureAlgorithmForPublicKeyContext { .. }
+            )
+    )
+}
+
 fn unusable(error: VerifierBuilderError) -> Error {
     match error {
         VerifierBuilderError::InvalidCrl(_) => Error::invalid("revocation list", error),
@@ -132,7 +199,8 @@ fn unusable(error: VerifierBuilderError) -> Error {
 #[derive(Clone, Debug)]
 pub(in crate::tls) struct ClientVerifier {
     pub(super) roots: Roots,
-    inner: Arc<dyn ClientCertVerifier>,
+    /// One verifier for each of the `orders` of the revocation lists. There is at least one.
+    inner: Arc<[Arc<dyn ClientCertVerifier>]>,
     rejected: Rejected,
 }
 
@@ -152,7 +220,7 @@ macro_rules! forward_signatures {
             certificate: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, rustls::Error> {
-            self.inner.verify_tls12_signature(message, certificate, signed)
+            self.inner[0].verify_tls12_signature(message, certificate, signed)
         }
 
         fn verify_tls13_signature(
@@ -161,11 +229,11 @@ macro_rules! forward_signatures {
             certificate: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, rustls::Error> {
-            self.inner.verify_tls13_signature(message, certificate, signed)
+            self.inner[0].verify_tls13_signature(message, certificate, signed)
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-            self.inner.supported_verify_schemes()
+            self.inner[0].supported_verify_schemes()
         }
     };
 }
@@ -177,7 +245,10 @@ impl ClientCertVerifier for ClientVerifier {
         issuers: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
-        let verdict = self.inner.verify_client_cert(own, issuers, now).or_else(|refusal| {
+        let verdict = self
+            .roots
+            .verify(&self.inner, issuers, |it, issuers| it.verify_client_cert(own, issuers, now));
+        let verdict = verdict.or_else(|refusal| {
             self.roots.reconsider(own, rfc5280::ID_KP_CLIENT_AUTH, now, refusal)?;
             Ok(ClientCertVerified::assertion())
         });
@@ -190,11 +261,11 @@ impl ClientCertVerifier for ClientVerifier {
     }
 
     fn client_auth_mandatory(&self) -> bool {
-        self.inner.client_auth_mandatory()
+        self.inner[0].client_auth_mandatory()
     }
 
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        self.inner.root_hint_subjects()
+        self.inner[0].root_hint_subjects()
     }
 
     forward_signatures!();
@@ -226,8 +297,9 @@ mod of_servers {
             provider: Arc<CryptoProvider>,
         ) -> Result<Arc<dyn ServerCertVerifier>, Error> {
             let builder = WebPkiServerVerifier::builder_with_provider(self.store.clone(), provider);
+            let build = |lists| builder.clone().with_crls(lists).build().map_err(unusable);
             let inner =
-                builder.with_crls(self.revocation_lists.to_vec()).build().map_err(unusable)?;
+                orders(&self.revocation_lists).into_iter().map(build).collect::<Result<_, _>>()?;
             Ok(Arc::new(ServerVerifier { roots: self, inner }))
         }
     }
@@ -235,7 +307,7 @@ mod of_servers {
     #[derive(Debug)]
     struct ServerVerifier {
         roots: Roots,
-        inner: Arc<WebPkiServerVerifier>,
+        inner: Vec<Arc<WebPkiServerVerifier>>,
     }
 
     impl ServerCertVerifier for ServerVerifier {
@@ -247,7 +319,10 @@ mod of_servers {
             ocsp: &[u8],
             now: UnixTime,
         ) -> Result<ServerCertVerified, rustls::Error> {
-            self.inner.verify_server_cert(own, issuers, name, ocsp, now).or_else(|refusal| {
+            let verdict = self.roots.verify(&self.inner, issuers, |it, issuers| {
+                it.verify_server_cert(own, issuers, name, ocsp, now)
+            });
+            verdict.or_else(|refusal| {
                 self.roots.reconsider(own, rfc5280::ID_KP_SERVER_AUTH, now, refusal)?;
                 verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
                 Ok(ServerCertVerified::assertion())

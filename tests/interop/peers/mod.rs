@@ -129,9 +129,10 @@ pub async fn in_own_realm(test: &str) -> bool {
 }
 
 /// Runs a line of shell, which must succeed. `$PEERS` names the script.
-pub async fn shell(line: &str) {
+pub async fn shell(line: &str) -> String {
     let output = run(Command::new("sh").args(["-ec", line]).env("PEERS", SCRIPT)).await;
     assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).into()
 }
 
 /// A command for an example, which `tests/interop/run` has built.
