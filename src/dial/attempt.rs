@@ -148,7 +148,14 @@ impl Guide for Login {
     fn explain(&self, mut error: Error) -> Error {
         match &mut error {
             Error::NoCommonMechanism { offered, hint, .. } => {
-                *hint = self.hint(offered.contains("EXTERNAL"));
+                let plan = &self.attempt.plan;
+                let is_by_default =
+                    plan.broker.password.is_some() && plan.host.mechanisms.is_empty();
+                let takes_tokens = offered.contains("XOAUTH2") || offered.contains("OAUTHBEARER");
+                *hint = self.hint(offered.contains("EXTERNAL")).or(match plan.has_token() {
+                    true => is_by_default.then_some(hints::PASSWORD_WITHOUT_USER),
+                    false => (is_by_default && takes_tokens).then_some(hints::ONLY_TOKENS),
+                });
             }
             Error::Refused(refusal) if refusal.hint.is_none() => {
                 refusal.hint = self.refusal_hint(refusal);

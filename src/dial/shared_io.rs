@@ -160,12 +160,16 @@ impl Shared {
 pub(super) struct Watcher(Arc<Shared>);
 
 impl Watcher {
-    /// Returns a future that resolves when more than the protocol header has been read. In AMQP 1.0
-    /// that is the broker's `open`.
+    /// Returns a future that resolves shortly after more than the protocol header has been read. In
+    /// AMQP 1.0 that is the broker's `open`. The delay lets a refusal arrive, which is an `open` and
+    /// then a `close`.
     pub(super) fn opened(&self) -> impl Future<Output = ()> + use<> {
         let (sender, opened) = oneshot::channel();
         self.0.state().opened = Some(sender);
-        async { _ = opened.await }
+        async {
+            let _ = opened.await;
+            tokio::time::sleep(Duration::from_millis(250)).await;
+        }
     }
 
     /// Returns a future that says why the stream has ended. It must be made before the stream is used.

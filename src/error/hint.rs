@@ -24,8 +24,10 @@ const SLOW_HANG_UP: &str = "it was silent for seconds first: the port may expect
     be a web port such as RabbitMQ's management port";
 const SLOW_HANG_UP_UNDER_TLS: &str =
     "it was silent for seconds first: this may be a web port, such as RabbitMQ's management port";
-const NO_HEADER: &str = "the broker may be overloaded, or the port may serve another protocol, \
-    such as STOMP or MQTT";
+const NO_HEADER: &str = "the broker may be overloaded, or the port may expect TLS (amqps), or serve \
+    another protocol such as STOMP or MQTT";
+const NO_HEADER_UNDER_TLS: &str =
+    "the broker may be overloaded, or the port may serve another protocol such as STOMP or MQTT";
 
 /// The causes that only a dialer can know of.
 #[cfg(feature = "dial-lite")]
@@ -38,6 +40,9 @@ pub(crate) mod dial {
         given: leave that out, or name the mechanism, as by `auth_mechanism=external`";
     pub(crate) const USER_WITHOUT_PASSWORD: &str = "a user name with no password logs in only by \
         EXTERNAL: add the password, or leave the user out";
+    pub(crate) const PASSWORD_WITHOUT_USER: &str = "a password was given, but no user name";
+    pub(crate) const ONLY_TOKENS: &str = "if the password is a token, leave the user name out, or \
+        name the mechanism, as by `auth_mechanism=XOAUTH2`";
     pub(crate) const REMOTE_GUEST: &str = "by default RabbitMQ admits `guest` only from localhost";
     pub(crate) const UNKNOWN_SUBJECT: &str =
         "the broker may have no user for our certificate's subject";
@@ -82,8 +87,8 @@ pub(super) fn refusal(cause: LikelyCause) -> &'static str {
         }
         #[cfg(feature = "scram")]
         LikelyCause::BindingFlag => {
-            "it refused before it had any proof of the password, as some brokers do if a client \
-             could use channel binding: leave out the -PLUS mechanisms"
+            "the broker refused before it saw the password's proof; some brokers refuse a client \
+             that supports channel binding, so leave out the -PLUS mechanisms"
         }
     }
 }
@@ -98,10 +103,14 @@ pub(crate) fn close(
     if is_id_in_use {
         return Some("another connection has this container id, perhaps one that was cut");
     }
-    (condition == "amqp:not-found" && description.contains("hostname")).then_some(
-        "name the virtual host by the parameter `amqp.vhost=NAME` and not by the path, or write \
-         `amqp.vhost=` for the default",
-    )
+    if condition != "amqp:not-found" || !description.contains("hostname") {
+        return None;
+    }
+    Some(if description.contains("vhost:") {
+        "name the virtual host by the parameter `amqp.vhost=NAME` and not by the path"
+    } else {
+        "no virtual host has that name: write `amqp.vhost=NAME`, or `amqp.vhost=` for the default"
+    })
 }
 
 impl Error {
@@ -185,6 +194,7 @@ impl Error {
                     }
                 });
             }
+            Self::Timeout { hint: hint @ Some(NO_HEADER), .. } => *hint = Some(NO_HEADER_UNDER_TLS),
             Self::WrongHeader {
                 received: Preamble::TlsRecord | Preamble::Header(ProtocolHeader::TLS),
                 hint,

@@ -38,7 +38,9 @@ impl fmt::Display for TlsErrorKind {
             Self::Expired => "the peer's certificate has expired: renew it, or check the clock",
             Self::BadCertificate => "the peer's certificate is not acceptable",
             Self::CertificateRequired => "the server demands a client certificate",
-            Self::CertificateRefused => "the peer does not accept our certificate",
+            Self::CertificateRefused => {
+                "the peer does not accept our certificate, or we showed none"
+            }
             Self::NoAgreement => "the two sides could not agree",
             Self::NotTls => {
                 "the peer does not speak TLS on this port, or begins it in another mode: check the \

@@ -3,6 +3,7 @@
 use std::{
     pin::pin,
     task::{self, Poll, Waker},
+    time::Duration,
 };
 
 use tokio::{
@@ -11,7 +12,10 @@ use tokio::{
 };
 use tracing::Instrument;
 
-use super::{Flight, SaslConnector, driver::Driver};
+use super::{
+    Flight, SaslConnector,
+    driver::{Driver, LINGER},
+};
 use crate::{
     Error, Negotiated, Refusal, Secret, Step,
     codec::SaslMechanisms,
@@ -124,6 +128,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
             Err(error) => {
                 let error = Box::pin(self.driver.find_reason(error))
                     .await
+                    .after_silence(Duration::ZERO)
                     .after_login_of(self.last_message_len);
                 Err(explain(error, chosen, offer.as_ref(), mechanism))
             }
@@ -175,12 +180,10 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
                 _ if challenges == self.connector.settings.max_rounds => {
                     return Err(Error::TooManyRounds { limit: challenges });
                 }
-                // Artemis sends this and then its outcome, and would read our response as the AMQP
-                // header. A dialer can start again without pipelining.
                 Reply::Challenge(data)
                     if data.is_empty()
                         && chosen.properties.is_single_message()
-                        && self.connector.is_pipelined_redial() =>
+                        && Box::pin(self.may_not_await_response()).await =>
                 {
                     return Err(Error::NotPipelinable { mechanism: chosen.name.clone() });
                 }
@@ -195,6 +198,15 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
             Turn::Done(result) => result.map(|()| outcome_data),
             Turn::Send(_) => Err(EARLY_SUCCESS),
         })
+    }
+
+    /// Artemis answers a pipelined EXTERNAL with an empty challenge, sends its outcome without waiting,
+    /// and would read our response as the AMQP header. A redial can simply start again unpipelined.
+    /// Any other pipelined login watches for that outcome for a moment.
+    async fn may_not_await_response(&mut self) -> bool {
+        self.connector.is_pipelined_redial()
+            || matches!(self.flight, Flight::Init)
+                && tokio::time::timeout(LINGER, self.driver.next()).await.is_ok()
     }
 
     fn queue(

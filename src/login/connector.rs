@@ -90,8 +90,8 @@ impl SaslConnector {
     /// Sends the header and `sasl-init` in one write, which saves a round trip. Off by default.
     ///
     /// The best mechanism is then begun before the offer is seen, so credentials go to a peer that
-    /// may not offer it, or may not speak AMQP at all. Do not pipeline EXTERNAL to Artemis, which
-    /// then sends a challenge and takes our response for the AMQP header.
+    /// may not offer it, or may not speak AMQP at all. Artemis cannot take a pipelined EXTERNAL: the
+    /// login then fails with [`Error::NotPipelinable`].
     #[must_use]
     pub fn pipeline(mut self, pipeline: bool) -> Self {
         self.pipeline = pipeline;

@@ -118,6 +118,11 @@ async fn a_refusal_at_the_open_says_what_to_do_and_whether_to_retry() {
             "`amqp.vhost=NAME`",
             false,
         ),
+        (
+            ErrorCondition::new("amqp:not-found").with_description(unknown.replace("vhost:", "")),
+            "no virtual host has that name",
+            false,
+        ),
     ] {
         let at = Broker::with(Listener::new(acceptor()), |_| Some(refusal)).await.at;
         let error = dialer(format!("amqp://alice:secret@{at}")).open(&options()).await.unwrap_err();
@@ -184,7 +189,7 @@ async fn a_scram_refusal_names_a_cause_other_than_the_password() {
 #[tokio::test]
 async fn an_empty_virtual_host_names_no_host() {
     let mut broker = Broker::start().await;
-    dialer(format!("amqp://alice:secret@{}?amqp.vhost=", broker.at))
+    dialer(format!("amqp://{}?jms.username=alice&jms.password=secret&amqp.vhost=", broker.at))
         .open(&options())
         .await
         .unwrap();
@@ -204,4 +209,44 @@ fn an_address_of_another_protocol_or_client_is_told_what_to_write() {
     ] {
         assert_says(address.parse::<Url>().unwrap_err(), words);
     }
+}
+
+/// Artemis sends its outcome right behind the challenge. Other servers wait for the response.
+#[tokio::test(start_paused = true)]
+async fn a_pipelined_login_answers_an_empty_challenge_only_if_the_server_waits() {
+    for waits in [false, true] {
+        let (near, mut far) = duplex(4096);
+        far.write_all(&[EXTERNAL_OFFER, EMPTY_CHALLENGE].concat()).await.unwrap();
+        let serve = async {
+            tokio::time::sleep(Duration::from_millis(if waits { 900 } else { 20 })).await;
+            far.write_all(OK).await.unwrap();
+        };
+        let connector = SaslConnector::new(External::new()).pipeline(true);
+        match tokio::join!(connector.connect(near), serve).0 {
+            Ok(_) => assert!(waits),
+            Err(error) => {
+                assert!(!waits && matches!(error, Error::NotPipelinable { .. }), "{error}")
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_secret_that_fits_no_offered_mechanism_is_told_what_is_missing() {
+    let tokens = SaslAcceptor::new(XOAuth2Server::new(async |_| Ok(Identity::new("u"))));
+    let at = Broker::with(Listener::new(tokens), |_| None).await.at;
+    let error = dialer(format!("amqp://bob:token@{at}")).connect().await.unwrap_err();
+    assert_says(error, "`auth_mechanism=XOAUTH2`");
+
+    let scram = SaslAcceptor::new(UserStore::new().scram(ScramHash::Sha256));
+    let at = Broker::with(Listener::new(scram), |_| None).await.at;
+    let error = dialer(format!("amqp://{at}?jms.password=secret")).connect().await.unwrap_err();
+    assert_says(error, "no user name");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pipelined_login_that_gets_no_header_doubts_the_port() {
+    let (near, _far) = duplex(4096);
+    let connector = SaslConnector::new(Plain::new("a", "b")).pipeline(true);
+    assert_says(connector.connect(near).await.unwrap_err(), "may expect TLS");
 }

@@ -112,6 +112,24 @@ async fn work_that_hangs_on_a_dead_stream_is_dropped_and_run_again() {
 }
 
 #[tokio::test]
+async fn a_connection_that_ends_right_behind_its_open_never_counts_as_connected() {
+    let (mut clients, dialer) = server("").await;
+    let reconnector = Reconnector::new(dialer.back_off(ms(1), ms(1)));
+    let status = reconnector.status();
+    let since = status.borrow().since();
+    tokio::spawn(reconnector.run_stream(async |mut stream, _| {
+        stream.read_exact(&mut [0; OPENING.len()]).await?;
+        tokio::task::yield_now().await;
+        Err(std::io::Error::other("a close has followed"))
+    }));
+    let mut held = Vec::new();
+    for _ in 0..3 {
+        held.push(opened(&mut clients).await);
+    }
+    assert_eq!(status.borrow().since(), since);
+}
+
+#[tokio::test]
 async fn a_broker_that_takes_no_bytes_or_never_answers_the_header_is_replaced() {
     for answers in [false, true] {
         let (mut clients, dialer) = server("?amqp.idleTimeout=400").await;

@@ -156,4 +156,7 @@ async fn an_address_names_javas_two_stores_with_a_password_each() {
         let dialer = Dialer::new(format!("amqps://{at}?{query}").parse().unwrap());
         assert_eq!(dialer.connect().await.unwrap().negotiated().mechanism(), "EXTERNAL");
     }
+    let query = format!("keyStorePath={key}&trustStorePath={trust}&trustStorePassword=tr@st");
+    let url: amqp_sasl::dial::Url = format!("amqps://{at}?{query}").parse().unwrap();
+    Dialer::new(url.with_key_password("k3y")).connect().await.unwrap();
 }

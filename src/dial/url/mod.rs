@@ -130,13 +130,16 @@ impl Url {
         self
     }
 
-    /// Sets the password of the files in `certfile`, `keyfile` and `cacertfile`, for one that is
-    /// kept apart from the address.
+    /// Sets the password of the files in `certfile`, `keyfile` and `cacertfile`, for a password that
+    /// is kept apart from the address. A trust store that has its own password keeps it.
     #[must_use]
     pub fn with_key_password(mut self, password: impl Into<Secret>) -> Self {
         let password = password.into();
         for host in &mut self.hosts {
-            host.files.ca_password = Some(password.clone());
+            if host.files.ca_password.is_none() || host.files.ca_password == host.files.key_password
+            {
+                host.files.ca_password = Some(password.clone());
+            }
             host.files.key_password = Some(password.clone());
         }
         self

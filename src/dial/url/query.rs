@@ -81,7 +81,8 @@ pub(super) fn parse(query: &str) -> Result<Vec<Parameter>, Reason> {
     for pair in pairs() {
         let after_password = parameters.iter().any(|p: &Parameter| p.key.ends_with("password"));
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-        if after_password && value.trim_matches('=').is_empty() {
+        let may_be_empty = pair.to_ascii_lowercase().ends_with("amqp.vhost=");
+        if after_password && !may_be_empty && value.trim_matches('=').is_empty() {
             return Err("a parameter after the password has no value: percent-encode `&` in a \
                         password as %26"
                 .into());
