@@ -77,7 +77,8 @@ pub(super) fn orders(
         if is_same_key || earlier().all(|(other, _)| other != name) {
             continue;
         }
-        for mut order in orders[..orders.len().min(MAX_ORDERS - orders.len())].to_vec() {
+        for index in 0..orders.len().min(MAX_ORDERS - orders.len()) {
+            let mut order = orders[index].clone();
             order
                 .sort_by_key(|it| it != list && (key.is_none() || signer(it) != Some((name, key))));
             orders.push(order);
