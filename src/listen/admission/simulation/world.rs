@@ -72,6 +72,8 @@ pub(super) struct World {
     debts: BTreeMap<u8, [Instant; 2]>,
     /// The hosts and names that have logged in, and have not been refused since.
     known: BTreeSet<(u8, usize)>,
+    /// By host and name, the logins less the refused checks that used a pass.
+    passes_earned: BTreeMap<(u8, usize), usize>,
     /// The cap that a shortage has left, and until when.
     lowered: Option<(usize, Instant)>,
 }
@@ -96,6 +98,7 @@ impl World {
             consumer_stopped_until: now,
             debts: BTreeMap::new(),
             known: BTreeSet::new(),
+            passes_earned: BTreeMap::new(),
             lowered: None,
         }
     }
@@ -242,6 +245,7 @@ impl World {
             _ => {
                 self.logins += 1;
                 self.known.insert((host, name));
+                *self.passes_earned.entry((host, name)).or_default() += 1;
                 self.debts.entry(host).and_modify(|debts| debts[1] = now);
                 self.admission.note_login(id, Some(&name.to_string()), now);
             }
@@ -259,6 +263,10 @@ impl World {
             if result == CheckResult::Refused {
                 self.refusals += 1;
                 self.known.remove(&(peer.host, peer.name));
+                if let Stage::Checking { permit: Permit::Pass, .. } = stage {
+                    let earned = self.passes_earned.entry((peer.host, peer.name)).or_default();
+                    *earned = earned.checked_sub(1).expect("5: more guesses by pass than logins");
+                }
             }
         }
         self.admission.end_check(id, result, self.now);
