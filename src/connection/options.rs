@@ -17,7 +17,7 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct ConnectionOptions {
     pub(super) open: Arc<Open>,
-    pub(crate) chosen: Chosen,
+    pub(crate) explicitly_set: ExplicitlySet,
     /// The hostname is one, though it may lack RabbitMQ's prefix.
     pub(crate) names_virtual_host: bool,
     timeout: Duration,
@@ -35,7 +35,7 @@ pub struct ConnectionOptions {
 
 /// Which settings the user has made, where the value alone does not tell.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Chosen {
+pub(crate) struct ExplicitlySet {
     pub(crate) max_frame_size: bool,
     pub(crate) channel_max: bool,
     pub(crate) idle_timeout: bool,
@@ -74,7 +74,7 @@ impl ConnectionOptions {
         let max_frame_size = Some(DEFAULT_MAX_FRAME_SIZE as u32);
         Self {
             open: Arc::new(Open { max_frame_size, ..Open::new(container_id.into()) }),
-            chosen: Chosen::default(),
+            explicitly_set: ExplicitlySet::default(),
             names_virtual_host: false,
             timeout: DEFAULT_TIMEOUT,
             heartbeat_ratio: 0.5,
@@ -130,14 +130,14 @@ impl ConnectionOptions {
     /// Each queued frame can hold this much memory.
     #[must_use]
     pub fn max_frame_size(mut self, bytes: u32) -> Self {
-        self.chosen.max_frame_size = true;
+        self.explicitly_set.max_frame_size = true;
         self.with_open(|open| open.max_frame_size = Some(bytes.max(MIN_MAX_FRAME_SIZE as u32)))
     }
 
     /// Sets the highest channel, which bounds the number of sessions. The default is 65535.
     #[must_use]
     pub fn channel_max(mut self, channel: u16) -> Self {
-        self.chosen.channel_max = true;
+        self.explicitly_set.channel_max = true;
         self.with_open(|open| open.channel_max = Some(channel))
     }
 
@@ -147,7 +147,7 @@ impl ConnectionOptions {
     /// up, and two sides that both stop reading wait for ever.
     #[must_use]
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
-        self.chosen.idle_timeout = true;
+        self.explicitly_set.idle_timeout = true;
         let millis = timeout.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u32::MAX);
         self.with_open(|open| open.idle_millis = Some(millis))
     }
@@ -276,8 +276,8 @@ impl ConnectionOptions {
     pub fn mirror(mut self, open: &Open) -> Self {
         self.unmirrored.get_or_insert_with(|| Open::clone(&self.open).into());
         Arc::make_mut(&mut self.open).mirror(open);
-        (self.chosen.max_frame_size, self.chosen.channel_max) = (true, true);
-        self.chosen.idle_timeout |= self.open.idle_timeout().is_some();
+        (self.explicitly_set.max_frame_size, self.explicitly_set.channel_max) = (true, true);
+        self.explicitly_set.idle_timeout |= self.open.idle_timeout().is_some();
         self.defer_close(true)
     }
 

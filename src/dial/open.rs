@@ -120,7 +120,7 @@ async fn open(
 }
 
 fn filled_in(options: &ConnectionOptions, host: &Host) -> ConnectionOptions {
-    let (chosen, mut options) = (options.chosen, options.clone());
+    let (chosen, mut options) = (options.explicitly_set, options.clone());
     if options.get_open().hostname().is_none() {
         options = options.hostname(host.open_hostname());
     }

@@ -4,8 +4,8 @@ use bytes::Bytes;
 
 use super::{
     Redirect, Value,
-    cut::Cut,
     performative::{self, CLOSE, Fields},
+    truncated::TruncatedDebug,
 };
 use crate::{
     codec::{
@@ -164,9 +164,9 @@ impl fmt::Display for ErrorCondition {
 impl fmt::Debug for ErrorCondition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ErrorCondition")
-            .field("condition", &Cut(&self.condition))
-            .field("description", &Cut(&self.description))
-            .field("info", &Cut(&self.info))
+            .field("condition", &TruncatedDebug(&self.condition))
+            .field("description", &TruncatedDebug(&self.description))
+            .field("info", &TruncatedDebug(&self.info))
             .finish()
     }
 }

@@ -5,10 +5,10 @@ use std::fmt;
 use bytes::Bytes;
 
 pub(super) mod condition;
-mod cut;
 mod open;
 pub(super) mod performative;
 mod redirect;
+mod truncated;
 mod value;
 
 pub use condition::ErrorCondition;

@@ -4,8 +4,8 @@ use bytes::Bytes;
 
 use super::{
     Value,
-    cut::Cut,
     performative::{self, Fields, OPEN},
+    truncated::TruncatedDebug,
 };
 use crate::codec::{
     FrameError,
@@ -235,16 +235,16 @@ fn fitted(open: Bytes) -> Result<Bytes, FrameError> {
 impl fmt::Debug for Open {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Open")
-            .field("container_id", &Cut(&self.container_id))
-            .field("hostname", &Cut(&self.hostname))
+            .field("container_id", &TruncatedDebug(&self.container_id))
+            .field("hostname", &TruncatedDebug(&self.hostname))
             .field("max_frame_size", &self.max_frame_size)
             .field("channel_max", &self.channel_max)
             .field("idle_millis", &self.idle_millis)
-            .field("outgoing_locales", &Cut(&self.outgoing_locales))
-            .field("incoming_locales", &Cut(&self.incoming_locales))
-            .field("offered_capabilities", &Cut(&self.offered_capabilities))
-            .field("desired_capabilities", &Cut(&self.desired_capabilities))
-            .field("properties", &Cut(&self.properties))
+            .field("outgoing_locales", &TruncatedDebug(&self.outgoing_locales))
+            .field("incoming_locales", &TruncatedDebug(&self.incoming_locales))
+            .field("offered_capabilities", &TruncatedDebug(&self.offered_capabilities))
+            .field("desired_capabilities", &TruncatedDebug(&self.desired_capabilities))
+            .field("properties", &TruncatedDebug(&self.properties))
             .finish()
     }
 }

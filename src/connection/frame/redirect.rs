@@ -1,6 +1,6 @@
 use std::fmt;
 
-use super::{ErrorCondition, Value, cut::Cut, performative};
+use super::{ErrorCondition, Value, performative, truncated::TruncatedDebug};
 use crate::text::Escaped;
 
 const REDIRECT: &str = "amqp:connection:redirect";
@@ -100,6 +100,6 @@ impl fmt::Display for Redirect<'_> {
 
 impl fmt::Debug for Redirect<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Redirect").field(&Cut(self.info)).finish()
+        f.debug_tuple("Redirect").field(&TruncatedDebug(self.info)).finish()
     }
 }

@@ -53,7 +53,7 @@ impl Endpoint {
     /// `max-frame-size`, which is 512 bytes until its open arrives.
     pub async fn send(&self, frame: Frame) -> Result<(), ConnectionError> {
         let (shared, size) = (&*self.shared, frame.performative().len() + frame.payload().len());
-        match shared.in_turn(size, |machine| machine.send(self.id, &frame)).await {
+        match shared.when_sendable(size, |machine| machine.send(self.id, &frame)).await {
             Some(result) => result,
             None => shared.wait(&shared.changed, |machine| machine.send(self.id, &frame)).await,
         }

@@ -74,7 +74,7 @@ impl ConnectionOptions {
     where
         T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
-        let connection = Connection(spawn(Machine::new(self, Role::Screener, now())?, io));
+        let connection = Connection(spawn(Machine::new(self, Role::DeferredServer, now())?, io));
         Ok(PendingConnection { open: connection.opened().await?, connection })
     }
 }

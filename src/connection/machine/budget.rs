@@ -7,7 +7,7 @@
 use std::{collections::BTreeSet, mem, time::Instant};
 
 use super::{
-    GRACE, Machine, State,
+    CLOSE_WAIT, Machine, State,
     channels::{Holder, Id},
     inbox::Load,
 };
@@ -32,11 +32,11 @@ pub(super) struct Budget {
     /// The bytes that have been read, and are not yet received.
     pub(super) unread: usize,
     /// Whether a reader has made room since the task last looked.
-    pub(super) relieved: bool,
+    pub(super) reader_made_room: bool,
     /// When a frame last went into a queue, or made room.
     pub(super) last_moved: Instant,
     /// Since when sessions have waited with no call of `accept`.
-    pub(super) neglected_since: Option<Instant>,
+    pub(super) unaccepted_since: Option<Instant>,
 }
 
 impl Budget {
@@ -47,9 +47,9 @@ impl Budget {
             full: None,
             borrowers: BTreeSet::new(),
             unread: 0,
-            relieved: false,
+            reader_made_room: false,
             last_moved: now,
-            neglected_since: None,
+            unaccepted_since: None,
         }
     }
 
@@ -74,7 +74,7 @@ impl Machine {
     #[inline]
     pub(super) fn note_reader(&mut self) {
         if self.is_congested() {
-            (self.wake.task, self.budget.relieved) = (true, true);
+            (self.wake.task, self.budget.reader_made_room) = (true, true);
         }
     }
 
@@ -95,7 +95,7 @@ impl Machine {
     }
 
     pub(crate) fn wants_input(&self) -> bool {
-        !(self.has_heard_all() || self.reading_paused() || self.ending.deadlocked)
+        !(self.is_input_finished() || self.reading_paused() || self.ending.deadlocked)
     }
 
     fn is_over_budget(&self) -> bool {
@@ -110,26 +110,28 @@ impl Machine {
 
     /// When to stop waiting for whoever holds up the connection. A reader may do so for as long as
     /// it likes, until we close, and a relay even then.
-    pub(super) fn patience_ends(&self) -> Option<Instant> {
-        if !self.is_congested() || self.has_heard_all() {
+    pub(super) fn stall_deadline(&self) -> Option<Instant> {
+        if !self.is_congested() || self.is_input_finished() {
             return None;
         }
         match (self.state, self.blocker().map(|id| self.slot(id))) {
-            (State::CloseSent, Some(slot)) if !slot.attended => Some(self.deadline?.since + GRACE),
-            (State::CloseSent, Some(_)) => Some(self.budget.last_moved + GRACE),
+            (State::CloseSent, Some(slot)) if !slot.read_since_close => {
+                Some(self.deadline?.since + CLOSE_WAIT)
+            }
+            (State::CloseSent, Some(_)) => Some(self.budget.last_moved + CLOSE_WAIT),
             (State::CloseSent, None) if self.is_over_budget() && self.relayed.is_none() => {
-                Some(self.budget.last_moved + GRACE)
+                Some(self.budget.last_moved + CLOSE_WAIT)
             }
             (_, Some(slot)) if slot.holder == Holder::Backlog => {
-                self.budget.neglected_since?.checked_add(self.settings.timeout)
+                self.budget.unaccepted_since?.checked_add(self.settings.timeout)
             }
             _ => None,
         }
     }
 
     /// Gives up on whoever has held up the connection for too long, and returns whether anyone had.
-    pub(super) fn make_way(&mut self) -> bool {
-        if self.patience_ends().is_none_or(|at| self.now < at) {
+    pub(super) fn drop_stalled_reader(&mut self) -> bool {
+        if self.stall_deadline().is_none_or(|at| self.now < at) {
             return false;
         }
         let Some(id) = self.blocker() else {

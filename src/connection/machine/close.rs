@@ -61,7 +61,7 @@ impl Machine {
     pub(super) fn queue_close(&mut self, error: Option<&ErrorCondition>) {
         self.settings.tracer.sent(&format_args!("Close({error:?})"));
         self.start_wait();
-        self.last_life = self.now;
+        self.last_activity = self.now;
         for close in error.into_iter().flat_map(ErrorCondition::encode_closes) {
             if self.queue(&close) {
                 return;
@@ -70,7 +70,7 @@ impl Machine {
         // Those that need the null spelled out are all clients.
         match self.role {
             Role::Client => self.queue(&performative::encode(CLOSE, [])),
-            Role::Server | Role::Screener => self.queue(&performative::encode(CLOSE, [None])),
+            Role::Server | Role::DeferredServer => self.queue(&performative::encode(CLOSE, [None])),
         };
     }
 
@@ -90,7 +90,7 @@ impl Machine {
             State::Start => self.enter(State::End),
             _ => self.close_unasked(),
         }
-        self.hurry();
+        self.shorten_deadline();
     }
 
     /// Closes with `error`, because of `failure`.
@@ -107,7 +107,7 @@ impl Machine {
             Arc::new(ErrorCondition::new(condition).with_description(description.to_string()));
         self.abort(ConnectionError::Violation(error.clone()), &error);
         if self.awaits_explanation() {
-            self.hurry();
+            self.shorten_deadline();
         }
     }
 
@@ -134,7 +134,7 @@ impl Machine {
         let error =
             ErrorCondition::new(RESOURCE_LIMIT_EXCEEDED).with_description(failure.to_string());
         self.abort(failure, &error);
-        self.hurry();
+        self.shorten_deadline();
     }
 
     /// Finishes if both directions have ended, and returns whether the task is done.
@@ -142,7 +142,7 @@ impl Machine {
         let writing_is_over = self.is_all_flushed() || self.ending.write_error.is_some();
         if !self.ending.finished && self.state().is_final() && writing_is_over {
             // A peer that has closed need not wait for our close, but it must not miss a frame.
-            if self.flushed < self.promised {
+            if self.flushed < self.sent_up_to {
                 self.record(self.why_unsendable_so_far());
             }
             (self.ending.finished, self.wake.handles) = (true, true);
@@ -184,10 +184,10 @@ impl Machine {
         if self.awaits_explanation() {
             return None;
         }
-        self.ending.failure.clone().or(self.has_heard_all().then_some(ConnectionError::Closed))
+        self.ending.failure.clone().or(self.is_input_finished().then_some(ConnectionError::Closed))
     }
 
-    pub(super) fn has_heard_all(&self) -> bool {
+    pub(super) fn is_input_finished(&self) -> bool {
         self.state().is_final() || self.state() == State::CloseRcvd
     }
 

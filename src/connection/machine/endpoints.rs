@@ -4,7 +4,7 @@ use std::task::Waker;
 
 use super::{
     Machine, State,
-    channels::{Holder, Id, Progress, Slot},
+    channels::{Holder, Id, SessionHalf, Slot},
     inbox::{Inbox, Received},
     senders::Ticket,
 };
@@ -40,7 +40,7 @@ impl Machine {
         if !self.channels.backlog.is_empty() {
             self.note_reader();
         }
-        self.budget.neglected_since = None;
+        self.budget.unaccepted_since = None;
         let Some(id) = self.channels.backlog.pop_front() else {
             return Some(Err(match self.ending()? {
                 ConnectionError::Closed if self.ending.sessions_lost => {
@@ -72,7 +72,7 @@ impl Machine {
         let id = match answered.map_err(|_| (INVALID_FIELD, "remote-channel is malformed"))? {
             Some(ours) => {
                 let id = self.channels.by_outgoing.get(&ours).copied();
-                id.filter(|&id| self.slot(id).received == Progress::Unused)
+                id.filter(|&id| self.slot(id).received == SessionHalf::Unused)
                     .ok_or((NOT_ALLOWED, "remote-channel names no session that awaits a begin"))?
             }
             None => {
@@ -86,7 +86,7 @@ impl Machine {
         };
         self.channels.by_incoming.insert(channel, id);
         let slot = self.channels.get_mut(id);
-        (slot.incoming, slot.received) = (Some(channel), Progress::Begun);
+        (slot.incoming, slot.received) = (Some(channel), SessionHalf::Begun);
         Ok(id)
     }
 
@@ -111,7 +111,7 @@ impl Machine {
             self.budget.full = slot.inbox.is_over(self.settings.queue_size).then_some(id);
         }
         if descriptor == END {
-            slot.received = Progress::Ended;
+            slot.received = SessionHalf::Ended;
             self.channels.by_incoming.remove(&channel);
             self.channels.release_if_done(id);
         }
@@ -133,7 +133,7 @@ impl Machine {
 
     pub(super) fn cut_off(&mut self, id: Id) {
         let slot = self.channels.get_mut(id);
-        slot.cut_off |= slot.received != Progress::Ended;
+        slot.cut_off |= slot.received != SessionHalf::Ended;
         slot.readable.notify_waiters();
     }
 
@@ -146,12 +146,12 @@ impl Machine {
             if slot.cut_off {
                 return Some(Err(ConnectionError::FramesDropped));
             }
-            if slot.received == Progress::Ended {
+            if slot.received == SessionHalf::Ended {
                 return Some(Ok(None));
             }
             return self.ending().map(Err);
         }
-        slot.attended = closing;
+        slot.read_since_close = closing;
         let frame = slot.inbox.pop()?;
         let is_over = slot.inbox.is_over(self.settings.queue_size);
         // Only the reader that holds up the peer shows life by reading.
@@ -203,7 +203,7 @@ impl Machine {
         if let Err(error) = self.queue_for(id, frame) {
             return Some(Err(ConnectionError::Unsendable(error)));
         }
-        self.promised = self.outbox.position;
+        self.sent_up_to = self.outbox.position;
         Some(Ok(()))
     }
 
@@ -216,9 +216,9 @@ impl Machine {
             (_, OPEN | CLOSE) => {
                 Err(FrameError::Invalid("open and close belong to the connection"))
             }
-            (Progress::Unused, BEGIN) => Ok(Progress::Begun),
-            (Progress::Begun, END) => Ok(Progress::Ended),
-            (Progress::Begun, other) if other != BEGIN => Ok(Progress::Begun),
+            (SessionHalf::Unused, BEGIN) => Ok(SessionHalf::Begun),
+            (SessionHalf::Begun, END) => Ok(SessionHalf::Ended),
+            (SessionHalf::Begun, other) if other != BEGIN => Ok(SessionHalf::Begun),
             _ => Err(FrameError::Invalid(
                 "an endpoint sends begin first and once, and nothing after end",
             )),
@@ -227,7 +227,7 @@ impl Machine {
         self.settings.tracer.sent(&(slot.outgoing, Name(descriptor), frame));
         self.wake.task = true;
         slot.sent = sent;
-        if sent == Progress::Ended {
+        if sent == SessionHalf::Ended {
             self.channels.release_if_done(id);
         }
         Ok(())
@@ -242,21 +242,26 @@ impl Machine {
         self.budget.borrowers.remove(&id);
         match *self.slot(id) {
             _ if !self.can_send() => {}
-            Slot { sent: Progress::Unused, incoming: Some(theirs), outgoing, .. } => {
-                self.turn_away(outgoing, theirs, error);
-                self.channels.get_mut(id).sent = Progress::Ended;
+            Slot { sent: SessionHalf::Unused, incoming: Some(theirs), outgoing, .. } => {
+                self.reject_session(outgoing, theirs, error);
+                self.channels.get_mut(id).sent = SessionHalf::Ended;
             }
             // It is well formed, in turn, and far below 512 bytes.
-            Slot { sent: Progress::Begun, .. } => drop(self.queue_for(id, &end(error))),
+            Slot { sent: SessionHalf::Begun, .. } => drop(self.queue_for(id, &end(error))),
             _ => {}
         }
         let slot = self.channels.get_mut(id);
-        (slot.holder, slot.cut_off, slot.inbox) = (Holder::Nobody, true, Inbox::default());
+        (slot.holder, slot.cut_off, slot.inbox) = (Holder::Dropped, true, Inbox::default());
         self.channels.release_if_done(id);
     }
 
     /// Answers the session that the peer has begun on `theirs`, and ends it at once.
-    pub(crate) fn turn_away(&mut self, ours: u16, theirs: u16, error: Option<&ErrorCondition>) {
+    pub(crate) fn reject_session(
+        &mut self,
+        ours: u16,
+        theirs: u16,
+        error: Option<&ErrorCondition>,
+    ) {
         if !self.can_send() {
             return;
         }

@@ -43,7 +43,7 @@ pub(super) use {
 };
 
 /// How long a close gets when nobody waits for the answer, or the peer has shown that it is gone.
-const GRACE: Duration = Duration::from_secs(1);
+const CLOSE_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -51,7 +51,7 @@ pub(crate) enum Role {
     /// Answers the client's open at once.
     Server,
     /// Leaves it to the user to answer the client's open.
-    Screener,
+    DeferredServer,
 }
 
 pub(crate) struct Machine {
@@ -79,12 +79,12 @@ pub(crate) struct Machine {
     outbox: Outbox,
     senders: Senders,
     /// The position in the outgoing stream of the end of the last frame that `send` took.
-    pub(crate) promised: u64,
+    pub(crate) sent_up_to: u64,
     /// The position up to which that stream is written and flushed.
     flushed: u64,
 
     now: Instant,
-    last_life: Instant,
+    last_activity: Instant,
     last_sent: Instant,
     /// The wait for the peer's open, or for the closes to pass.
     deadline: Option<Wait>,
@@ -124,11 +124,11 @@ impl Machine {
             frames_received: 0,
             skip: 0,
             outbox: Outbox::default(),
-            promised: 0,
+            sent_up_to: 0,
             flushed: 0,
             senders: Senders::default(),
             now,
-            last_life: now,
+            last_activity: now,
             last_sent: now,
             deadline: None,
             expiry: options.expiry,
@@ -232,7 +232,7 @@ impl Machine {
             self.settings.tracer.sent(&open);
             self.queue(&bytes);
             // The peer's silence counts from when it can know our idle time-out.
-            self.last_life = self.now;
+            self.last_activity = self.now;
         }
     }
 }

@@ -24,19 +24,22 @@ impl Machine {
     /// Takes what it can off `input`.
     pub(crate) fn receive(&mut self, input: &mut BytesMut) {
         let before = input.len();
-        while !self.has_heard_all() && !self.awaits_answer() {
-            let goes_on =
-                if self.is_congested() { self.make_way() } else { self.receive_one(input) };
+        while !self.is_input_finished() && !self.awaits_answer() {
+            let goes_on = if self.is_congested() {
+                self.drop_stalled_reader()
+            } else {
+                self.receive_one(input)
+            };
             if !goes_on {
                 break;
             }
         }
         // A reader that works through what has already come is as good as a peer that sends.
-        if mem::take(&mut self.budget.relieved) || input.len() < before {
-            (self.last_life, self.budget.last_moved) = (self.now, self.now);
+        if mem::take(&mut self.budget.reader_made_room) || input.len() < before {
+            (self.last_activity, self.budget.last_moved) = (self.now, self.now);
         }
         if !self.channels.backlog.is_empty() {
-            self.budget.neglected_since.get_or_insert(self.now);
+            self.budget.unaccepted_since.get_or_insert(self.now);
         }
         self.budget.unread = input.len();
     }
@@ -73,7 +76,7 @@ impl Machine {
                 // There is no telling where the next frame begins, so the peer's close is lost too.
                 self.skip = usize::MAX;
                 self.violation(INTERNAL_ERROR, error);
-                self.hurry();
+                self.shorten_deadline();
             }
         }
         true

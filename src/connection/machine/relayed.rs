@@ -5,7 +5,7 @@ use std::iter;
 
 use super::{
     Machine,
-    channels::Progress,
+    channels::SessionHalf,
     inbox::{Inbox, Load, Received},
 };
 use crate::{
@@ -42,7 +42,7 @@ impl Machine {
         let answered =
             (frame.descriptor == BEGIN).then(|| performative::remote_channel(frame.body()));
         let endpoint = answered.and_then(|ours| self.channels.by_outgoing.get(&ours.ok()??));
-        endpoint.is_none_or(|&id| self.slot(id).received != Progress::Unused)
+        endpoint.is_none_or(|&id| self.slot(id).received != SessionHalf::Unused)
     }
 
     #[inline]
@@ -98,7 +98,7 @@ impl Machine {
         }
         self.settings.tracer.sent(&(frame.channel(), Name(frame.descriptor), &frame));
         self.outbox.push_received(frame.bytes);
-        (self.promised, self.wake.task) = (self.outbox.position, true);
+        (self.sent_up_to, self.wake.task) = (self.outbox.position, true);
         Ok(())
     }
 }

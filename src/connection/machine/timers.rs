@@ -4,7 +4,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use bytes::BytesMut;
 
-use super::{GRACE, Machine, State};
+use super::{CLOSE_WAIT, Machine, State};
 use crate::connection::{ConnectionError, ErrorCondition, frame::condition::UNAUTHORIZED_ACCESS};
 
 #[derive(Clone, Copy)]
@@ -26,8 +26,8 @@ impl Machine {
     }
 
     /// Notes that bytes have come, if only part of a frame.
-    pub(crate) fn heard(&mut self) {
-        self.last_life = self.now;
+    pub(crate) fn on_bytes_read(&mut self) {
+        self.last_activity = self.now;
     }
 
     pub(crate) fn start_wait(&mut self) {
@@ -35,9 +35,9 @@ impl Machine {
     }
 
     /// Lets the wait last only a little longer.
-    pub(super) fn hurry(&mut self) {
-        let deadline = self.deadline.get_or_insert(Wait { since: self.now, limit: GRACE });
-        deadline.limit = deadline.limit.min(self.now - deadline.since + GRACE);
+    pub(super) fn shorten_deadline(&mut self) {
+        let deadline = self.deadline.get_or_insert(Wait { since: self.now, limit: CLOSE_WAIT });
+        deadline.limit = deadline.limit.min(self.now - deadline.since + CLOSE_WAIT);
         self.wake.task = true;
     }
 
@@ -53,7 +53,7 @@ impl Machine {
     }
 
     fn idle_at(&self) -> Option<Instant> {
-        self.last_life.checked_add(self.idle_limit()?)
+        self.last_activity.checked_add(self.idle_limit()?)
     }
 
     /// While we cannot hear the peer, heartbeats go out unasked, to see whether it still reads.
@@ -72,7 +72,7 @@ impl Machine {
             deadline,
             self.heartbeat_at(),
             self.idle_at(),
-            self.patience_ends(),
+            self.stall_deadline(),
             self.reason_due(),
         ];
         times.into_iter().flatten().min()
@@ -113,7 +113,7 @@ impl Machine {
         nap_before: impl FnOnce(SystemTime) -> Option<Duration>,
     ) -> Option<Instant> {
         let expiry = self.expiry?;
-        if self.has_heard_all() {
+        if self.is_input_finished() {
             return None;
         }
         if let Some(nap) = nap_before(expiry) {

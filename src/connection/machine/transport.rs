@@ -45,7 +45,7 @@ impl Machine {
         // While we cannot hear the peer, all that it can do to show life is to take our bytes. Once
         // either side has closed, none of them is a mere heartbeat.
         if self.reading_paused() || self.state() != State::Opened {
-            self.last_life = self.now;
+            self.last_activity = self.now;
         }
     }
 
@@ -69,7 +69,7 @@ impl Machine {
         let step = if self.peer.is_some() { Step::Send } else { self.step() };
         let error = self.transport_error(step, false, cause).into();
         self.ending.write_error = Some(WriteError { error, reason_due: Some(self.now + LINGER) });
-        (self.last_life, self.wake.handles) = (self.now, true);
+        (self.last_activity, self.wake.handles) = (self.now, true);
         self.budget.allow_last_frames();
         if self.state() == State::CloseRcvd {
             self.close_unasked();
@@ -79,7 +79,7 @@ impl Machine {
     /// Stops reading. The peer still gets what is queued, and our close.
     pub(crate) fn read_failed(&mut self, input: &mut BytesMut, cause: io::Error) {
         self.receive_rest(input);
-        if self.has_heard_all() {
+        if self.is_input_finished() {
             return;
         }
         let half_closed = cause.kind() == io::ErrorKind::UnexpectedEof;
@@ -98,7 +98,7 @@ impl Machine {
         }
         self.enter(State::Error);
         if !half_closed {
-            self.hurry();
+            self.shorten_deadline();
         }
     }
 

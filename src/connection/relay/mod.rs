@@ -14,7 +14,7 @@ use std::{
 use futures::future::{Either, join, select};
 use tokio::sync::watch;
 
-use self::sessions::{NO_CHANNEL, Route, Sessions};
+use self::sessions::{FrameAction, NO_CHANNEL, Sessions};
 use super::{
     Connection, ConnectionError, ErrorCondition, State,
     frame::condition::{FORCED, INTERNAL_ERROR, RESOURCE_LIMIT_EXCEEDED},
@@ -65,24 +65,24 @@ pub fn relay(
         side.0.update(Machine::start_relaying);
     }
     async move {
-        let relay = Relay { sides, books: Mutex::default(), taken: Default::default() };
+        let relay = Relay { sides, state: Mutex::default(), taken: Default::default() };
         join(relay.direction(0), relay.direction(1)).await;
         let (one, other) = (relay.sides[0].monitor(), relay.sides[1].monitor());
         let closed = one.closed().await.and(other.closed().await);
-        let failure = relay.books().failure.take();
+        let failure = relay.state().failure.take();
         failure.map_or(closed, Err)
     }
 }
 
 struct Relay {
     sides: [Connection; 2],
-    books: Mutex<Books>,
+    state: Mutex<RelayState>,
     /// The number of each side's last frame that has left its queue.
     taken: [watch::Sender<u64>; 2],
 }
 
 #[derive(Default)]
-struct Books {
+struct RelayState {
     sessions: Sessions,
     /// The first thing that went wrong. A loss gives way to its cause.
     failure: Option<ConnectionError>,
@@ -101,15 +101,15 @@ impl Relay {
         };
         let is_overdue =
             matches!(select(pin!(self.pump(side)), pin!(overdue)).await, Either::Right(_));
-        self.books().lost[side] |= is_overdue || from.0.update(|it| it.has_lost_sessions());
+        self.state().lost[side] |= is_overdue || from.0.update(|it| it.has_lost_sessions());
         self.taken[side].send_replace(u64::MAX);
 
         // A clean close also tells a peer that its own frames are through. If it closes meanwhile,
         // ours is the answer, and must hold for the last of them too.
         if from.0.update(|machine| machine.failure()).is_none() {
-            self.wait_until_through(1 - side).await;
+            self.wait_until_written(1 - side).await;
             if to.monitor().state() == State::CloseRcvd {
-                self.wait_until_through(1 - side).await;
+                self.wait_until_written(1 - side).await;
             }
         }
         let error = self.note_ending(from.0.update(|machine| machine.failure()));
@@ -123,41 +123,47 @@ impl Relay {
             // Its open says which channels there are.
             to.wait(&to.changed, |machine| machine.has_open_or_ended().then_some(())).await;
             // Frames leave the budget of one connection only for the outbox of the other.
-            to.in_turn(READ_BUFFER, |_| ()).await;
+            to.when_sendable(READ_BUFFER, |_| ()).await;
             let frames = from.update(|machine| machine.take_relayed(READ_BUFFER));
             let last = frames.last().map_or(0, |frame| frame.number);
             self.forward(side, frames);
             self.taken[side].send_replace(last);
         }
-        self.wait_until_through(side).await;
+        self.wait_until_written(side).await;
     }
 
     /// Waits until the frames that have come from `side` so far are written to the other, or lost.
-    async fn wait_until_through(&self, side: usize) {
+    async fn wait_until_written(&self, side: usize) {
         if let Some(last) = self.sides[side].0.update(|machine| machine.last_relayed()) {
             let _ = self.taken[side].subscribe().wait_for(|&taken| taken >= last).await;
         }
         let is_lost = self.sides[1 - side].flush().await.is_err();
-        self.books().lost[side] |= is_lost;
+        self.state().lost[side] |= is_lost;
     }
 
     /// The two connections are never locked at once.
     fn forward(&self, side: usize, frames: Vec<Received>) {
-        let (from, to, mut books) = (&self.sides[side], &self.sides[1 - side], self.books());
-        if books.lost[side] {
+        let (from, to, mut state) = (&self.sides[side], &self.sides[1 - side], self.state());
+        if state.lost[side] {
             return;
         }
         let mut refused = Vec::new();
         let stopped = to.0.update(|machine| {
             if !machine.can_send() {
-                return Err(Stop::Closed);
+                return Err(ForwardError::Closed);
             }
             for mut frame in frames {
                 let is_free = |channel| machine.is_free_to_relay_on(channel);
-                match books.sessions.route(side, &mut frame, is_free).map_err(Stop::Violation)? {
-                    Route::Forward => machine.forward(frame).map_err(Stop::Unsendable)?,
-                    Route::Refuse => refused.push(frame.channel()),
-                    Route::Drop => {}
+                match state
+                    .sessions
+                    .route(side, &mut frame, is_free)
+                    .map_err(ForwardError::Violation)?
+                {
+                    FrameAction::Forward => {
+                        machine.forward(frame).map_err(ForwardError::Unsendable)?
+                    }
+                    FrameAction::Refuse => refused.push(frame.channel()),
+                    FrameAction::Drop => {}
                 }
             }
             Ok(())
@@ -165,36 +171,36 @@ impl Relay {
         let stopped = stopped.and_then(|()| {
             refused
                 .into_iter()
-                .try_for_each(|channel| refuse(from, side, channel, &mut books.sessions))
+                .try_for_each(|channel| refuse(from, side, channel, &mut state.sessions))
         });
         match stopped {
             Ok(()) => return,
-            Err(Stop::Closed) => {}
-            Err(Stop::Violation((condition, description))) => {
+            Err(ForwardError::Closed) => {}
+            Err(ForwardError::Violation((condition, description))) => {
                 from.0.update_now(|machine| machine.violation(condition, description));
-                books.failure = books.failure.take().or(from.0.update(|it| it.failure()));
+                state.failure = state.failure.take().or(from.0.update(|it| it.failure()));
             }
-            Err(Stop::Unsendable(error)) => {
+            Err(ForwardError::Unsendable(error)) => {
                 let error = ConnectionError::Unsendable(error);
                 let condition = ErrorCondition::new(INTERNAL_ERROR)
                     .with_description(format!("cannot relay a frame: {error}"));
                 from.start_closing(Some(&condition));
                 to.start_closing(Some(&condition));
-                books.failure.get_or_insert(error);
+                state.failure.get_or_insert(error);
             }
         }
-        books.lost[side] = true;
+        state.lost[side] = true;
     }
 
     /// What to close the other side with, now that one has ended with `failure` or with none.
     fn note_ending(&self, failure: Option<ConnectionError>) -> Option<ErrorCondition> {
-        let mut books = self.books();
-        books.failure = books.failure.take().or(failure.clone());
-        let has_lost_frames = books.lost.contains(&true);
-        if has_lost_frames && books.failure.is_none() {
+        let mut state = self.state();
+        state.failure = state.failure.take().or(failure.clone());
+        let has_lost_frames = state.lost.contains(&true);
+        if has_lost_frames && state.failure.is_none() {
             let causes = self.sides.each_ref().map(|side| side.0.update(|it| it.failure()));
             let cause = causes.into_iter().flatten().next();
-            books.failure = Some(cause.unwrap_or(ConnectionError::FramesDropped));
+            state.failure = Some(cause.unwrap_or(ConnectionError::FramesDropped));
         }
         match failure.or(has_lost_frames.then_some(ConnectionError::FramesDropped))? {
             ConnectionError::Peer(error) => Some(ErrorCondition::clone(&error)),
@@ -205,13 +211,13 @@ impl Relay {
         }
     }
 
-    fn books(&self) -> MutexGuard<'_, Books> {
-        self.books.lock().unwrap_or_else(PoisonError::into_inner)
+    fn state(&self) -> MutexGuard<'_, RelayState> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// Why frames cannot be passed on.
-enum Stop {
+enum ForwardError {
     Closed,
     Violation(sessions::Violation),
     Unsendable(crate::codec::FrameError),
@@ -223,12 +229,12 @@ fn refuse(
     side: usize,
     channel: u16,
     sessions: &mut Sessions,
-) -> Result<(), Stop> {
+) -> Result<(), ForwardError> {
     from.0.update(|machine| {
         let ours = sessions.free_channel(1 - side, channel, |it| machine.is_free_to_relay_on(it));
-        let ours = ours.ok_or(Stop::Violation((RESOURCE_LIMIT_EXCEEDED, NO_CHANNEL)))?;
+        let ours = ours.ok_or(ForwardError::Violation((RESOURCE_LIMIT_EXCEEDED, NO_CHANNEL)))?;
         let error = ErrorCondition::new(RESOURCE_LIMIT_EXCEEDED).with_description(NO_CHANNEL);
-        machine.turn_away(ours, channel, Some(&error));
+        machine.reject_session(ours, channel, Some(&error));
         Ok(())
     })
 }

@@ -21,7 +21,7 @@ const MAX_UNANSWERED: usize = 2 << 16;
 pub(super) type Violation = (&'static str, &'static str);
 
 /// What to do with a frame.
-pub(super) enum Route {
+pub(super) enum FrameAction {
     Forward,
     /// It begins a session that the other side has no channel for.
     Refuse,
@@ -53,7 +53,7 @@ impl Sessions {
         side: usize,
         frame: &mut Received,
         is_free: impl Fn(u16) -> bool,
-    ) -> Result<Route, Violation> {
+    ) -> Result<FrameAction, Violation> {
         if frame.descriptor == BEGIN {
             return self.begin(side, frame, is_free);
         }
@@ -63,12 +63,12 @@ impl Sessions {
         if frame.descriptor == END {
             direction.channels.remove(&frame.channel());
         }
-        let Some(ours) = ours else { return Ok(Route::Drop) };
+        let Some(ours) = ours else { return Ok(FrameAction::Drop) };
         if frame.descriptor == END {
             direction.in_use.remove(&ours);
         }
         frame.set_channel(ours);
-        Ok(Route::Forward)
+        Ok(FrameAction::Forward)
     }
 
     fn begin(
@@ -76,7 +76,7 @@ impl Sessions {
         side: usize,
         frame: &mut Received,
         is_free: impl Fn(u16) -> bool,
-    ) -> Result<Route, Violation> {
+    ) -> Result<FrameAction, Violation> {
         const MALFORMED: Violation = (INVALID_FIELD, "remote-channel is malformed");
 
         let theirs = frame.channel();
@@ -96,10 +96,10 @@ impl Sessions {
             }
         }
         self.0[side].channels.insert(theirs, ours);
-        let Some(ours) = ours else { return Ok(Route::Refuse) };
+        let Some(ours) = ours else { return Ok(FrameAction::Refuse) };
         self.0[side].in_use.insert(ours);
         frame.set_channel(ours);
-        Ok(Route::Forward)
+        Ok(FrameAction::Forward)
     }
 
     /// A channel for what `side` sends: `wanted` if it can be, and otherwise each in turn, so as not

@@ -69,7 +69,7 @@ impl Events {
 }
 
 /// What the machine wants of the next round.
-struct Plan {
+struct NextIo {
     read: bool,
     tick: Option<Instant>,
     /// Senders have been woken, or readers have a buffer's worth to take.
@@ -81,8 +81,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
         // Bounded, so that a transport which is always ready cannot starve other tasks.
         let (mut events, mut rounds) = (Events::NONE, 32);
         loop {
-            let Some(plan) = self.report(events, cx.waker()) else { return Poll::Ready(()) };
-            if rounds == 0 || plan.lets_others_run {
+            let Some(next_io) = self.report(events, cx.waker()) else { return Poll::Ready(()) };
+            if rounds == 0 || next_io.lets_others_run {
                 // A batch is written first, or senders that keep coming would keep it waiting.
                 let written = self.write(cx);
                 self.shared.update_now(|machine| machine.wrote(written));
@@ -93,8 +93,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
             // The timer comes first, so that a task which was held up tries the transport before
             // it blames the peer.
             events = Events {
-                due: plan.tick.is_some_and(|at| is_due(timer.as_mut(), at.into(), cx)),
-                read: plan.read && self.read(cx),
+                due: next_io.tick.is_some_and(|at| is_due(timer.as_mut(), at.into(), cx)),
+                read: next_io.read && self.read(cx),
                 written: self.write(cx),
             };
             if let Events { read: false, written: Ok(Written::Nothing), due: false } = events {
@@ -104,12 +104,12 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
     }
 
     /// Tells the machine what has happened. `None` once it has finished.
-    fn report(&mut self, events: Events, waker: &Waker) -> Option<Plan> {
+    fn report(&mut self, events: Events, waker: &Waker) -> Option<NextIo> {
         let now = now();
-        let plan = self.shared.update(|machine| {
+        let next_io = self.shared.update(|machine| {
             machine.set_time(now);
             if events.read {
-                machine.heard();
+                machine.on_bytes_read();
             }
             machine.wrote(events.written);
             if mem::take(&mut self.input.has_dropped_a_buffer) {
@@ -133,14 +133,14 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
             let lets_others_run = machine.wake_senders() || (events.read && self.input.is_busy());
             let read = self.input_end.is_none() && machine.wants_input();
             let tick = machine.next_tick().into_iter().chain(expiry).min();
-            (!machine.try_finish()).then_some(Plan { read, tick, lets_others_run })
+            (!machine.try_finish()).then_some(NextIo { read, tick, lets_others_run })
         })?;
         let was_busy = self.input.has_buffers();
-        let tick = plan.tick.into_iter().chain(self.input.trim(now)).min();
+        let tick = next_io.tick.into_iter().chain(self.input.trim(now)).min();
         if was_busy && !self.input.has_buffers() {
             self.shared.update(Machine::copy_out);
         }
-        Some(Plan { tick, ..plan })
+        Some(NextIo { tick, ..next_io })
     }
 
     /// Returns whether anything came, if only the end.

@@ -74,14 +74,14 @@ impl Shared {
 
     /// Runs `send` once a frame of `size` may be queued, or none ever will be.
     #[inline]
-    pub(crate) fn in_turn<R>(
+    pub(crate) fn when_sendable<R>(
         &self,
         size: usize,
         mut send: impl FnMut(&mut Machine) -> R,
     ) -> impl Future<Output = R> {
-        let mut place = Place { shared: self, ticket: None };
+        let mut guard = SendQueueGuard { shared: self, ticket: None };
         poll_fn(move |cx| {
-            let Place { shared, ticket } = &mut place;
+            let SendQueueGuard { shared, ticket } = &mut guard;
             shared.update(|machine| {
                 *ticket = machine.wait_to_send(*ticket, size, cx.waker());
                 if ticket.is_some() { Poll::Pending } else { Poll::Ready(send(machine)) }
@@ -108,18 +108,18 @@ impl Shared {
     }
 
     pub(crate) async fn flush(&self) -> Result<(), ConnectionError> {
-        let position = self.update(|machine| machine.promised);
+        let position = self.update(|machine| machine.sent_up_to);
         self.wait(&self.flushed, |machine| machine.flushed_to(position)).await
     }
 }
 
 /// A sender's place in the queue, which it gives up if it is cancelled.
-struct Place<'a> {
+struct SendQueueGuard<'a> {
     shared: &'a Shared,
     ticket: Option<Ticket>,
 }
 
-impl Drop for Place<'_> {
+impl Drop for SendQueueGuard<'_> {
     #[inline]
     fn drop(&mut self) {
         if let Some(ticket) = self.ticket {

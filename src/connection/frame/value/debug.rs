@@ -1,14 +1,19 @@
 use std::fmt::{self, Debug};
 
 use super::{Array, Value};
-use crate::connection::frame::cut::Cut;
+use crate::connection::frame::truncated::TruncatedDebug;
 
 impl Debug for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (name, value): (_, &dyn Debug) = match self {
             Self::Null => return f.write_str("Null"),
             Self::Described(descriptor, value) => {
-                return write!(f, "Described({:?}, {:?})", Cut(descriptor), Cut(value));
+                return write!(
+                    f,
+                    "Described({:?}, {:?})",
+                    TruncatedDebug(descriptor),
+                    TruncatedDebug(value)
+                );
             }
             Self::Boolean(value) => ("Boolean", value),
             Self::Ubyte(value) => ("Ubyte", value),
@@ -34,7 +39,7 @@ impl Debug for Value {
             Self::Map(value) => ("Map", value),
             Self::Array(value) => ("Array", value),
         };
-        f.debug_tuple(name).field(&Cut(value)).finish()
+        f.debug_tuple(name).field(&TruncatedDebug(value)).finish()
     }
 }
 
@@ -42,8 +47,8 @@ impl Debug for Array {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Array")
             .field("code", &self.code)
-            .field("descriptors", &Cut(&self.descriptors))
-            .field("items", &Cut(&self.items))
+            .field("descriptors", &TruncatedDebug(&self.descriptors))
+            .field("items", &TruncatedDebug(&self.items))
             .finish()
     }
 }

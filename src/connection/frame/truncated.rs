@@ -5,20 +5,20 @@ use std::fmt::{self, Debug, Write};
 const MAX_BYTES: usize = 400;
 
 /// Shows the beginning of a value's `Debug`, which has escaped its text already.
-pub(crate) struct Cut<T>(pub(crate) T);
+pub(crate) struct TruncatedDebug<T>(pub(crate) T);
 
-impl<T: Debug> Debug for Cut<T> {
+impl<T: Debug> Debug for TruncatedDebug<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut start = Start(String::new());
+        let mut start = BoundedWriter(String::new());
         let ending = if write!(start, "{:?}", self.0).is_ok() { "" } else { "..." };
         write!(f, "{}{ending}", start.0)
     }
 }
 
 /// Fails once it is full, which stops the formatting.
-struct Start(String);
+struct BoundedWriter(String);
 
-impl Write for Start {
+impl Write for BoundedWriter {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         for c in text.chars() {
             if self.0.len() >= MAX_BYTES {
