@@ -93,8 +93,8 @@ impl Clients {
     /// Starts a graceful stop: closes the port now, and gives the logins under way `limit` to finish.
     ///
     /// To await the stop, keep taking clients. The stream ends, and [`accept`](Self::accept) fails,
-    /// as soon as no login is left. A login that overruns `limit` is reported to
-    /// [`on_failure`](Listener::on_failure), and its client is told to retry if the protocol allows.
+    /// as soon as no login is left. A client that overruns `limit` is dropped. If it had chosen a
+    /// mechanism, it is told to retry, and is reported to [`on_failure`](Listener::on_failure).
     /// Connections that you have taken are not affected, and can still renew their secrets.
     ///
     /// ```
@@ -143,6 +143,7 @@ impl Clients {
 impl Drop for Clients {
     fn drop(&mut self) {
         self.port.close();
+        self.logged_in.close();
         self.port.stop_logins.cancel();
     }
 }
@@ -169,12 +170,15 @@ impl Port {
                     let mut login = pin!(steps::serve(&incoming, tcp, peer));
                     stop.run_until_cancelled(login.as_mut()).await.unwrap_or_else(|| {
                         incoming.stop();
-                        login.now_or_never().flatten()
+                        // One more poll reports the failure. After a drop, nobody wants the report.
+                        (!queue.is_closed()).then(|| login.now_or_never().flatten())?
                     })
                 };
                 if let Some(client) = client {
+                    let slot = incoming.finish();
+                    slot.gate().count(|counters| counters.admitted += 1);
                     // This fails only if `Clients` has been dropped, which drops the client too.
-                    let _ = queue.send((client, incoming.finish()));
+                    let _ = queue.send((client, slot));
                 }
             });
         }

@@ -22,8 +22,6 @@ pub(super) struct Gate {
     state: Mutex<State>,
     /// Wakes the accept loop while it waits for a free slot.
     changed: Notify,
-    /// Tells the timer task when to call `handle_timeout`.
-    next_timeout: watch::Sender<Option<Instant>>,
 }
 
 struct State {
@@ -31,16 +29,18 @@ struct State {
     wakers: BTreeMap<Id, Waker>,
     /// Only the running totals are kept here. The other counters come from `admission`.
     totals: Counters,
+    /// Tells the timer task when to call `handle_timeout`.
+    next_timeout: watch::Sender<Option<Instant>>,
 }
 
 impl Gate {
     /// Also spawns the timer task, which lives as long as the gate. Open connections need that task
     /// for their renewals after the port has closed.
     pub(super) fn start(limits: Limits) -> Arc<Self> {
-        let admission = Admission::new(limits);
-        let state = State { admission, wakers: BTreeMap::new(), totals: Counters::default() };
-        let (next_timeout, timeouts) = watch::channel(None);
-        let gate = Arc::new(Self { state: state.into(), changed: Notify::new(), next_timeout });
+        let (admission, (next_timeout, timeouts)) = (Admission::new(limits), watch::channel(None));
+        let state =
+            State { admission, wakers: BTreeMap::new(), totals: Counters::default(), next_timeout };
+        let gate = Arc::new(Self { state: state.into(), changed: Notify::new() });
         tokio::spawn(run_timers(Arc::downgrade(&gate), timeouts));
         gate
     }
@@ -77,7 +77,7 @@ impl Gate {
         caller: Option<Id>,
         change: impl FnOnce(&mut Admission, Instant) -> R,
     ) -> R {
-        let State { admission, wakers, .. } = &mut *self.lock();
+        let State { admission, wakers, next_timeout, .. } = &mut *self.lock();
         let timeout = admission.next_timeout();
         let result = change(admission, Instant::now());
         for id in admission.drain_moved() {
@@ -88,7 +88,7 @@ impl Gate {
             }
         }
         if admission.next_timeout() != timeout {
-            self.next_timeout.send_replace(admission.next_timeout());
+            next_timeout.send_replace(admission.next_timeout());
         }
         result
     }
@@ -168,7 +168,6 @@ impl Slot {
 
     pub(super) fn note_login(&self, proven_name: Option<&str>) {
         self.update(|admission, id, now| admission.note_login(id, proven_name, now));
-        self.gate.count(|counters| counters.admitted += 1);
     }
 
     pub(super) fn gate(&self) -> &Arc<Gate> {

@@ -127,7 +127,8 @@ impl Incoming {
         let result = self.check_result(error);
         self.slot.end_check(result);
         let tried_to_log_in = mechanism.is_some() || matches!(error, Error::NotOffered { .. });
-        if said_nothing(error) || (link.is_balancers_own() && !tried_to_log_in) {
+        let is_routine = link.is_balancers_own() || matches!(error, Error::ListenerClosed);
+        if said_nothing(error) || (is_routine && !tried_to_log_in) {
             return;
         }
         self.slot.gate().count(|counters| {
@@ -152,7 +153,7 @@ impl Incoming {
             }
             // A check that panics on a wrong password must not make guessing free.
             Error::Panicked => CheckResult::Refused,
-            // Nor must a guess sent so late that only a quick success could be answered in time.
+            // A guesser could send its password so late that a slow refusal always times out.
             Error::Timeout { .. } if self.is_check_late.load(Relaxed) => CheckResult::Refused,
             Error::Timeout { .. } => CheckResult::Unanswered,
             _ => CheckResult::NotRefused,
@@ -207,8 +208,8 @@ impl ServerHooks for ListenerHooks<'_> {
         }
     }
 
-    /// A check of tokens may ignore the claimed name. That name must not earn a pass, or the holder
-    /// of one token could guess any user's password unthrottled.
+    /// A check that accepts JWTs may ignore the claimed name. That name must not earn a pass, or the
+    /// holder of one JWT could guess any user's password unthrottled.
     fn note_identity(&self, identity: &Identity) {
         self.note_user(|| identity.user().map(Into::into));
         let is_proven = self.incoming.user.get().map(|name| &**name) == identity.user();

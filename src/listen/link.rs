@@ -44,7 +44,7 @@ pub struct Link {
 struct Balancer {
     address: SocketAddr,
     /// The header names no client (`LOCAL`): a health check, or HAProxy's client on a Unix socket.
-    is_the_client: bool,
+    is_local: bool,
     /// The header has an SSL field.
     reports_tls: bool,
 }
@@ -64,8 +64,8 @@ impl Link {
 
     /// Adds the contents of a balancer's PROXY header.
     pub(super) fn with_header(mut self, header: ProxyHeader, trust_certificate: bool) -> Self {
-        let (is_the_client, reports_tls) = (header.local, header.tls.is_some());
-        self.balancer = Some(Balancer { address: self.address, is_the_client, reports_tls });
+        let (is_local, reports_tls) = (header.local, header.tls.is_some());
+        self.balancer = Some(Balancer { address: self.address, is_local, reports_tls });
         self.address = header.client.map_or(self.address, canonical);
         self.server_name = header.server_name;
         if let Some(tls) = header.tls {
@@ -125,7 +125,7 @@ impl Link {
     }
 
     pub(super) fn is_balancers_own(&self) -> bool {
-        self.balancer.is_some_and(|balancer| balancer.is_the_client)
+        self.balancer.is_some_and(|balancer| balancer.is_local)
     }
 
     /// The client's real address: the one in a balancer's PROXY header, if there is one.

@@ -224,8 +224,8 @@ impl Listener {
 
     /// Sets the deadline for each client, from its connecting to its login. The default is 30 s.
     ///
-    /// A queued or throttled client is turned away after three quarters of this time, because its
-    /// credential check might not finish in the rest.
+    /// A client that is still queued or throttled after three quarters of this time is turned away,
+    /// because its credential check might not finish in the rest.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
@@ -267,8 +267,8 @@ impl Listener {
         self
     }
 
-    /// Limits guessing: over time, one address gets five wrong passwords checked per `delay`. No
-    /// single refusal makes the address's next check wait longer than `delay`.
+    /// Limits guessing: over time, one address gets five wrong passwords checked per `delay`. Further
+    /// checks from that address wait in line.
     ///
     /// The default is 2 s, and zero switches the throttle off. A `delay` above half the
     /// [`timeout`](Self::timeout) counts as that half. The manual's page on the listener has the rules.

@@ -1,6 +1,6 @@
 //! Applies the listener's limits and reports to `update-secret`, as they apply to a login.
 
-use std::{future::poll_fn, pin::pin, sync::Arc};
+use std::{future::poll_fn, sync::Arc};
 
 use super::{
     Link, Listener,
@@ -32,13 +32,18 @@ impl RenewalHooks for Renewals {
                 poll_fn(|cx| hooks.poll_begin_check(cx)).await;
                 Ok(())
             };
-            let mut steps = pin!(async {
+            let mut steps = Box::pin(async {
                 Error::unless_late(Step::Admission, incoming.admission_deadline, permit).await?;
                 Error::unless_late(Step::Mechanism, incoming.deadline, check).await
             });
             let result = poll_fn(|cx| hooks.poll_steps(cx, steps.as_mut())).await;
+            drop(steps);
             match &result {
-                Ok(_) => hooks.check_passed(),
+                Ok(identity) => {
+                    hooks.note_identity(identity);
+                    hooks.check_passed();
+                    incoming.finish();
+                }
                 Err(error) => hooks.failed(Some(login.mechanism()), error),
             }
             result

@@ -183,7 +183,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
                 Reply::Challenge(data)
                     if data.is_empty()
                         && chosen.properties.is_single_message()
-                        && Box::pin(self.may_not_await_response()).await =>
+                        && Box::pin(self.may_not_await_response()).await? =>
                 {
                     return Err(Error::NotPipelinable { mechanism: chosen.name.clone() });
                 }
@@ -203,10 +203,12 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
     /// Artemis answers a pipelined EXTERNAL with an empty challenge, sends its outcome without waiting,
     /// and would read our response as the AMQP header. A redial can simply start again unpipelined.
     /// Any other pipelined login watches for that outcome for a moment.
-    async fn may_not_await_response(&mut self) -> bool {
-        self.connector.is_pipelined_redial()
-            || matches!(self.flight, Flight::Init)
-                && tokio::time::timeout(LINGER, self.driver.next()).await.is_ok()
+    async fn may_not_await_response(&mut self) -> Result<bool, Error> {
+        if self.connector.is_pipelined_redial() || !matches!(self.flight, Flight::Init) {
+            return Ok(self.connector.is_pipelined_redial());
+        }
+        let next = tokio::time::timeout(LINGER, self.driver.next()).await;
+        Ok(next.ok().transpose()?.is_some())
     }
 
     fn queue(

@@ -250,3 +250,12 @@ async fn a_pipelined_login_that_gets_no_header_doubts_the_port() {
     let connector = SaslConnector::new(Plain::new("a", "b")).pipeline(true);
     assert_says(connector.connect(near).await.unwrap_err(), "may expect TLS");
 }
+
+#[tokio::test]
+async fn a_hang_up_behind_an_empty_challenge_is_still_a_hang_up() {
+    let (near, mut far) = duplex(4096);
+    far.write_all(&[EXTERNAL_OFFER, EMPTY_CHALLENGE].concat()).await.unwrap();
+    far.shutdown().await.unwrap();
+    let error = SaslConnector::new(External::new()).pipeline(true).connect(near).await.unwrap_err();
+    assert!(matches!(error, Error::HungUp { .. }), "{error}");
+}

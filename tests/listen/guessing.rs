@@ -129,11 +129,12 @@ async fn unanswered_checks_throttle_until_the_next_login_unless_the_client_sent_
         skip(PAUSE).await;
 
         for _ in 0..20 {
-            clients.push(server.sent(2, &[HEADER, &init("bobby", "secret")]).await);
+            clients.push(server.sent(2, &[HEADER, INIT]).await);
         }
         server.until(|counters| (counters.checking, counters.throttled) == (5, 15)).await;
         directory.answers.add_permits(1);
-        let checking = if throttled_after_login { 5 } else { 19 };
+        // If the address stays throttled, the login has freed a token and earned a pass.
+        let checking = if throttled_after_login { 6 } else { 19 };
         server.until(|counters| (counters.admitted, counters.checking) == (1, checking)).await;
     }
 }
@@ -182,6 +183,14 @@ async fn a_renewal_does_not_wait_behind_stale_neighbours() {
     login.renew("secret").await.unwrap();
     login.renew("secret").await.unwrap();
     assert_eq!(server.counters().throttled, 0);
+
+    // Each success lets one more renewal run at once.
+    for mut login in [login.clone(), login.clone(), login] {
+        tokio::spawn(async move { login.renew("secret").await });
+    }
+    server.until(|counters| (counters.checking, counters.throttled) == (1, 2)).await;
+    directory.answers.add_permits(1);
+    server.until(|counters| (counters.checking, counters.admitted) == (2, 1)).await;
 }
 
 #[tokio::test]

@@ -60,9 +60,11 @@ async fn a_login_that_overruns_the_limit_is_reported_and_told_to_retry() {
     assert!(server.failures.is_empty());
     skip(MINUTE / 6).await;
     server.clients.accept().await.unwrap_err();
-    for _ in 0..2 {
-        assert_says(server.failure().await, "the listener closed before the client had logged in");
-    }
+    assert_says(
+        server.failure().await,
+        "alice: the listener closed before the client had logged in",
+    );
+    assert!(server.failures.is_empty(), "the silent client is reported");
     let error = checked.await.unwrap().unwrap_err();
     assert!(
         matches!(&error, Error::Refused(no) if no.code() == Some(SaslCode::SYS_TEMP)),
@@ -89,4 +91,15 @@ async fn throttled_renewals_outlive_the_listener_and_no_task_outlives_them() {
         }
     };
     tokio::time::timeout(MINUTE / 3, ended).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_drop_reports_nothing_and_a_monitor_can_be_read_across_a_panic() {
+    let server = Server::start(Directory::new(0).0).await;
+    let checked = tokio::spawn(log_in(server.connect_from(1).await, "secret"));
+    server.until(|counters| counters.checking == 1).await;
+    let monitor = server.clients.monitor();
+    drop(server);
+    assert!(matches!(checked.await.unwrap(), Err(Error::HungUp { .. })));
+    assert_eq!(std::panic::catch_unwind(|| monitor.counters().failed).unwrap(), 0);
 }

@@ -162,6 +162,7 @@ const NEW_KEY: &str = r#"
 openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=Fleet -keyout old.key -out old.pem
 openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=Fleet -keyout new.key -out new.pem
 cat old.pem new.pem > both.pem
+day=0
 for ca in old new; do
     signed $ca-kept $ca $host; signed $ca-gone $ca $host
     touch $ca.index; echo 01 > $ca.number
@@ -170,17 +171,18 @@ for ca in old new; do
     as="openssl ca -config ca.cnf -cert $ca.pem -keyfile $ca.key"
     $as -gencrl -crldays 1 -crl_lastupdate 200101000000Z -out $ca-early.crl
     $as -revoke $ca-gone.pem
-    $as -gencrl -crldays 1 -out $ca-bare.crl
+    $as -gencrl -crldays 1 -crl_lastupdate 22010$((day += 1))000000Z -out $ca-bare.crl
     $as -gencrl -crldays 1 -crlexts named -out $ca.crl
 done
+for day in $(seq 10 29); do $as -gencrl -crldays 1 -crl_lastupdate 2101${day}000000Z; done > new-daily.crl
 "#;
 
 #[tokio::test]
 async fn a_ca_with_a_new_key_under_its_old_name_has_a_list_for_each_key() {
     let folder = Folder::new("new-key", NEW_KEY);
-    let early = ["old-early.crl", "new-early.crl"];
+    let older = ["old-early.crl", "new-early.crl", "new-daily.crl"];
     for files in [["old.crl", "new.crl"], ["old-bare.crl", "new-bare.crl"]] {
-        let lists = lists(&folder, &[early, files].concat());
+        let lists = lists(&folder, &[&older[..], &files].concat());
         for name in ["old-kept", "new-kept", "old-gone", "new-gone"] {
             let refusal = name.ends_with("gone").then_some("has been revoked");
             let pair = Pair::new(&folder, name, "both.pem").await;
@@ -193,4 +195,11 @@ async fn a_ca_with_a_new_key_under_its_old_name_has_a_list_for_each_key() {
             );
         }
     }
+
+    // Its issuer's list is not the newest under that name, and rustls never checks one of the roots.
+    let pair = Pair::new(&folder, "old-gone", "old-gone.pem").await;
+    let careful = pair
+        .dialer
+        .revocation_lists(lists(&folder, &["old-early.crl", "old-bare.crl", "new-bare.crl"]));
+    assert_verdict(careful.connect().await.map(drop).map_err(|e| e.to_string()), Some("revoked"));
 }

@@ -3,11 +3,11 @@
 //! 1. A client counts against `max_pending` from `enter` to `leave`. It also counts against
 //!    `max_pending_per_source`, unless it is queued for that limit.
 //! 2. A client that is being checked, or has logged in, is never evicted.
-//! 3. A client that we wait for is evicted only after its grace period, and only for a waiting one.
-//! 4. No client waits for a slot that an idle client holds, and no new connection waits for the
-//!    slot of a queued or throttled client. Idle clients are evicted first.
+//! 3. An idle client is evicted only after its grace period, and only if another client needs its slot.
+//! 4. If a client needs a slot, idle clients are evicted first. At `max_pending`, queued and
+//!    throttled clients are evicted next.
 //! 5. A check waits only while its address is throttled and has no token, and its name has no pass.
-//!    Refusals never outrun the tokens by more than one burst, plus one for each login.
+//!    An address gets at most one refusal per token, plus one burst, plus one for each login.
 //! 6. A shortage of descriptors lowers `max_pending` once in `SHORTAGE`, not below `MIN_CAP`.
 //! 7. Good clients make progress, even if they are far away, have stale neighbours, or follow an
 //!    outage of the directory.
@@ -37,7 +37,7 @@ pub(super) use roster::{Id, Stage};
 
 /// How long `max_pending` stays lowered after we have run out of descriptors.
 const SHORTAGE: Duration = Duration::from_secs(10);
-/// So few clients cannot be the cause of a shortage.
+/// The lowest that a shortage sets `max_pending`. Fewer clients cannot be its cause.
 const MIN_CAP: usize = 32;
 
 #[derive(Clone, Copy, Debug)]
@@ -75,7 +75,7 @@ pub(super) struct Admission {
     clients: BTreeMap<Id, Client>,
     all: Roster,
     addresses: BTreeMap<AddressKey, AddressState>,
-    /// When a grace period or a wait for a token next ends, for each address that needs to know.
+    /// When each address with queued or throttled clients can next advance one of them.
     timers: BTreeSet<(Instant, AddressKey)>,
     throttle: Throttle,
     /// The lowered `max_pending`, and until when it applies.
@@ -197,13 +197,11 @@ impl Admission {
         }
     }
 
-    /// Notes a login, which earns a pass for the name whose credentials were proven.
+    /// Notes a login or a renewal, which earns a pass for the name whose credentials were proven.
     pub(super) fn note_login(&mut self, id: Id, name: Option<&str>, now: Instant) {
-        if let Some(address) = self.counted_address(id) {
+        if let Some((address, name)) = self.counted_address(id).zip(name) {
             self.throttle.note_login(address, now);
-            if let Some(name) = name {
-                self.give_pass(address, self.throttle.name_key(address, name));
-            }
+            self.give_pass(address, self.throttle.name_key(address, name));
         }
         self.advance(id, Stage::LoggedIn, now);
     }

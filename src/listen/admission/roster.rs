@@ -11,7 +11,7 @@ pub(in crate::listen) type Id = u64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::listen) enum Stage {
-    /// The client's address is at `max_pending_per_source`. Its grace period runs meanwhile.
+    /// The client's address is at `max_pending_per_source`. The client's grace period runs on.
     Queued { until: Instant },
     /// We wait for the client to send or read. It counts as idle from `until` on.
     AwaitingPeer { until: Instant },

@@ -1,6 +1,6 @@
 //! Limits password guessing, with a token bucket for each client address.
 //!
-//! Each refusal throttles its address for one more token's worth of time. A check of a throttled
+//! Each refusal throttles its address for one more `interval`. A check of a throttled
 //! address takes a token, and gives the token back if the credentials were not refused. A login
 //! earns its user name a pass, which stands in for a token.
 

@@ -14,6 +14,7 @@ use crate::{
 };
 
 const AUTHORITY_KEY: &[u8] = rfc5280::ID_CE_AUTHORITY_KEY_IDENTIFIER.as_bytes();
+const DISTRIBUTION_POINT: &[u8] = rfc5280::ID_CE_ISSUING_DISTRIBUTION_POINT.as_bytes();
 
 /// When the list was issued, since 1970.
 pub(super) fn issued(list: &[u8]) -> Result<Duration, &'static str> {
@@ -30,11 +31,21 @@ pub(super) fn issued(list: &[u8]) -> Result<Duration, &'static str> {
     Ok(Time::from_der(this_update.whole).map_err(|_| DAMAGED)?.to_unix_duration())
 }
 
-/// The name of a list's issuer, and the identifier of its signing key if the list gives one.
-fn signer(list: &[u8]) -> Option<(&[u8], Option<&[u8]>)> {
+/// Which certificates a list speaks for.
+#[derive(Clone, Copy, PartialEq)]
+struct Scope<'a> {
+    issuer: &'a [u8],
+    /// Tells apart several lists of one issuer, such as one for CAs and one for users.
+    distribution_point: Option<&'a [u8]>,
+}
+
+/// Returns the scope of a list, and the identifier of its signing key if the list gives one.
+fn scope_and_key(list: &[u8]) -> Option<(Scope<'_>, Option<&[u8]>)> {
     let fields = fields(list)?;
-    let extensions = fields.iter().find(|field| field.tag == FIELD_0)?;
-    Some((fields.get(2)?.whole, find_extension(extensions.value, AUTHORITY_KEY).and_then(key_id)))
+    let extensions = fields.iter().find(|field| field.tag == FIELD_0)?.value;
+    let distribution_point = find_extension(extensions, DISTRIBUTION_POINT);
+    let scope = Scope { issuer: fields.get(2)?.whole, distribution_point };
+    Some((scope, find_extension(extensions, AUTHORITY_KEY).and_then(key_id)))
 }
 
 fn fields(list: &[u8]) -> Option<Vec<Element<'_>>> {
@@ -46,48 +57,57 @@ fn key_id(extension: &[u8]) -> Option<&[u8]> {
     Element::each(Element::only(extension)?.value).find(|it| it.tag == 0x80).map(|it| it.value)
 }
 
-/// Whether the newest list of the certificate's issuer names it. No signature is checked.
+/// Whether any list of the certificate's issuer names it. No signature is checked.
 pub(super) fn is_revoked(lists: &[CertificateRevocationListDer<'_>], own: &Outline<'_>) -> bool {
     let own_key = own.extension(AUTHORITY_KEY).and_then(key_id);
-    let of_issuer = lists.iter().find(|list| {
-        signer(list).is_some_and(|(name, key)| {
-            name == own.issuer && key.zip(own_key).is_none_or(|(key, own_key)| key == own_key)
+    let of_issuer = lists.iter().filter(|list| {
+        scope_and_key(list).is_some_and(|(scope, key)| {
+            scope.issuer == own.issuer && key.zip(own_key).is_none_or(|(key, own)| key == own)
         })
     });
-    let mut fields = of_issuer.and_then(|list| fields(list)).into_iter().flatten().skip(3);
-    fields.find(|it| it.tag == SEQUENCE).is_some_and(|entries| {
-        Element::each(entries.value).any(|entry| entry.value.starts_with(own.serial))
-    })
+    of_issuer
+        .filter_map(|list| fields(list)?.into_iter().skip(3).find(|it| it.tag == SEQUENCE))
+        .flat_map(|entries| Element::each(entries.value))
+        .any(|entry| entry.value.starts_with(own.serial))
 }
 
-/// Returns the orders in which to try `lists`, starting with the order given.
+/// Returns the sets of lists to try, each with one list for each scope. `lists` is newest first, and
+/// the first set has the newest lists.
 ///
-/// rustls consults only the first list that has the issuer's name. If a CA has a new key under its
-/// old name, the lists of each key must therefore come first in some order.
-pub(super) fn orders(
+/// rustls consults only one list for a certificate, and picks it by the issuer's name. If a CA has a
+/// new key under its old name, each key's list must therefore be in some set. Beyond
+/// `MAX_COMBINATIONS`, an older key is combined only with the newest lists of the other CAs.
+pub(super) fn alternatives(
     lists: &[CertificateRevocationListDer<'static>],
 ) -> Vec<Vec<CertificateRevocationListDer<'static>>> {
-    const MAX_ORDERS: usize = 8;
+    const MAX_COMBINATIONS: usize = 16;
 
-    let mut orders = vec![lists.to_vec()];
-    for (index, list) in lists.iter().enumerate() {
-        let Some((name, key)) = signer(list) else { continue };
-        let earlier = || lists[..index].iter().filter_map(|list| signer(list));
-        let is_same_key = key.is_some() && earlier().any(|other| other == (name, key));
-        if is_same_key || earlier().all(|(other, _)| other != name) {
-            continue;
+    let (mut sets, mut scopes, mut seen) = (vec![Vec::new()], Vec::new(), Vec::new());
+    for list in lists {
+        let Some((scope, key)) = scope_and_key(list) else { continue };
+        match scopes.iter().position(|other| *other == scope) {
+            None => {
+                scopes.push(scope);
+                sets.iter_mut().for_each(|set| set.push(list.clone()));
+            }
+            Some(_) if key.is_some() && seen.contains(&(scope, key)) => {}
+            Some(at) => {
+                let count = if sets.len() < MAX_COMBINATIONS { sets.len() } else { 1 };
+                for index in 0..count {
+                    let mut set = sets[index].clone();
+                    if set[at] == sets[0][at] {
+                        set[at] = list.clone();
+                        sets.push(set);
+                    }
+                }
+            }
         }
-        for index in 0..orders.len().min(MAX_ORDERS - orders.len()) {
-            let mut order = orders[index].clone();
-            order
-                .sort_by_key(|it| it != list && (key.is_none() || signer(it) != Some((name, key))));
-            orders.push(order);
-        }
+        seen.push((scope, key));
     }
-    orders
+    sets
 }
 
-/// rustls goes by the first list of an issuer, so an old one must not stand before a new one.
+/// Checks that each list can be read, and sorts the lists by their date, newest first.
 pub(super) fn newest_first(
     mut lists: Vec<CertificateRevocationListDer<'static>>,
 ) -> Result<Vec<CertificateRevocationListDer<'static>>, Error> {
@@ -97,7 +117,7 @@ pub(super) fn newest_first(
     for list in &lists {
         issued(list).map_err(|why| Error::invalid("revocation list", why))?;
     }
-    // Within one second, the one that has grown is the later.
+    // Of two lists from the same second, the longer is taken for the newer.
     lists.sort_by_cached_key(|list| Reverse((issued(list), list.len())));
     Ok(lists)
 }

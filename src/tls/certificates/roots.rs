@@ -24,7 +24,7 @@ use x509_cert::{
     ext::pkix::ExtendedKeyUsage,
 };
 
-use super::revocation::{is_revoked, newest_first, orders};
+use super::revocation::{alternatives, is_revoked, newest_first};
 use crate::{
     Error,
     tls::{acceptor::Rejected, asn1::Outline, context::describe},
@@ -107,8 +107,10 @@ impl Roots {
             builder = builder.allow_unauthenticated();
         }
         let build = |lists| builder.clone().with_crls(lists).build().map_err(unusable);
-        let inner =
-            orders(&self.revocation_lists).into_iter().map(build).collect::<Result<_, _>>()?;
+        let inner = alternatives(&self.revocation_lists)
+            .into_iter()
+            .map(build)
+            .collect::<Result<_, _>>()?;
         Ok(ClientVerifier { roots: self, inner, rejected: Rejected::default() })
     }
 
@@ -199,7 +201,7 @@ fn unusable(error: VerifierBuilderError) -> Error {
 #[derive(Clone, Debug)]
 pub(in crate::tls) struct ClientVerifier {
     pub(super) roots: Roots,
-    /// One verifier for each of the `orders` of the revocation lists. There is at least one.
+    /// One verifier for each of the `alternatives` of the revocation lists. There is at least one.
     inner: Arc<[Arc<dyn ClientCertVerifier>]>,
     rejected: Rejected,
 }
@@ -298,8 +300,10 @@ mod of_servers {
         ) -> Result<Arc<dyn ServerCertVerifier>, Error> {
             let builder = WebPkiServerVerifier::builder_with_provider(self.store.clone(), provider);
             let build = |lists| builder.clone().with_crls(lists).build().map_err(unusable);
-            let inner =
-                orders(&self.revocation_lists).into_iter().map(build).collect::<Result<_, _>>()?;
+            let inner = alternatives(&self.revocation_lists)
+                .into_iter()
+                .map(build)
+                .collect::<Result<_, _>>()?;
             Ok(Arc::new(ServerVerifier { roots: self, inner }))
         }
     }
