@@ -1,19 +1,21 @@
 //! Lets clients log in, and relays their sessions to a broker, as the user in its address.
 //!
 //! Usage: `gateway HOST:PORT UPSTREAM_URL [--tls CERT_FILE KEY_FILE] [USER:PASSWORD...]`.
-//! With no user, anyone may come.
+//! With no user, anyone may log in. On SIGTERM the gateway passes on the frames that it holds, closes
+//! every connection, and exits.
 
-use std::{env, error::Error, io, sync::Arc, time::Duration};
+use std::{env, error::Error, io, pin::pin, sync::Arc, time::Duration};
 
 use amqp_sasl::{
     SaslAcceptor,
-    connection::{ConnectionError, ConnectionOptions, ErrorCondition, relay},
-    dial::Dialer,
+    connection::{ConnectionError, ConnectionOptions, ErrorCondition, relay_until},
+    dial::{CancellationToken, Dialer, Url},
     listen::{Client, Listener},
     mechanism::{AnonymousServer, UserStore},
     tls::{CertificateLoader, ClientCertificates, TlsAcceptor},
 };
-use tokio::net::TcpListener;
+use futures::FutureExt;
+use tokio::{net::TcpListener, signal, task::JoinSet};
 
 const USAGE: &str =
     "usage: gateway HOST:PORT UPSTREAM_URL [--tls CERT_FILE KEY_FILE] [USER:PASSWORD...]";
@@ -45,40 +47,95 @@ async fn main() -> Result<(), Box<dyn Error>> {
         listener =
             listener.tls(TlsAcceptor::with_certificate(chain, key, ClientCertificates::NotAsked)?);
     }
-    let dialer = Arc::new(Dialer::new(upstream.parse()?));
+    let upstream: Url = upstream.parse()?;
+    let gateway = Arc::new(Gateway {
+        virtual_host: upstream.virtual_host().unwrap_or("/").into(),
+        dialer: Dialer::new(upstream),
+        stop: CancellationToken::new(),
+    });
 
-    let tcp = TcpListener::bind(address).await?;
+    let (tcp, mut signal) = (TcpListener::bind(address).await?, pin!(stop_signal()?));
     println!("listening on {}", tcp.local_addr()?);
-    let mut clients = listener.listen(tcp);
+    let (mut clients, mut tasks) = (listener.listen(tcp), JoinSet::new());
     loop {
-        let (client, dialer) = (clients.accept().await?, dialer.clone());
-        tokio::spawn(async move {
-            let peer = client.address();
-            if let Err(error) = serve(client, &dialer).await {
-                tracing::warn!(%peer, %error);
+        tokio::select! {
+            client = clients.accept() => {
+                let Ok(client) = client else { break };
+                let (peer, gateway) = (client.address(), gateway.clone());
+                tasks.spawn(async move {
+                    if let Err(error) = gateway.serve(client).await {
+                        tracing::warn!(%peer, %error);
+                    }
+                });
             }
-        });
+            Some(_) = tasks.join_next() => {}
+            () = &mut signal, if !gateway.stop.is_cancelled() => {
+                gateway.stop.cancel();
+                clients.close(Duration::ZERO);
+            }
+        }
+    }
+    tasks.join_all().await;
+    Ok(())
+}
+
+#[cfg(unix)]
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let mut terminate = signal::unix::signal(signal::unix::SignalKind::terminate())?;
+    Ok(async move { _ = terminate.recv().await })
+}
+
+#[cfg(not(unix))]
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    Ok(async { _ = signal::ctrl_c().await })
+}
+
+struct Gateway {
+    dialer: Dialer,
+    /// The virtual host that the dialer opens.
+    virtual_host: String,
+    stop: CancellationToken,
+}
+
+impl Gateway {
+    async fn serve(&self, client: Client) -> Result<(), ConnectionError> {
+        let options = ConnectionOptions::new("gateway").idle_timeout(Duration::from_secs(120));
+        let reading = self.stop.run_until_cancelled(options.read_open(client.into_stream()));
+        let Some(client) = reading.await.transpose()? else { return Ok(()) };
+
+        // A hostname without RabbitMQ's prefix is taken for the gateway's own name.
+        let asked = client.peer_open().hostname().and_then(|name| name.strip_prefix("vhost:"));
+        if asked.is_some_and(|asked| asked != self.virtual_host) {
+            let reason = "the gateway does not serve this virtual host";
+            return client
+                .refuse(ErrorCondition::new("amqp:not-found").with_description(reason))
+                .await;
+        }
+        let as_client = options.clone().mirror(client.peer_open());
+        let upstream = match self.stop.run_until_cancelled(self.dialer.open(&as_client)).await {
+            Some(Ok(upstream)) => upstream,
+            Some(Err(error)) => {
+                client.refuse(condition(&error)).await?;
+                return Err(error);
+            }
+            None => return client.refuse(stopping()).await,
+        };
+        let client = client.answer(&options.mirror(&*upstream.opened().await?))?;
+        relay_until(client, upstream, self.stop.cancelled().map(|()| stopping())).await
     }
 }
 
-async fn serve(client: Client, dialer: &Dialer) -> Result<(), ConnectionError> {
-    let options = ConnectionOptions::new("gateway").idle_timeout(Duration::from_secs(120));
-    let client = options.read_open(client.into_stream()).await?;
-    let upstream = match dialer.open(&options.clone().mirror(client.peer_open())).await {
-        Ok(upstream) => upstream,
-        Err(error) => {
-            client.refuse(condition(&error)).await?;
-            return Err(error);
-        }
-    };
-    let client = client.answer(&options.mirror(&*upstream.opened().await?))?;
-    relay(client, upstream).await
+fn stopping() -> ErrorCondition {
+    ErrorCondition::new("amqp:connection:forced").with_description("the gateway is stopping")
 }
 
-/// The broker's own refusal is passed on. Of any other failure, a client learns only whether to retry.
+/// Passes on the broker's own refusal. Of any other failure, a client learns only whether to retry.
 fn condition(error: &ConnectionError) -> ErrorCondition {
     let condition = match error {
-        ConnectionError::Peer(refusal) => return ErrorCondition::clone(refusal),
+        // A client would follow a redirect, and give the broker its password for the gateway.
+        ConnectionError::Peer(refusal) if refusal.condition() != "amqp:connection:redirect" => {
+            return ErrorCondition::clone(refusal);
+        }
         _ if error.is_retryable() => "amqp:internal-error",
         _ => "amqp:not-allowed",
     };

@@ -51,6 +51,12 @@ impl ProtocolHeader {
         self == Self::AMQP_091 || self == Self([1, 1, 0, 9])
     }
 
+    /// Whether this asks for any version before 1.0, such as 0-8 or 0-9-2.
+    #[cfg(feature = "rustls")]
+    pub(crate) fn is_before_1_0(self) -> bool {
+        matches!(self.0, [0, 0, ..] | [1, 1, ..])
+    }
+
     /// Takes a header off the front of `src`.
     pub(crate) fn decode(src: &mut BytesMut) -> Result<Option<Self>, FrameError> {
         match Preamble::of(src) {

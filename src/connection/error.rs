@@ -7,7 +7,7 @@ use crate::{Error, codec::FrameError, error::hint::After};
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ConnectionError {
-    /// One side has closed the connection, with nothing amiss.
+    /// One side has closed the connection, without an error.
     #[error("the connection is closed")]
     Closed,
     /// The peer closed the connection with an error, which may be a redirect.
@@ -16,8 +16,8 @@ pub enum ConnectionError {
     /// The peer broke a rule, and we closed the connection with this error.
     #[error("the peer broke the protocol, so we closed the connection with {0}")]
     Violation(Arc<ErrorCondition>),
-    /// No byte came for this long, and we closed the connection. If a full queue kept us from
-    /// reading, then none of ours was taken either.
+    /// No byte came for this long, and we closed the connection. If a full queue had paused our
+    /// reading, this means that the peer took none of our bytes either.
     #[error("idle time-out: the peer sent nothing for {0:?}, or nothing moved in either direction")]
     IdleTimeout(Duration),
     /// An I/O error, a hang-up, a wrong header, a time-out, or a pipelined login that failed.
@@ -37,6 +37,10 @@ pub enum ConnectionError {
     /// connection.
     #[error("the credentials have expired")]
     Expired,
+    /// The proxy stopped a [`relay_until`](super::relay_until), and closed both connections with its
+    /// own reason. Every frame that the relay had taken was passed on.
+    #[error("the proxy has stopped the relay")]
+    RelayStopped,
 }
 
 impl ConnectionError {
@@ -74,9 +78,9 @@ impl From<ConnectionError> for io::Error {
     fn from(error: ConnectionError) -> Self {
         let kind = match &error {
             ConnectionError::Closed => io::ErrorKind::NotConnected,
-            ConnectionError::Peer(_) | ConnectionError::FramesDropped => {
-                io::ErrorKind::ConnectionAborted
-            }
+            ConnectionError::Peer(_)
+            | ConnectionError::FramesDropped
+            | ConnectionError::RelayStopped => io::ErrorKind::ConnectionAborted,
             ConnectionError::Violation(_) => io::ErrorKind::InvalidData,
             ConnectionError::IdleTimeout(_) => io::ErrorKind::TimedOut,
             ConnectionError::Transport(error) => error.io_kind(),

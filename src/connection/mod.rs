@@ -14,7 +14,7 @@
 //! # Ok(()) }
 //! ```
 
-// Each uses only those before it.
+// Each module below uses only the modules listed before it.
 mod frame;
 
 mod error;
@@ -33,4 +33,4 @@ pub use frame::{Array, ErrorCondition, Frame, Open, Redirect, Value};
 pub use handle::{Connection, Endpoint, Monitor, PendingConnection};
 pub use machine::State;
 pub use options::ConnectionOptions;
-pub use relay::relay;
+pub use relay::{relay, relay_until};

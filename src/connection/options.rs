@@ -10,6 +10,8 @@ use crate::{
     login::settings::DEFAULT_TIMEOUT,
 };
 
+const QUEUED_BYTES: usize = 4 << 20;
+
 /// Our `open` and our limits. Makes connections in both roles, and can be reused.
 ///
 /// The `open` must fit in 512 bytes. Each way of making a connection fails if it does not, and
@@ -18,14 +20,14 @@ use crate::{
 pub struct ConnectionOptions {
     pub(super) open: Arc<Open>,
     pub(crate) explicitly_set: ExplicitlySet,
-    /// The hostname is one, though it may lack RabbitMQ's prefix.
+    /// The hostname names a virtual host, even if it lacks RabbitMQ's prefix `vhost:`.
     pub(crate) names_virtual_host: bool,
     timeout: Duration,
     heartbeat_ratio: f64,
     min_peer_idle_timeout: Duration,
     queue_size: usize,
     max_queued_bytes: Option<usize>,
-    /// Our open without what `mirror` has added, which makes way for later settings.
+    /// Our open without the additions of `mirror`. Those are removed if a later setting needs the room.
     unmirrored: Option<Box<Open>>,
     strict: bool,
     defer_close: bool,
@@ -33,7 +35,7 @@ pub struct ConnectionOptions {
     pub(super) expiry: Option<SystemTime>,
 }
 
-/// Which settings the user has made, where the value alone does not tell.
+/// Which settings the user has made. The dialer fills in the others from its address.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct ExplicitlySet {
     pub(crate) max_frame_size: bool,
@@ -52,6 +54,8 @@ pub(crate) struct Settings {
     pub(super) min_peer_idle_timeout: Duration,
     pub(super) queue_size: usize,
     pub(super) max_queued_bytes: usize,
+    /// Replaces `max_queued_bytes` once a relay starts.
+    pub(super) max_relayed_bytes: usize,
     pub(super) strict: bool,
     pub(super) defer_close: bool,
     pub(super) tracer: Tracer,
@@ -112,7 +116,8 @@ impl ConnectionOptions {
             heartbeat_ratio: self.heartbeat_ratio,
             min_peer_idle_timeout: self.min_peer_idle_timeout,
             queue_size: self.queue_size,
-            max_queued_bytes: self.max_queued_bytes.unwrap_or(two_queues.max(4 << 20)),
+            max_queued_bytes: self.max_queued_bytes.unwrap_or(two_queues.max(QUEUED_BYTES)),
+            max_relayed_bytes: self.max_queued_bytes.unwrap_or(QUEUED_BYTES),
             strict: self.strict,
             defer_close: self.defer_close,
             tracer: self.tracer,
@@ -142,9 +147,11 @@ impl ConnectionOptions {
     }
 
     /// Asks the peer for a frame at least this often, and closes the connection after twice as
-    /// long without a byte. While a full queue keeps us from reading, it is enough that the peer
-    /// takes our heartbeats. By default, or with zero, a dead peer goes unnoticed until TCP gives
-    /// up, and two sides that both stop reading wait for ever.
+    /// long without a byte. While a full queue has paused reading, each successful write also resets
+    /// the timer.
+    ///
+    /// By default, or with zero, there is no idle time-out. A dead peer then goes unnoticed until TCP
+    /// gives up, and two sides that both stop reading wait for ever.
     #[must_use]
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
         self.explicitly_set.idle_timeout = true;
@@ -172,19 +179,22 @@ impl ConnectionOptions {
         })
     }
 
-    /// Sets how long to wait for the peer's open, and for its close. The default is 30 s. The wait
-    /// for close includes writing what is still queued, and an idle time-out can cut it short.
+    /// Sets how long to wait for the peer's open, and how long a close may go without progress. The
+    /// default is 30 s.
     ///
-    /// It is also how long sessions that nobody accepts may hold up the others, and how long a
-    /// [deferred close](Self::defer_close) waits.
+    /// A close makes progress while our frames are written or the peer's frames arrive. Heartbeats
+    /// do not count. A peer that keeps sending frames in place of its close gets ten times this long.
+    ///
+    /// The same limit applies to sessions that nobody accepts, and to a
+    /// [deferred close](Self::defer_close).
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
     }
 
-    /// Sets after what part of the peer's idle time-out we send an empty frame. The default is 0.5;
-    /// more leaves less room for delay.
+    /// Sets the fraction of the peer's idle time-out after which we send a heartbeat. The default is
+    /// 0.5. A higher ratio leaves less room for network delay.
     ///
     /// # Panics
     ///
@@ -196,8 +206,8 @@ impl ConnectionOptions {
         self
     }
 
-    /// Sets the shortest idle time-out that a peer may ask for. The default is 100 ms; less lets a
-    /// peer keep us busy with heartbeats.
+    /// Sets the shortest idle time-out that a peer may ask for. The default is 100 ms. A lower limit
+    /// lets a peer keep us busy with heartbeats.
     #[must_use]
     pub fn min_peer_idle_timeout(mut self, timeout: Duration) -> Self {
         self.min_peer_idle_timeout = timeout;
@@ -214,7 +224,8 @@ impl ConnectionOptions {
     }
 
     /// Sets how much memory the frames that wait for all endpoints together, or for a relay, may take
-    /// before we stop reading. The default is 4 MiB, or two full queues if that is more.
+    /// before we stop reading. The default is 4 MiB. Without a relay it is raised, if need be, to hold
+    /// two full queues of the largest frames.
     #[must_use]
     pub fn max_queued_bytes(mut self, bytes: usize) -> Self {
         self.max_queued_bytes = Some(bytes);
@@ -222,16 +233,15 @@ impl ConnectionOptions {
     }
 
     /// Sets whether a server holds the client's open to 512 bytes, as the standard does. Off by
-    /// default, when it may be as large as our [`max_frame_size`](Self::max_frame_size): those of
-    /// Azure's clients can exceed 512 bytes.
+    /// default, because Azure's clients send larger opens. The limit is then our
+    /// [`max_frame_size`](Self::max_frame_size).
     #[must_use]
     pub fn strict(mut self, strict: bool) -> Self {
         self.strict = strict;
         self
     }
 
-    /// Sets whether the peer's close waits for your answer. Off by default, when it is answered at
-    /// once.
+    /// Sets whether the peer's close waits for your answer. By default we answer it at once.
     ///
     /// When on, endpoints can still send after `recv` and `accept` have reported the close, and so
     /// answer the frames that came ahead of it. Our close goes out when you close or drop the
@@ -245,7 +255,7 @@ impl ConnectionOptions {
     /// Closes the connection with `amqp:unauthorized-access` at `expiry`, also before the peer's
     /// open and under [`relay`](super::relay). By default, or with `None`, it never expires.
     ///
-    /// It goes by the wall's clock, and notices within 10 s if that is set forward.
+    /// The expiry follows the wall clock. If that clock is set forward, we notice within 10 s.
     ///
     /// ```no_run
     /// # use amqp_sasl::{SaslStream, connection::ConnectionOptions};
@@ -262,14 +272,15 @@ impl ConnectionOptions {
 
     /// For a proxy: makes our open stand for `open`, which came from the peer on the other side.
     ///
-    /// - The frame size and the highest channel are lowered to its own, so that whatever we take
-    ///   can be passed on.
-    /// - Its container id, capabilities and locales replace ours, and its properties are added,
-    ///   each as far as our open stays within 512 bytes. They make way for what is set later, such as
-    ///   the dialer's hostname.
-    /// - Its idle time-out is taken if we have set none.
-    /// - Its hostname is not taken, since that names the proxy. Nor is the property
-    ///   `failover-server-list`, by which a client would go round the proxy.
+    /// - Our frame size and highest channel are lowered to the peer's, so that every frame that we
+    ///   receive can be passed on.
+    /// - The peer's container id, capabilities and locales replace ours, and its properties are added.
+    /// - Whatever would take our open beyond 512 bytes is left out. Of the properties, `product` and
+    ///   `version` are kept first. A later setting, such as the dialer's hostname, takes precedence.
+    /// - The peer's idle time-out is copied if we have set none.
+    /// - The peer's hostname is not copied, since it names the proxy.
+    /// - The property `failover-server-list` is not copied, since a client would use it to bypass
+    ///   the proxy.
     ///
     /// This also turns on [`defer_close`](Self::defer_close), for [`relay`](super::relay).
     #[must_use]

@@ -141,6 +141,7 @@ impl Detector {
             ProtocolHeader::SASL => Ok(Protocol::Sasl),
             ProtocolHeader::AMQP if !self.require_sasl => Ok(Protocol::Amqp),
             _ if header.asks_for_091() && self.amqp091 => Ok(Protocol::Amqp091),
+            _ if header.is_before_1_0() && self.amqp091 => Err(ProtocolHeader::AMQP_091),
             _ if header.id() == 0 && !self.require_sasl => Err(ProtocolHeader::AMQP),
             _ => Err(ProtocolHeader::SASL),
         }

@@ -269,7 +269,11 @@ async fn watch(world: &World, (down, up): (Connection, Connection), seed: u64) {
             }
         }
     };
-    let Either::Left((result, _)) = select(pin!(relay(down, up)), pin!(measure)).await;
+    let stop = async {
+        sleep(world.dice.millis(&[3000, 9_000_000, 9_000_000])).await;
+        ErrorCondition::new("x:stop")
+    };
+    let Either::Left((result, _)) = select(pin!(relay_until(down, up, stop)), pin!(measure)).await;
     world.note("relay", &result);
     for side in [0, 1] {
         let ((sent, closed_cleanly), (passed, is_clean)) =
@@ -354,6 +358,7 @@ async fn frames_arrive_in_order_or_their_loss_is_reported_and_every_call_returns
         "recv FramesDropped",
         "relay Ok",
         "relay Peer",
+        "relay RelayStopped",
         "relay Transport",
         "send IdleTimeout",
     ] {

@@ -1,6 +1,7 @@
 //! The connection layer, against a scripted peer on the paused clock.
 
 mod chaos;
+mod closing;
 mod delivery;
 #[path = "../../src/dice.rs"]
 mod dice;
@@ -13,6 +14,7 @@ mod opening;
 mod peer;
 mod pipe;
 mod promises;
+mod proxy;
 mod relay;
 #[path = "../sasl/support/trace.rs"]
 mod trace;

@@ -110,7 +110,7 @@ async fn a_client_that_has_half_closed_still_gets_the_servers_answer() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_refused_client_gets_the_condition_and_a_dropped_one_a_close() {
+async fn a_refused_client_gets_the_condition_and_a_dropped_one_an_internal_error() {
     let (near, far) = duplex(4096);
     let (client, reason) = (options().hostname("heron"), ErrorCondition::new("amqp:not-found"));
     let server = async {
@@ -126,5 +126,8 @@ async fn a_refused_client_gets_the_condition_and_a_dropped_one_a_close() {
     peer.write(&[HEADER, &frame(0, &open(&[]))].concat()).await;
     drop(options().read_open(io).await.unwrap());
     peer.header_and_open().await;
-    assert_eq!((peer.close().await, peer.rest().await), (None, vec![]));
+    assert_eq!(
+        (peer.close().await, peer.rest().await),
+        (Some("amqp:internal-error".into()), vec![])
+    );
 }

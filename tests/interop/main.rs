@@ -8,6 +8,7 @@ mod amqp091;
 mod clients;
 mod connection;
 mod dial;
+mod gateway;
 mod java_brokers;
 mod java_clients;
 mod kerberos;

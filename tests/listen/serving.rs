@@ -145,3 +145,14 @@ async fn the_header_of_0_9_is_served_as_0_9_1() {
     let mut frames = Framed::new(server.sent(1, &[b"AMQP\x01\x01\0\x09"]).await, Codec::new());
     assert!(matches!(frames.next().await, Some(Ok(Frame::Start(_)))));
 }
+
+#[tokio::test]
+async fn another_version_before_1_0_is_answered_with_the_header_of_0_9_1() {
+    use tokio::io::AsyncReadExt;
+
+    let server = Server::start(Listener::new(acceptor()).amqp091(true)).await;
+    for header in [b"AMQP\0\0\x09\x02", b"AMQP\x01\x01\x08\0"] {
+        let answer = server.sent(1, &[header]).await.read_u64().await.unwrap();
+        assert_eq!(&answer.to_be_bytes(), b"AMQP\0\0\x09\x01");
+    }
+}

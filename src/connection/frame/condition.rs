@@ -24,11 +24,26 @@ pub(crate) const ILLEGAL_STATE: &str = "amqp:illegal-state";
 pub(crate) const INTERNAL_ERROR: &str = "amqp:internal-error";
 pub(crate) const INVALID_FIELD: &str = "amqp:invalid-field";
 pub(crate) const NOT_ALLOWED: &str = "amqp:not-allowed";
+pub(crate) const REDIRECT: &str = "amqp:connection:redirect";
 pub(crate) const RESOURCE_LIMIT_EXCEEDED: &str = "amqp:resource-limit-exceeded";
 pub(crate) const UNAUTHORIZED_ACCESS: &str = "amqp:unauthorized-access";
 
-/// The error in a `close` (AMQP 1.0, section 2.8.14). `Display` and `Debug` escape and cut it; the
-/// getters do not.
+/// A rule that the peer has broken: the condition to close with, and its description.
+pub(crate) type Violation = (&'static str, &'static str);
+
+/// The violations of session rules, which both endpoints and the relay check for.
+pub(crate) mod violations {
+    use super::{INVALID_FIELD, NOT_ALLOWED, Violation};
+
+    pub(crate) const CHANNEL_IN_USE: Violation = (NOT_ALLOWED, "begin on a channel that is in use");
+    pub(crate) const NO_SESSION: Violation = (NOT_ALLOWED, "a frame on a channel with no session");
+    pub(crate) const MALFORMED_BEGIN: Violation = (INVALID_FIELD, "remote-channel is malformed");
+    pub(crate) const STRAY_BEGIN: Violation =
+        (NOT_ALLOWED, "remote-channel names no session that awaits a begin");
+}
+
+/// The error in a `close` (AMQP 1.0, section 2.8.14). `Display` and `Debug` escape and truncate
+/// the peer's text. The getters return it raw.
 ///
 /// ```
 /// use amqp_sasl::connection::{ErrorCondition, Value};
@@ -50,7 +65,7 @@ impl ErrorCondition {
         Self { condition: condition.into(), description: None, info: Vec::new() }
     }
 
-    /// Adds words for a person.
+    /// Adds a description for a person to read.
     #[must_use]
     pub fn with_description(mut self, description: impl Into<String>) -> Self {
         self.description = Some(description.into());
@@ -69,7 +84,7 @@ impl ErrorCondition {
         &self.condition
     }
 
-    /// The words for a person.
+    /// The description, for a person to read.
     pub fn description(&self) -> Option<&str> {
         self.description.as_deref()
     }
@@ -79,8 +94,8 @@ impl ErrorCondition {
         &self.info
     }
 
-    /// Where this points, if it is an `amqp:connection:redirect` that names a host, and no port
-    /// or a valid one.
+    /// The target, if this is an `amqp:connection:redirect`. Returns `None` for a redirect that
+    /// names no host, or has an invalid port.
     pub fn redirect(&self) -> Option<Redirect<'_>> {
         Redirect::of(self)
     }
@@ -122,7 +137,7 @@ impl ErrorCondition {
         let error = [&[error.code], error.data].concat();
         let mut fields = Fields::new(Reader(&error).composite(&[(ERROR, "amqp:error:list")])?.1);
         let condition = fields.text("condition")?.ok_or(FrameError::MissingField("condition"))?;
-        // The condition is what programs go by, so no fault in the rest may cost it.
+        // Programs act on the condition, so keep it even if the other fields are malformed.
         let description = fields.items.field().ok().flatten();
         let description = description
             .filter(|raw| raw.is(code::STRING) || raw.is(code::SYMBOL))
@@ -140,7 +155,7 @@ impl ErrorCondition {
         performative::composite(ERROR, fields)
     }
 
-    /// A `close` with this error, and ever less of it: for a peer whose frames are too small.
+    /// Encodes a `close` three ways, largest first: in full, without the info, and with the condition only.
     pub(crate) fn encode_closes(&self) -> impl Iterator<Item = Bytes> {
         let errors =
             [self.to_value(), self.with_only(self.description(), &[]), self.with_only(None, &[])];

@@ -12,14 +12,15 @@ use crate::codec::{
     envelope::{HEADER_LEN, MIN_MAX_FRAME_SIZE},
 };
 
-/// The property by which a server says that its open is only there to be followed by a close.
+/// With this property, a server announces that a close will follow its open.
 const ESTABLISHMENT_FAILED: &str = "amqp:connection-establishment-failed";
 /// Qpid JMS dials the hosts in this property, so behind a proxy it would go round the proxy.
 const FAILOVER_SERVERS: &str = "failover-server-list";
 
 /// The `open` performative: who one side is, and its limits (AMQP 1.0, section 2.7.1).
 ///
-/// The getters give a peer's texts raw: escape them before showing them. `Debug` escapes and cuts.
+/// The getters give a peer's texts raw: escape them before showing them. `Debug` escapes and
+/// truncates them.
 #[derive(Clone, PartialEq)]
 pub struct Open {
     pub(crate) container_id: String,
@@ -113,7 +114,7 @@ impl Open {
         flag.is_some_and(|flag| *flag == Value::Boolean(true) || flag.as_str() == Some("true"))
     }
 
-    /// An open that tells a client who refuses it, and no more.
+    /// Makes the open of a refusal, which reveals only our container id and frame size.
     pub(crate) fn to_refusal(&self) -> Self {
         Self {
             max_frame_size: self.max_frame_size,
@@ -122,8 +123,8 @@ impl Open {
         }
     }
 
-    /// Takes on what `other` says of its container, as far as that fits, and keeps within its
-    /// limits.
+    /// Copies the container id, capabilities, locales and properties of `other`, as far as they fit.
+    /// Also lowers our limits to those of `other`.
     pub(crate) fn mirror(&mut self, other: &Self) {
         self.max_frame_size = Some(self.max_frame_size().min(other.max_frame_size()));
         self.channel_max = Some(self.channel_max().min(other.channel_max()));
@@ -133,19 +134,26 @@ impl Open {
         self.try_to(|open| open.desired_capabilities.clone_from(&other.desired_capabilities));
         self.try_to(|open| open.outgoing_locales.clone_from(&other.outgoing_locales));
         self.try_to(|open| open.incoming_locales.clone_from(&other.incoming_locales));
-        // More than this many could never fit.
-        for (key, value) in other.properties.iter().take(MIN_MAX_FRAME_SIZE / 4) {
-            if key != FAILOVER_SERVERS && self.property(key).is_none() {
+        // More than this many properties could never fit.
+        let theirs = &other.properties[..other.properties.len().min(MIN_MAX_FRAME_SIZE / 4)];
+        let mut by_rank: Vec<_> =
+            theirs.iter().filter(|(key, _)| key != FAILOVER_SERVERS).collect();
+        by_rank.sort_by_key(|(key, _)| rank(key));
+        let own = self.properties.len();
+        for (key, value) in by_rank {
+            if self.property(key).is_none() {
                 self.try_to(|open| open.properties.push((key.clone(), value.clone())));
             }
         }
+        self.properties[own..].sort_by_key(|(key, _)| theirs.iter().position(|it| it.0 == *key));
     }
 
-    /// Gives up what a mirror has added to `own`, the last first, until it fits.
+    /// Removes what `mirror` has added to `own`, least important first, until this open fits.
     pub(crate) fn make_room(&mut self, own: &Self) {
         while !self.fits()
-            && let Some(at) =
-                self.properties.iter().rposition(|(key, _)| own.property(key).is_none())
+            && let Some(at) = (0..self.properties.len())
+                .filter(|&at| own.property(&self.properties[at].0).is_none())
+                .max_by_key(|&at| rank(&self.properties[at].0))
         {
             self.properties.remove(at);
         }
@@ -172,7 +180,7 @@ impl Open {
         }
     }
 
-    /// Whether it is within 512 bytes with all its fields written.
+    /// Whether this open fits in 512 bytes with all its fields written.
     fn fits(&self) -> bool {
         fitted(performative::encode(OPEN, self.fields())).is_ok()
     }
@@ -199,7 +207,7 @@ impl Open {
         Ok(open)
     }
 
-    /// Writes every field, unless only leaving out the trailing nulls makes it fit in 512 bytes.
+    /// Encodes every field. Leaves out the trailing nulls only if that is needed to fit in 512 bytes.
     pub(crate) fn encode(&self) -> Result<Bytes, FrameError> {
         fitted(performative::encode(OPEN, self.fields())).or_else(|_| {
             let mut fields = Vec::from(self.fields());
@@ -221,6 +229,17 @@ impl Open {
             performative::symbols(&self.desired_capabilities),
             performative::map(&self.properties),
         ]
+    }
+}
+
+/// Orders a peer's properties for a mirror that cannot hold them all. The lowest rank is kept first.
+fn rank(key: &str) -> u8 {
+    match key {
+        "product" | "version" => 0,
+        // RabbitMQ's Java client needs this one.
+        "node" => 1,
+        "copyright" | "information" => 3,
+        _ => 2,
     }
 }
 

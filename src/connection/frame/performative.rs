@@ -60,7 +60,7 @@ pub(crate) fn remote_channel(begin: &[u8]) -> Result<Option<u16>, FrameError> {
     peek(begin)?.1.ushort("remote-channel")
 }
 
-/// `begin` with another remote-channel, and its other fields byte for byte.
+/// Re-encodes `begin` with another remote-channel. Its other fields are copied byte for byte.
 pub(crate) fn with_remote_channel(begin: &[u8], channel: u16) -> Result<Bytes, FrameError> {
     let mut items = peek(begin)?.1.items;
     items.next()?;
@@ -159,7 +159,7 @@ pub(crate) fn get<'a>(entries: &'a [(String, Value)], key: &str) -> Option<&'a V
     entries.iter().find_map(|(other, value)| (other == key).then_some(value))
 }
 
-/// Sets `key`, which a map may hold only once.
+/// Sets `key`, and removes any earlier entry for it.
 pub(crate) fn insert(entries: &mut Vec<(String, Value)>, key: String, value: Value) {
     entries.retain(|(other, _)| *other != key);
     entries.push((key, value));

@@ -1,13 +1,11 @@
 use std::fmt;
 
-use super::{ErrorCondition, Value, performative, truncated::TruncatedDebug};
+use super::{ErrorCondition, Value, condition::REDIRECT, performative, truncated::TruncatedDebug};
 use crate::text::Escaped;
-
-const REDIRECT: &str = "amqp:connection:redirect";
 
 /// Where a peer's `amqp:connection:redirect` points (AMQP 1.0, section 2.8.16).
 ///
-/// The peer chose this place: decide whether to trust it before sending it credentials. `Display`
+/// The peer chose this target: decide whether to trust it before sending it credentials. `Display`
 /// gives host and port, escaped; the getters do not escape.
 ///
 /// ```
@@ -40,7 +38,7 @@ impl<'a> Redirect<'a> {
         Some(Self { network_host, port, info })
     }
 
-    /// The name or address to connect to. Where the peer gave none, its `hostname`.
+    /// The name or address to connect to. If the peer gave no `network-host`, this is its `hostname`.
     pub fn network_host(&self) -> &'a str {
         self.network_host
     }

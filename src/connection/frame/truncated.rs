@@ -1,4 +1,4 @@
-//! `Debug` for what a peer can make as large as it likes.
+//! A bounded `Debug` for values whose size the peer controls.
 
 use std::fmt::{self, Debug, Write};
 
@@ -15,7 +15,7 @@ impl<T: Debug> Debug for TruncatedDebug<T> {
     }
 }
 
-/// Fails once it is full, which stops the formatting.
+/// A writer that fails after `MAX_BYTES`, which stops the formatting.
 struct BoundedWriter(String);
 
 impl Write for BoundedWriter {

@@ -17,22 +17,25 @@ impl Connection {
     ///
     /// # Errors
     ///
-    /// If the connection ends without an acceptable one. A server that refuses us sends an open
-    /// and then a close: that close's error is returned if the open announces it, is unusable, or
-    /// has already been followed by it.
+    /// If the connection ends without an acceptable open.
+    ///
+    /// A server that refuses us sends an open and then a close. The error in that close is returned
+    /// if the open announces the close, if the open is unusable, or if the close has already come.
     pub async fn opened(&self) -> Result<Arc<Open>, ConnectionError> {
         self.0.wait(&self.0.changed, Machine::opened).await
     }
 
-    /// The peer's open. `None` only after [`start`](crate::connection::ConnectionOptions::start), until it
-    /// comes.
+    /// The peer's open. It can be `None` only for a connection made by
+    /// [`start`](crate::connection::ConnectionOptions::start), until the open comes.
     pub fn peer_open(&self) -> Option<Arc<Open>> {
         self.0.update(|machine| machine.peer.clone())
     }
 
-    /// The [expiry](crate::Negotiated::expiry) of the login, if that was made together with this
-    /// connection, as by `Dialer::open`. RabbitMQ closes the connection then, so open another first.
-    /// We do not: that is what [`expire_at`](Self::expire_at) is for.
+    /// The [expiry](crate::Negotiated::expiry) of the login, if the login and this connection were
+    /// made by one call, such as `Dialer::open`.
+    ///
+    /// RabbitMQ closes the connection at that time, so open another before then. This crate closes
+    /// it only if you call [`expire_at`](Self::expire_at).
     pub fn login_expiry(&self) -> Option<SystemTime> {
         self.0.login_expiry.get().copied()
     }
@@ -56,9 +59,10 @@ impl Connection {
 
     /// The next endpoint that the peer has begun; its first frame is that `begin`.
     ///
-    /// A server must keep calling this. When too many sessions wait, or one has too many frames,
-    /// the connection stops reading; after the [`timeout`](crate::connection::ConnectionOptions::timeout) it
-    /// ends those sessions with an error, and reads on.
+    /// A server must keep calling this. The connection stops reading when too many sessions wait to
+    /// be accepted, or one of them has too many frames. After the
+    /// [`timeout`](crate::connection::ConnectionOptions::timeout), those sessions are ended with an
+    /// error, and reading resumes.
     ///
     /// # Errors
     ///
@@ -75,7 +79,7 @@ impl Connection {
     ///
     /// # Errors
     ///
-    /// If one of those frames never will be.
+    /// If one of those frames will never be written.
     pub async fn flush(&self) -> Result<(), ConnectionError> {
         self.0.flush().await
     }

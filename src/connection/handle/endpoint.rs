@@ -14,7 +14,8 @@ use crate::connection::{
 /// The first frame in each direction is `begin`, and the last is `end`; the channels are free once
 /// both ends have passed. Dropping an endpoint ends its session.
 ///
-/// Keep receiving: when one endpoint's queue is full, or all together are, the whole connection stops reading.
+/// Keep receiving on every endpoint. The whole connection stops reading when one endpoint's queue is
+/// full, or when all queues together reach `max_queued_bytes`.
 pub struct Endpoint {
     shared: Arc<Shared>,
     id: Id,
@@ -41,8 +42,8 @@ impl Endpoint {
         self.shared.update(|machine| machine.slot(self.id).incoming)
     }
 
-    /// Queues a frame. While the connection has 128 KiB queued, senders wait in turn. If cancelled,
-    /// it has queued nothing.
+    /// Queues a frame. While the connection has 128 KiB queued, senders wait in turn. Cancelling this
+    /// call queues nothing.
     ///
     /// `Ok` does not mean that the frame was written: [`flush`](Self::flush) and
     /// [`close`](super::Connection::close) say that.
@@ -64,13 +65,14 @@ impl Endpoint {
         self.shared.flush().await
     }
 
-    /// The next frame, or `None` once the peer's `end` has been returned. If cancelled, it has
-    /// lost nothing.
+    /// The next frame, or `None` once the peer's `end` has been returned. Cancelling this call
+    /// loses no frame.
     ///
     /// # Errors
     ///
     /// Once the connection has ended, and the frames from before that have been returned.
-    /// [`FramesDropped`](ConnectionError::FramesDropped) if some that came as we closed never will be.
+    /// [`FramesDropped`](ConnectionError::FramesDropped) means that some frames which came during the
+    /// close were dropped.
     pub async fn recv(&self) -> Result<Option<Frame>, ConnectionError> {
         let frame = self.shared.wait(&self.readable, |machine| machine.recv(self.id)).await?;
         Ok(frame.map(Received::into_frame))

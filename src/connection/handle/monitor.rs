@@ -1,6 +1,6 @@
 use std::{fmt, sync::Arc};
 
-use crate::connection::{ConnectionError, State, task::Shared};
+use crate::connection::{ConnectionError, ErrorCondition, State, task::Shared};
 
 /// Follows a connection's state, without keeping the connection open.
 #[derive(Clone)]
@@ -19,7 +19,8 @@ impl Monitor {
         self.shared.update(|machine| machine.state())
     }
 
-    /// Each state that is entered after this monitor was made, with none left out; then `None`.
+    /// Waits for the next state. No state since this monitor was made is skipped. Returns `None`
+    /// after the final state.
     pub async fn changed(&mut self) -> Option<State> {
         let next = self.shared.wait(&self.shared.changed, |machine| {
             let next = machine.history.get(self.seen).copied();
@@ -41,6 +42,12 @@ impl Monitor {
             .shared
             .wait(&self.shared.changed, |machine| machine.is_finished().then(|| machine.failure()));
         failure.await.map_or(Ok(()), Err)
+    }
+
+    /// The error in the peer's close, if one has come. Use this when [`closed`](Self::closed) reports
+    /// an earlier failure, and you want the peer's reason too.
+    pub fn peer_error(&self) -> Option<Arc<ErrorCondition>> {
+        self.shared.update(|machine| machine.peer_error())
     }
 }
 

@@ -5,8 +5,8 @@ use crate::connection::{ConnectionError, ConnectionOptions, ErrorCondition, Open
 
 /// A client whose open has come and is not yet answered, from [`ConnectionOptions::read_open`].
 ///
-/// Whatever the client sent after its open is kept for the connection. Dropping this sends an open
-/// and a close.
+/// Whatever the client sent after its open is kept for the connection. Dropping this without an
+/// answer refuses the client with `amqp:internal-error`.
 ///
 /// ```no_run
 /// use amqp_sasl::connection::{ConnectionOptions, ErrorCondition};
@@ -32,7 +32,7 @@ impl PendingConnection {
         &self.open
     }
 
-    /// Sends the open of `options`, whose limits hold from here on.
+    /// Sends the open of `options`, whose limits apply from here on.
     ///
     /// # Errors
     ///

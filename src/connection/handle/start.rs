@@ -35,8 +35,8 @@ impl ConnectionOptions {
         Ok(Connection(spawn(Machine::new(self, Role::Client, now())?, io)))
     }
 
-    /// Logs in and opens in one round trip, by [`SaslConnector::connect_pipelined`], whose
-    /// cautions hold.
+    /// Logs in and opens in one round trip, by [`SaslConnector::connect_pipelined`]. The warnings on
+    /// that method apply here too.
     pub async fn open_pipelined<T>(
         &self,
         connector: &SaslConnector,
@@ -51,7 +51,7 @@ impl ConnectionOptions {
         let stream = connector.connect_pipelined(io, context, &flight).await?;
         // The login had a deadline of its own.
         machine.set_time(now());
-        machine.start_wait();
+        machine.start_open_deadline();
         let expiry = stream.negotiated().expiry();
         once_opened(Connection(spawn(machine, stream)).logged_in_until(expiry)).await
     }
@@ -69,7 +69,7 @@ impl ConnectionOptions {
     }
 
     /// Like [`listen`](Self::listen), but leaves the client's open for you to answer or refuse.
-    /// These options hold until then.
+    /// These options apply until you answer.
     pub async fn read_open<T>(&self, io: T) -> Result<PendingConnection, ConnectionError>
     where
         T: AsyncRead + AsyncWrite + Send + Unpin + 'static,

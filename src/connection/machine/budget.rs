@@ -1,39 +1,42 @@
-//! What the frames that wait for readers may take, and when we stop waiting for those readers.
+//! Limits the memory of frames that wait for readers, and gives up on readers that have stalled.
 //!
 //! Invariants, which the simulation in the tests checks:
 //! - No frame is queued while the queues hold more than the budget, or 1 MiB more as we close.
-//! - Queued frames keep no read buffer alive but the task's own two, and those that a relay's fill.
+//! - Queued frames keep only the task's two read buffers alive, and buffers that relayed frames fill.
 
 use std::{collections::BTreeSet, mem, time::Instant};
 
 use super::{
-    CLOSE_WAIT, Machine, State,
+    Machine, State,
     channels::{Holder, Id},
+    close::CLOSE_WAIT,
     inbox::Load,
 };
 use crate::connection::frame::{ErrorCondition, condition::RESOURCE_LIMIT_EXCEEDED};
 
 /// The most that a busy connection reads at a time, unless a frame is larger.
 pub(crate) const READ_BUFFER: usize = 192 * 1024;
-/// How far we read past a full queue, to hear heartbeats and a hang-up.
+/// How far we read past a full queue, to notice heartbeats and a hang-up.
 const READ_AHEAD: usize = 16 * 1024;
-/// What an ending connection takes beyond its bounds, to reach the peer's close.
+/// How much a closing connection queues beyond its limits, to reach the peer's close.
 const LAST_FRAMES: usize = 1024 * 1024;
 
 pub(super) struct Budget {
+    /// Set by `pause_relaying`.
+    pub(super) is_paused: bool,
     /// All queued frames.
     pub(super) held: Load,
-    /// While those took less than this on the wire, no bound applies.
+    /// No limit applies while the queued frames are smaller than this on the wire.
     pub(super) allowed: usize,
-    /// The endpoint that the last frame took over `queue_size`, until it is within that again.
+    /// The endpoint whose queue exceeds `queue_size`, if any.
     pub(super) full: Option<Id>,
     /// The endpoints that may have frames in a read buffer.
     pub(super) borrowers: BTreeSet<Id>,
-    /// The bytes that have been read, and are not yet received.
+    /// The bytes that have been read from the transport, and not yet parsed.
     pub(super) unread: usize,
     /// Whether a reader has made room since the task last looked.
     pub(super) reader_made_room: bool,
-    /// When a frame last went into a queue, or made room.
+    /// When a frame last entered a queue, or a reader last made room.
     pub(super) last_moved: Instant,
     /// Since when sessions have waited with no call of `accept`.
     pub(super) unaccepted_since: Option<Instant>,
@@ -43,6 +46,7 @@ impl Budget {
     pub(super) fn new(now: Instant) -> Self {
         Self {
             held: Load::default(),
+            is_paused: false,
             allowed: 0,
             full: None,
             borrowers: BTreeSet::new(),
@@ -64,13 +68,14 @@ impl Machine {
     pub(super) fn is_congested(&self) -> bool {
         let Budget { held, allowed, full, .. } = self.budget;
         let is_over = self.is_over_budget()
+            || self.budget.is_paused && self.can_send()
             || full.is_some()
             || self.channels.backlog.len() > self.settings.queue_size
             || self.outbox.is_flooded();
         is_over && held.on_the_wire() >= allowed && self.state != State::Discarding
     }
 
-    /// Comes before a reader takes frames or a session, in case that makes room.
+    /// Call this before a reader takes frames or a session. It wakes the task if a queue was full.
     #[inline]
     pub(super) fn note_reader(&mut self) {
         if self.is_congested() {
@@ -78,8 +83,8 @@ impl Machine {
         }
     }
 
-    /// Gives each queued frame memory of its own, since the task has let go of a read buffer. A
-    /// reader that keeps up has taken its frames by then.
+    /// Copies queued frames out of a read buffer that the task has dropped, so that the buffer is
+    /// freed. Nothing is copied for a reader that keeps up.
     pub(crate) fn copy_out(&mut self) {
         for id in mem::take(&mut self.budget.borrowers) {
             self.channels.get_mut(id).inbox.copy_out();
@@ -102,21 +107,21 @@ impl Machine {
         self.budget.held.memory() > self.settings.max_queued_bytes
     }
 
-    /// The endpoint that has too many frames, or waits for `accept` beyond a bound.
+    /// Returns the endpoint that pauses reading: one with a full queue, or one too many in the backlog.
     fn blocker(&self) -> Option<Id> {
         let may_wait = if self.is_over_budget() { 0 } else { self.settings.queue_size };
         self.budget.full.or_else(|| self.channels.backlog.get(may_wait).copied())
     }
 
-    /// When to stop waiting for whoever holds up the connection. A reader may do so for as long as
-    /// it likes, until we close, and a relay even then.
+    /// Returns when to give up on whatever has paused reading. An endpoint's reader has no limit
+    /// until we close. A relay never has one.
     pub(super) fn stall_deadline(&self) -> Option<Instant> {
         if !self.is_congested() || self.is_input_finished() {
             return None;
         }
         match (self.state, self.blocker().map(|id| self.slot(id))) {
             (State::CloseSent, Some(slot)) if !slot.read_since_close => {
-                Some(self.deadline?.since + CLOSE_WAIT)
+                Some(self.ending.close_queued_at? + CLOSE_WAIT)
             }
             (State::CloseSent, Some(_)) => Some(self.budget.last_moved + CLOSE_WAIT),
             (State::CloseSent, None) if self.is_over_budget() && self.relayed.is_none() => {
@@ -129,13 +134,13 @@ impl Machine {
         }
     }
 
-    /// Gives up on whoever has held up the connection for too long, and returns whether anyone had.
+    /// Cuts off the reader that has passed `stall_deadline`, and returns whether there was one.
     pub(super) fn drop_stalled_reader(&mut self) -> bool {
         if self.stall_deadline().is_none_or(|at| self.now < at) {
             return false;
         }
         let Some(id) = self.blocker() else {
-            // Those who leave their frames get no more. The others get theirs one at a time.
+            // Endpoints with unread frames get no more. The other endpoints get one frame at a time.
             for id in self.channels.with_frames() {
                 self.cut_off(id);
             }

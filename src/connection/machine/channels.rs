@@ -8,8 +8,9 @@ use std::{
 use tokio::sync::Notify;
 
 use super::inbox::Inbox;
+use crate::connection::frame::performative::{BEGIN, END, OPEN};
 
-/// Names an endpoint for as long as it lasts, while its channels may pass to others.
+/// Identifies an endpoint. A channel number cannot, since it may be reused while the endpoint lives.
 pub(crate) type Id = u32;
 
 /// How far one direction of a session has come.
@@ -20,7 +21,7 @@ pub(super) enum SessionHalf {
     Ended,
 }
 
-/// Who has a slot's endpoint.
+/// Who holds a slot's endpoint: the backlog of `accept`, the user, or nobody any more.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Holder {
     Backlog,
@@ -36,9 +37,9 @@ pub(crate) struct Slot {
     pub(super) holder: Holder,
     pub(super) inbox: Inbox,
     pub(crate) readable: Arc<Notify>,
-    /// Frames for it are dropped. That is for good, so that its reader sees no gap.
+    /// Further frames for this endpoint are dropped. This never resets, so the reader sees no gap.
     pub(super) cut_off: bool,
-    /// Whether its reader has taken a frame since our close.
+    /// Whether the endpoint's reader has taken a frame since our close.
     pub(super) read_since_close: bool,
 }
 
@@ -48,12 +49,14 @@ pub(super) struct Channels {
     slots: BTreeMap<Id, Box<Slot>>,
     pub(super) by_outgoing: BTreeMap<u16, Id>,
     pub(super) by_incoming: BTreeMap<u16, Id>,
-    /// Where the search for a free outgoing channel goes on. It goes round.
+    /// Where the round-robin search for a free outgoing channel continues.
     next_channel: u16,
-    /// The channels that were freed last, the oldest first. The search passes over them.
+    /// The channels that were freed last, the oldest first. The search skips them.
     recently_freed: VecDeque<u16>,
+    /// One bit for each incoming channel, set from the peer's `end` until its next `begin`.
+    ended: Vec<u64>,
     next_id: Id,
-    /// Begun by the peer, and not yet accepted.
+    /// The sessions that the peer has begun, and the user has not yet accepted.
     pub(super) backlog: VecDeque<Id>,
 }
 
@@ -62,8 +65,27 @@ const RECENTLY_FREED: usize = 64;
 const SLOT_EXISTS: &str = "a slot lasts while an endpoint or a channel refers to it";
 
 impl Channels {
-    /// A new slot on the outgoing channel up to `max` that has been free for longest. That is exact
-    /// for the last `RECENTLY_FREED` that were freed, and the others take turns.
+    /// Returns whether the peer has ended the session on `channel` before this frame. Call this once
+    /// for each incoming frame, since it also tracks `begin` and `end`.
+    ///
+    /// rhea sends a disposition for each transfer that crosses its `end`, and brokers ignore those.
+    #[inline]
+    pub(super) fn follows_end(&mut self, channel: u16, descriptor: u8) -> bool {
+        let (index, bit) = (usize::from(channel / 64), 1 << (channel % 64));
+        let has_ended = self.ended.get(index).is_some_and(|word| word & bit != 0);
+        match descriptor {
+            BEGIN if has_ended => self.ended[index] &= !bit,
+            END => {
+                self.ended.resize(self.ended.len().max(index + 1), 0);
+                self.ended[index] |= bit;
+            }
+            _ => {}
+        }
+        has_ended && !matches!(descriptor, BEGIN | OPEN)
+    }
+
+    /// Makes a slot on the outgoing channel, up to `max`, that has been free for longest. The order
+    /// is exact among the `RECENTLY_FREED` channels, and round-robin among the rest.
     pub(super) fn allocate(&mut self, max: u16, holder: Holder) -> Option<Id> {
         let outgoing = if self.by_outgoing.len() + self.recently_freed.len() > usize::from(max) {
             self.recently_freed.pop_front()?
@@ -102,7 +124,7 @@ impl Channels {
         self.slots.get_mut(&id).expect(SLOT_EXISTS)
     }
 
-    /// Frees the outgoing channel once neither side can still mean this session by it.
+    /// Frees the outgoing channel if the session has ended in both directions, or was never begun.
     pub(super) fn release_if_done(&mut self, id: Id) {
         let &Slot { outgoing, sent, received, holder, .. } = self.get(id);
         let dropped = holder == Holder::Dropped;
@@ -125,7 +147,7 @@ impl Channels {
         self.recently_freed.push_back(outgoing);
     }
 
-    /// Forgets a session that we have sent nothing on, and gives its frames.
+    /// Forgets a session that we have sent nothing on, and returns its queued frames.
     pub(super) fn remove(&mut self, id: Id) -> Inbox {
         let slot = self.slots.remove(&id).expect(SLOT_EXISTS);
         self.free(slot.outgoing);

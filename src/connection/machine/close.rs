@@ -1,56 +1,82 @@
-//! How a connection ends.
+//! How a connection ends. There are two ways, and `causes.rs` says which event takes which.
 //!
-//! 1. Our close is queued: by `close` if the user asks, by `abort` for a fault, or by `close_unasked`.
-//!    That starts the one `deadline`.
-//! 2. `receive_close` takes the peer's, before or after ours. `State` alone says which have passed.
-//! 3. `try_finish` ends the task once the state is final and our bytes are out.
+//! - **`close`** queues our close, and waits until the peer's close has come and our bytes are
+//!   flushed. The two closes may pass in either order. `abort` is a `close` that records a failure.
+//! - **`fail`** ends the connection at once, and writes nothing more.
 //!
-//! If the deadline comes first, `time_out` gives up. The user is told `Ending::failure`, the first
-//! thing that went wrong. `Ok` means that there was none, and that every frame was flushed.
+//! One deadline bounds the wait. It is the `timeout` setting, and progress restarts it: our frames
+//! being written, or the peer's frames being received. Heartbeats are not progress. When nobody is
+//! waiting for the result, `shorten_deadline` leaves one last second. When the deadline passes, the
+//! connection fails.
+//!
+//! The user is told the first failure that was recorded. `Ok` means that there was none, and that
+//! every frame was flushed.
 
 use std::{
-    io,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use super::{Machine, Role, State, state::Action};
-use crate::{
-    Error,
-    connection::{
-        ConnectionError, ErrorCondition,
-        frame::{
-            condition::{FORCED, RESOURCE_LIMIT_EXCEEDED},
-            performative::{self, CLOSE},
-        },
-    },
+use crate::connection::{
+    ConnectionError, ErrorCondition,
+    frame::performative::{self, CLOSE},
 };
 
-/// What `State` does not say of the end.
+/// How long a close may take if nobody waits for it, or if the peer seems to be gone.
+pub(super) const CLOSE_WAIT: Duration = Duration::from_secs(1);
+/// A peer that keeps sending frames, and never its close, gets this many times the `timeout`.
+const MAX_TIMEOUTS: u32 = 10;
+
+#[derive(Clone, Copy)]
+pub(super) struct Deadline {
+    pub(super) kind: DeadlineKind,
+    since: Instant,
+    pub(super) limit: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum DeadlineKind {
+    /// For the peer's header and open.
+    Open,
+    /// For the end of the connection. Progress restarts this kind only.
+    Close,
+    /// Set by `shorten_deadline`.
+    Last,
+}
+
+impl Deadline {
+    pub(super) fn at(self) -> Option<Instant> {
+        self.since.checked_add(self.limit)
+    }
+}
+
+/// The facts about the end that `State` does not hold.
 #[derive(Default)]
 pub(super) struct Ending {
     pub(super) failure: Option<ConnectionError>,
+    pub(super) peer_error: Option<Arc<ErrorCondition>>,
     pub(super) write_error: Option<WriteError>,
-    /// Frames came for sessions that no endpoint has, when we could no longer tell the peer so.
+    pub(super) close_queued_at: Option<Instant>,
+    /// Frames came for sessions that have no endpoint, after we could no longer tell the peer so.
     pub(super) sessions_lost: bool,
-    /// We timed out with neither side reading. To read on would show the peer life, and keep it from
-    /// timing out with the same reason.
+    /// The idle time-out fired while reading was paused. Never read again: draining the socket would
+    /// let the peer's writes succeed and reset its idle timer, so the peer would not time out too.
     pub(super) deadlocked: bool,
     /// The last byte is written, or never will be.
     pub(super) finished: bool,
 }
 
-/// Why nothing more can be written. What the peer has sent may give a better reason.
 pub(super) struct WriteError {
     pub(super) error: ConnectionError,
-    /// Until when senders wait for that.
+    /// Until when senders wait for the peer's close, which may give a better reason than `error`.
     pub(super) reason_due: Option<Instant>,
 }
 
 impl Machine {
-    /// Sends our close, unless that has been done.
+    /// Queues our close, unless that has been done.
     pub(crate) fn close(&mut self, error: Option<&ErrorCondition>) {
-        // Open must come first even on a connection that is being turned away.
+        // An open must come first, even on a connection that is being refused.
         self.send_open();
         if self.act(if error.is_some() { Action::SendError } else { Action::SendClose }) {
             self.queue_close(error);
@@ -58,42 +84,7 @@ impl Machine {
         }
     }
 
-    pub(super) fn queue_close(&mut self, error: Option<&ErrorCondition>) {
-        self.settings.tracer.sent(&format_args!("Close({error:?})"));
-        self.start_wait();
-        self.last_activity = self.now;
-        for close in error.into_iter().flat_map(ErrorCondition::encode_closes) {
-            if self.queue(&close) {
-                return;
-            }
-        }
-        // Those that need the null spelled out are all clients.
-        match self.role {
-            Role::Client => self.queue(&performative::encode(CLOSE, [])),
-            Role::Server | Role::DeferredServer => self.queue(&performative::encode(CLOSE, [None])),
-        };
-    }
-
-    /// Closes though nobody has asked to. Only a relay itself knows whether that may be clean.
-    pub(super) fn close_unasked(&mut self) {
-        self.close(self.unasked_error().as_ref());
-    }
-
-    pub(super) fn unasked_error(&self) -> Option<ErrorCondition> {
-        let description = "the proxy has stopped, and frames may not have been passed on";
-        self.relayed.as_ref().map(|_| ErrorCondition::new(FORCED).with_description(description))
-    }
-
-    /// Closes for a `Connection` that is dropped.
-    pub(crate) fn abandon(&mut self) {
-        match self.state() {
-            State::Start => self.enter(State::End),
-            _ => self.close_unasked(),
-        }
-        self.shorten_deadline();
-    }
-
-    /// Closes with `error`, because of `failure`.
+    /// Records `failure`, closes with `error`, and drops the frames that the peer still sends.
     pub(super) fn abort(&mut self, failure: ConnectionError, error: &ErrorCondition) {
         self.record(failure);
         self.close(Some(error));
@@ -102,39 +93,13 @@ impl Machine {
         }
     }
 
-    pub(crate) fn violation(&mut self, condition: &str, description: impl ToString) {
-        let error =
-            Arc::new(ErrorCondition::new(condition).with_description(description.to_string()));
-        self.abort(ConnectionError::Violation(error.clone()), &error);
-        if self.awaits_explanation() {
-            self.shorten_deadline();
+    /// Records `failure`, and gives up on both directions.
+    pub(super) fn fail(&mut self, failure: ConnectionError) {
+        self.record(failure);
+        if !self.state().is_final() {
+            self.enter(State::Error);
         }
-    }
-
-    pub(super) fn record(&mut self, failure: ConnectionError) {
-        tracing::debug!(error = %failure, "connection failed");
-        self.ending.failure.get_or_insert(failure);
-        self.wake.handles = true;
-        self.channels.wake_all();
-    }
-
-    pub(super) fn time_out(&mut self, limit: Duration) {
-        match self.state() {
-            State::CloseRcvd => self.close_unasked(),
-            _ => self.give_up(Error::Timeout { step: self.step(), limit, hint: None }.into()),
-        }
-    }
-
-    /// Tells the peer why, if that can still be done.
-    pub(super) fn give_up(&mut self, failure: ConnectionError) {
-        let can_tell = matches!(self.state(), State::HdrExch | State::OpenSent | State::Opened);
-        if self.ending.write_error.is_some() || !can_tell {
-            return self.fail(self.write_error().unwrap_or(failure));
-        }
-        let error =
-            ErrorCondition::new(RESOURCE_LIMIT_EXCEEDED).with_description(failure.to_string());
-        self.abort(failure, &error);
-        self.shorten_deadline();
+        self.ending.finished = true;
     }
 
     /// Finishes if both directions have ended, and returns whether the task is done.
@@ -150,28 +115,62 @@ impl Machine {
         self.ending.finished
     }
 
-    /// Gives up on both directions.
-    pub(super) fn fail(&mut self, failure: ConnectionError) {
-        self.record(failure);
-        if !self.state().is_final() {
-            self.enter(State::Error);
-        }
-        self.ending.finished = true;
+    pub(super) fn record(&mut self, failure: ConnectionError) {
+        tracing::debug!(error = %failure, "connection failed");
+        self.ending.failure.get_or_insert(failure);
+        self.wake.handles = true;
+        self.channels.wake_all();
     }
 
-    /// For when the task is gone.
-    pub(crate) fn cancel(&mut self) {
-        if !self.ending.finished {
-            let cause = io::Error::other("the connection's task was cancelled");
-            self.fail(Error::Io { step: self.step(), cause }.into());
+    /// Queues the close frame, with as much of `error` as fits the peer's frame size.
+    pub(super) fn queue_close(&mut self, error: Option<&ErrorCondition>) {
+        self.settings.tracer.sent(&format_args!("Close({error:?})"));
+        self.start_deadline(DeadlineKind::Close);
+        (self.last_activity, self.ending.close_queued_at) = (self.now, Some(self.now));
+        for close in error.into_iter().flat_map(ErrorCondition::encode_closes) {
+            if self.queue(&close) {
+                return;
+            }
         }
-        // Handles can outlive the task, and should keep neither it nor its frames allocated.
-        self.task = None;
-        self.outbox.take();
-        self.senders.wake(usize::MAX);
+        // Azure's Python clients need the null error field written out. No server does.
+        match self.role {
+            Role::Client => self.queue(&performative::encode(CLOSE, [])),
+            Role::Server | Role::DeferredServer => self.queue(&performative::encode(CLOSE, [None])),
+        };
     }
 
-    /// Whether the server began with something unusable, which a close may yet explain.
+    pub(super) fn start_deadline(&mut self, kind: DeadlineKind) {
+        if self.deadline.is_none_or(|deadline| deadline.kind != DeadlineKind::Last) {
+            self.deadline = Some(Deadline { kind, since: self.now, limit: self.settings.timeout });
+            self.wake.task = true;
+        }
+    }
+
+    /// Lets the connection last at most `CLOSE_WAIT` longer.
+    pub(super) fn shorten_deadline(&mut self) {
+        let (since, limit) =
+            self.deadline.map_or((self.now, CLOSE_WAIT), |it| (it.since, it.limit));
+        let limit = limit.min(self.now - since + CLOSE_WAIT);
+        self.deadline = Some(Deadline { kind: DeadlineKind::Last, since, limit });
+        self.wake.task = true;
+    }
+
+    /// Restarts the deadline of a close, if one is running.
+    pub(super) fn note_progress(&mut self) {
+        if let Some(deadline) = self.deadline.as_mut().filter(|it| it.kind == DeadlineKind::Close) {
+            deadline.since = self.now;
+        }
+    }
+
+    /// Counts a frame from the peer as progress, within `MAX_TIMEOUTS`.
+    pub(super) fn note_incoming_progress(&mut self) {
+        let limit = self.settings.timeout.saturating_mul(MAX_TIMEOUTS - 1);
+        if self.ending.close_queued_at.is_none_or(|at| self.now - at < limit) {
+            self.note_progress();
+        }
+    }
+
+    /// Whether the server began with something unusable, which its close may yet explain.
     pub(super) fn awaits_explanation(&self) -> bool {
         self.role == Role::Client
             && self.peer.is_none()
@@ -179,7 +178,7 @@ impl Machine {
             && matches!(self.ending.failure, Some(ConnectionError::Violation(_)))
     }
 
-    /// Why nothing more will arrive, once that is so.
+    /// Returns why no more frames will arrive, or `None` if more may.
     pub(crate) fn ending(&self) -> Option<ConnectionError> {
         if self.awaits_explanation() {
             return None;
@@ -195,7 +194,7 @@ impl Machine {
         self.state().allows(Action::SendFrame) && self.ending.write_error.is_none()
     }
 
-    /// Why no frame is taken. `None` while the peer's last words may yet explain it.
+    /// Returns why no frame can be sent, or `None` while the peer's close may yet give the reason.
     pub(super) fn why_unsendable(&self) -> Option<ConnectionError> {
         let undecided = self.reason_due().is_some() || self.awaits_explanation();
         self.ending().or_else(|| (!undecided).then(|| self.why_unsendable_so_far()))
@@ -207,6 +206,10 @@ impl Machine {
 
     pub(crate) fn failure(&self) -> Option<ConnectionError> {
         self.ending.failure.clone()
+    }
+
+    pub(crate) fn peer_error(&self) -> Option<Arc<ErrorCondition>> {
+        self.ending.peer_error.clone()
     }
 
     pub(crate) fn is_finished(&self) -> bool {

@@ -13,7 +13,7 @@ use crate::{
     connection::{
         ConnectionError, ErrorCondition, Frame,
         frame::{
-            condition::{INVALID_FIELD, NOT_ALLOWED, RESOURCE_LIMIT_EXCEEDED},
+            condition::{RESOURCE_LIMIT_EXCEEDED, Violation, violations},
             performative::{self, BEGIN, CLOSE, END, Fields, Name, OPEN},
         },
     },
@@ -35,7 +35,7 @@ impl Machine {
         self.allocate(Holder::User).ok_or(ConnectionError::NoFreeChannel)
     }
 
-    /// `None` while there is no endpoint to accept, and there may yet be one.
+    /// Takes the next session from the backlog. Returns `None` if the caller should wait for one.
     pub(crate) fn accept_endpoint(&mut self) -> Option<Result<Id, ConnectionError>> {
         if !self.channels.backlog.is_empty() {
             self.note_reader();
@@ -60,20 +60,20 @@ impl Machine {
     #[inline]
     fn route(&mut self, frame: &Received) -> Option<Id> {
         let routed = match (frame.descriptor, self.channels.by_incoming.get(&frame.channel())) {
-            (BEGIN, Some(_)) => Err((NOT_ALLOWED, "begin on a channel that is in use")),
+            (BEGIN, Some(_)) => Err(violations::CHANNEL_IN_USE),
             (BEGIN, None) => self.bind(frame.channel(), frame.body()),
-            (_, id) => id.copied().ok_or((NOT_ALLOWED, "a frame on a channel with no session")),
+            (_, id) => id.copied().ok_or(violations::NO_SESSION),
         };
         routed.map_err(|(condition, description)| self.violation(condition, description)).ok()
     }
 
-    fn bind(&mut self, channel: u16, begin: &[u8]) -> Result<Id, (&'static str, &'static str)> {
+    fn bind(&mut self, channel: u16, begin: &[u8]) -> Result<Id, Violation> {
         let answered = performative::remote_channel(begin);
-        let id = match answered.map_err(|_| (INVALID_FIELD, "remote-channel is malformed"))? {
+        let id = match answered.map_err(|_| violations::MALFORMED_BEGIN)? {
             Some(ours) => {
                 let id = self.channels.by_outgoing.get(&ours).copied();
                 id.filter(|&id| self.slot(id).received == SessionHalf::Unused)
-                    .ok_or((NOT_ALLOWED, "remote-channel names no session that awaits a begin"))?
+                    .ok_or(violations::STRAY_BEGIN)?
             }
             None => {
                 let id = self
@@ -117,7 +117,7 @@ impl Machine {
         }
     }
 
-    /// Drops a frame that came after we closed with an error, and sees that its reader is told.
+    /// Drops a frame that came after we closed with an error, and makes its reader get `FramesDropped`.
     pub(super) fn discard(&mut self, channel: u16, descriptor: u8, mut fields: Fields<'_>) {
         let id = if descriptor == BEGIN {
             let ours = fields.ushort("remote-channel").ok().flatten();
@@ -137,7 +137,7 @@ impl Machine {
         slot.readable.notify_waiters();
     }
 
-    /// `None` while there is no frame, and there may yet be one.
+    /// Takes the endpoint's next frame. Returns `None` if the caller should wait for one.
     #[inline]
     pub(crate) fn recv(&mut self, id: Id) -> Option<Result<Option<Received>, ConnectionError>> {
         let closing = self.state() == State::CloseSent;
@@ -154,7 +154,7 @@ impl Machine {
         slot.read_since_close = closing;
         let frame = slot.inbox.pop()?;
         let is_over = slot.inbox.is_over(self.settings.queue_size);
-        // Only the reader that holds up the peer shows life by reading.
+        // Only the reader that has paused the connection resets the idle timer by reading.
         if self.budget.full.is_none_or(|full| full == id) {
             self.note_reader();
             self.budget.full.take_if(|_| !is_over);
@@ -163,7 +163,9 @@ impl Machine {
         Some(Ok(Some(frame)))
     }
 
-    /// The ticket to wait with, unless a frame of `size` may be queued now or none ever will be.
+    /// Returns `None` if the caller should call `send` now: it is first in line and the outbox has
+    /// room, or the connection can no longer send. Otherwise registers `waker`, and returns the
+    /// ticket to pass in at the next poll.
     #[inline]
     pub(crate) fn wait_to_send(
         &mut self,
@@ -171,7 +173,7 @@ impl Machine {
         size: usize,
         waker: &Waker,
     ) -> Option<Ticket> {
-        // The room that a sender was woken for may have gone to quicker ones, and would again.
+        // A woken sender may overfill the outbox. Otherwise quicker senders could starve it.
         let has_room =
             if ticket.is_some() { !self.outbox.is_overfull() } else { self.outbox.room() > 0 };
         if self.senders.arrive(ticket) && has_room {
@@ -194,7 +196,7 @@ impl Machine {
         self.senders.wake(if self.can_send() { self.outbox.room() } else { usize::MAX })
     }
 
-    /// Queues a frame. `None` while it cannot be sent and the reason is not yet known.
+    /// Queues a frame. Returns `None` if sending has failed and the reason is not yet known.
     #[inline]
     pub(crate) fn send(&mut self, id: Id, frame: &Frame) -> Option<Result<(), ConnectionError>> {
         if !self.can_send() {
@@ -233,8 +235,8 @@ impl Machine {
         Ok(())
     }
 
-    /// Ends the session on a dropped endpoint's behalf, or the peer would hold it for ever and take
-    /// the channel's next user for it.
+    /// Ends the session of a dropped endpoint. Otherwise the peer would keep the session for ever, and
+    /// would confuse it with the next session on that channel.
     pub(crate) fn drop_endpoint(&mut self, id: Id, error: Option<&ErrorCondition>) {
         self.note_reader();
         self.budget.held.remove(self.slot(id).inbox.load());
@@ -246,7 +248,7 @@ impl Machine {
                 self.reject_session(outgoing, theirs, error);
                 self.channels.get_mut(id).sent = SessionHalf::Ended;
             }
-            // It is well formed, in turn, and far below 512 bytes.
+            // This cannot fail: the `end` is well formed, legal now, and far below 512 bytes.
             Slot { sent: SessionHalf::Begun, .. } => drop(self.queue_for(id, &end(error))),
             _ => {}
         }
@@ -276,7 +278,7 @@ impl Machine {
                 self.outgoing_limit(),
             );
         }
-        // Only these can a peer draw from us at will.
+        // A peer can provoke any number of these replies, so they are counted and limited.
         self.outbox.replies += 1;
         self.wake.task = true;
     }

@@ -9,7 +9,7 @@ use crate::{
     connection::frame::{Frame, performative},
 };
 
-/// So many frames, of so many bytes on the wire.
+/// A number of frames, and their size on the wire.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Load {
     frames: usize,
@@ -17,7 +17,7 @@ pub(super) struct Load {
 }
 
 impl Load {
-    /// A queue is often half empty, and an allocation has a header.
+    /// Estimates the heap use: the bytes, twice a queue entry for spare capacity, and malloc's header.
     #[inline]
     pub(super) fn memory(self) -> usize {
         self.bytes + self.frames * (2 * size_of::<Received>() + 24)
@@ -39,17 +39,17 @@ impl Load {
     }
 }
 
-/// A frame as it came. Its reader splits it, outside the connection's lock.
+/// A frame as received. The reader splits it into performative and payload, outside the connection's lock.
 pub(crate) struct Received {
-    /// With its header.
+    /// The whole frame, with its header.
     pub(super) bytes: BytesMut,
     /// Where the body begins, in words of four bytes.
     pub(super) data_offset: u8,
-    /// As in the header, which may have left the processor's cache.
+    /// A copy of the header's field, which saves a cache miss.
     pub(super) channel: u16,
     pub(super) performative_len: u32,
     pub(crate) descriptor: u8,
-    /// Its place among all of the connection's frames.
+    /// The frame's sequence number on its connection.
     pub(crate) number: u64,
 }
 
@@ -76,7 +76,21 @@ impl Received {
         }
     }
 
-    /// For a `begin`.
+    /// Removes the bytes between the fixed header and the body. We have not checked them, and
+    /// go-amqp would read them as the performative.
+    #[inline]
+    pub(super) fn drop_extended_header(&mut self) {
+        let extra = 4 * usize::from(self.data_offset) - envelope::HEADER_LEN;
+        if extra > 0 {
+            self.bytes.copy_within(..envelope::HEADER_LEN, extra);
+            self.bytes.advance(extra);
+            let size = self.bytes.len() as u32;
+            self.bytes[..4].copy_from_slice(&size.to_be_bytes());
+            (self.bytes[4], self.data_offset) = (2, 2);
+        }
+    }
+
+    /// Rewrites the `remote-channel` of a `begin`.
     pub(crate) fn set_remote_channel(&mut self, channel: u16) -> Result<(), FrameError> {
         let (old, payload) = self.body().split_at(self.performative_len as usize);
         let (new, mut bytes) = (performative::with_remote_channel(old, channel)?, BytesMut::new());
@@ -107,7 +121,7 @@ impl fmt::Debug for Received {
 pub(super) struct Inbox {
     frames: VecDeque<Received>,
     bytes: usize,
-    /// How many at the front have memory of their own, or fill a read buffer. The rest share one.
+    /// How many frames at the front need no copying out. The frames after them share a read buffer.
     copied: usize,
 }
 
@@ -124,7 +138,7 @@ impl Inbox {
         self.frames.back()
     }
 
-    /// The meaning of `queue_size`.
+    /// Whether this queue exceeds `queue_size`. Small frames may exceed it until they take 32 KiB.
     #[inline]
     pub(super) fn is_over(&self, queue_size: usize) -> bool {
         self.len() > queue_size && self.load().on_the_wire() > 32 * 1024
@@ -136,7 +150,7 @@ impl Inbox {
         self.frames.push_back(frame);
     }
 
-    /// The queue's memory follows its frames, and is freed with the last.
+    /// Takes the first frame. The queue shrinks as it empties, and frees its memory with the last frame.
     #[inline]
     pub(super) fn pop(&mut self) -> Option<Received> {
         self.bytes -= self.frames.front()?.bytes.len();
@@ -150,7 +164,7 @@ impl Inbox {
         self.frames.pop_front()
     }
 
-    /// Lets go of the read buffers.
+    /// Copies each frame into its own allocation, so that the read buffers can be freed.
     pub(super) fn copy_out(&mut self) {
         for frame in self.frames.range_mut(self.copied..) {
             frame.bytes = BytesMut::from(&frame.bytes[..]);
@@ -158,7 +172,7 @@ impl Inbox {
         self.copied = self.len();
     }
 
-    /// The same, unless its frames are nearly all that was read into those: `size` bytes.
+    /// Like `copy_out`, but skips the copy if the frames nearly fill a read buffer of `size` bytes.
     pub(super) fn copy_out_if_sparse(&mut self, size: usize) {
         let borrowed: usize = self.frames.range(self.copied..).map(|frame| frame.bytes.len()).sum();
         if borrowed < size - size / 8 {
@@ -167,7 +181,7 @@ impl Inbox {
         self.copied = self.len();
     }
 
-    /// Whether the last frame is the only one in a read buffer.
+    /// Whether the last frame is the only one of this queue that still shares a read buffer.
     pub(super) fn has_begun_to_borrow(&self) -> bool {
         self.len() == self.copied + 1
     }

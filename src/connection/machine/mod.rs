@@ -1,31 +1,37 @@
 //! The connection's protocol logic. It does no I/O, and is told the time.
 //!
-//! This file holds the state and the opening. `close` has all the ways to end.
+//! This file holds the state and the opening. `close.rs` explains how a connection ends.
 
 use std::{
     sync::Arc,
     task::Waker,
-    time::{Duration, Instant, SystemTime},
+    time::{Instant, SystemTime},
 };
 
 use bytes::Bytes;
 
 use self::{
-    budget::Budget, channels::Channels, close::Ending, inbox::Inbox, outbox::Outbox,
-    senders::Senders, state::Action, timers::Wait,
+    budget::Budget,
+    channels::Channels,
+    close::{Deadline, DeadlineKind, Ending},
+    inbox::Inbox,
+    outbox::Outbox,
+    senders::Senders,
+    state::Action,
 };
 use super::{ConnectionError, ConnectionOptions, ErrorCondition, Open, options::Settings};
 use crate::codec::{ProtocolHeader, envelope::MIN_MAX_FRAME_SIZE};
 
-// What it is made of.
+// The machine's parts.
 mod channels;
 mod inbox;
 mod outbox;
 mod senders;
 mod state;
 
-// What it does.
+// The machine's behaviour.
 mod budget;
+mod causes;
 mod close;
 mod endpoints;
 mod receive;
@@ -41,9 +47,6 @@ pub(super) use {
     outbox::{Batch, Written},
     senders::Ticket,
 };
-
-/// How long a close gets when nobody waits for the answer, or the peer has shown that it is gone.
-const CLOSE_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -80,18 +83,18 @@ pub(crate) struct Machine {
     senders: Senders,
     /// The position in the outgoing stream of the end of the last frame that `send` took.
     pub(crate) sent_up_to: u64,
-    /// The position up to which that stream is written and flushed.
+    /// The position up to which the outgoing stream is written and flushed.
     flushed: u64,
 
     now: Instant,
     last_activity: Instant,
     last_sent: Instant,
-    /// The wait for the peer's open, or for the closes to pass.
-    deadline: Option<Wait>,
+    /// The deadline for the peer's open, or for the end of the connection.
+    deadline: Option<Deadline>,
     pub(crate) expiry: Option<SystemTime>,
 }
 
-/// Who has something new to look at.
+/// Which tasks must be woken after a change.
 #[derive(Default)]
 pub(crate) struct Wake {
     pub(crate) task: bool,
@@ -111,7 +114,7 @@ impl Machine {
             settings: options.settings(),
             state: State::Start,
             history: vec![State::Start],
-            // Encoded now, since a server sends its open when nobody is there to take the error.
+            // Encoded now, so that an error reaches the caller. A server sends its open from the task.
             open: Some(encoded(options.open.clone())?),
             peer: None,
             announced: false,
@@ -133,7 +136,7 @@ impl Machine {
             deadline: None,
             expiry: options.expiry,
         };
-        machine.start_wait();
+        machine.start_open_deadline();
         if role == Role::Client {
             machine.send_header();
             machine.send_open();
@@ -141,11 +144,15 @@ impl Machine {
         Ok(machine)
     }
 
+    pub(crate) fn start_open_deadline(&mut self) {
+        self.start_deadline(DeadlineKind::Open);
+    }
+
     pub(crate) fn state(&self) -> State {
         self.state
     }
 
-    /// The peer's open, or why there will be no usable one. `None` until that is known.
+    /// Returns the peer's open, or the reason why no usable open will come. `None` means not yet.
     pub(crate) fn opened(&mut self) -> Option<Result<Arc<Open>, ConnectionError>> {
         let closed_at_once = self.role == Role::Client
             && !self.announced
@@ -164,7 +171,7 @@ impl Machine {
         self.role == Role::Client && self.peer.as_ref().is_some_and(|open| open.is_refusal())
     }
 
-    /// Whether the client's open waits for the user. What came after it is left unread till then.
+    /// Whether the client's open waits for the user. Later frames stay unread until the answer.
     pub(crate) fn awaits_answer(&self) -> bool {
         self.state() == State::OpenRcvd
     }
@@ -178,7 +185,7 @@ impl Machine {
         Ok(())
     }
 
-    /// Answers the client's open with one that announces a close, and with that close.
+    /// Refuses the client: sends an open that announces a close, and then the close.
     pub(crate) fn refuse(&mut self, error: &ErrorCondition) {
         if let Some((open, _)) = &self.open
             && let Ok(refusal) = encoded(open.to_refusal().into())
@@ -231,7 +238,7 @@ impl Machine {
         {
             self.settings.tracer.sent(&open);
             self.queue(&bytes);
-            // The peer's silence counts from when it can know our idle time-out.
+            // The idle timer starts now, because only our open tells the peer our idle time-out.
             self.last_activity = self.now;
         }
     }

@@ -21,15 +21,15 @@ pub(super) struct Outbox {
     tail: BytesMut,
     /// The bytes that have ever been queued.
     pub(super) position: u64,
-    /// The bytes that have been handed over.
+    /// The bytes that have been handed to the task.
     taken: u64,
-    /// Sessions of the peer that we turned away, for which no sender waited.
+    /// How many rejections of the peer's sessions are queued. These are queued without waiting for room.
     pub(super) replies: usize,
 }
 
 impl Outbox {
-    /// Frames that came in a row are joined again where they lie, and so are not copied. A short run
-    /// is, when the next one comes: it would keep a whole read buffer alive.
+    /// Queues a relayed frame. Frames that are adjacent in the read buffer are joined without a copy.
+    /// A short run of frames is copied, because it would keep a whole read buffer alive.
     #[inline]
     pub(super) fn push_received(&mut self, frame: BytesMut) {
         const LONG_RUN: usize = 32 * 1024;
@@ -66,7 +66,7 @@ impl Outbox {
         Ok(())
     }
 
-    /// Whether a peer that does not read has drawn so many replies that we should stop reading too.
+    /// Whether so many replies are queued for a peer that does not read, that we should stop reading.
     pub(super) fn is_flooded(&self) -> bool {
         self.replies > 1024
     }

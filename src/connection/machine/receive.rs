@@ -1,17 +1,17 @@
-//! Headers, frames, and the peer's open and close.
+//! Parses the input into the peer's header, its open, and frames.
 
 use std::{mem, sync::Arc};
 
 use bytes::{Buf, BytesMut};
 
-use super::{Machine, Role, State, inbox::Received, state::Action};
+use super::{Machine, Role, State, close::DeadlineKind, inbox::Received, state::Action};
 use crate::{
     codec::{
         FrameError, ProtocolHeader,
         envelope::{Envelope, MIN_MAX_FRAME_SIZE},
     },
     connection::{
-        ConnectionError, ErrorCondition, Open,
+        Open,
         frame::{
             condition::{FRAMING_ERROR, ILLEGAL_STATE, INTERNAL_ERROR, INVALID_FIELD, NOT_ALLOWED},
             performative::{self, CLOSE, FRAME_TYPE, Fields, OPEN},
@@ -21,9 +21,9 @@ use crate::{
 };
 
 impl Machine {
-    /// Takes what it can off `input`.
+    /// Receives the whole frames in `input`, until a queue is full.
     pub(crate) fn receive(&mut self, input: &mut BytesMut) {
-        let before = input.len();
+        let (before, frames_before) = (input.len(), self.frames_received);
         while !self.is_input_finished() && !self.awaits_answer() {
             let goes_on = if self.is_congested() {
                 self.drop_stalled_reader()
@@ -34,8 +34,12 @@ impl Machine {
                 break;
             }
         }
-        // A reader that works through what has already come is as good as a peer that sends.
-        if mem::take(&mut self.budget.reader_made_room) || input.len() < before {
+        // A reader that works through a full queue counts as activity, since it paused our reading.
+        let reader_made_room = mem::take(&mut self.budget.reader_made_room);
+        if reader_made_room || self.frames_received > frames_before {
+            self.note_incoming_progress();
+        }
+        if reader_made_room || input.len() < before {
             (self.last_activity, self.budget.last_moved) = (self.now, self.now);
         }
         if !self.channels.backlog.is_empty() {
@@ -44,7 +48,7 @@ impl Machine {
         self.budget.unread = input.len();
     }
 
-    /// Takes all of `input`, room or not, as no more is going to be read.
+    /// Receives all of `input`, even beyond the queue limits, because nothing more will be read.
     pub(super) fn receive_rest(&mut self, input: &mut BytesMut) {
         let allowed = mem::replace(&mut self.budget.allowed, usize::MAX);
         self.receive(input);
@@ -110,6 +114,9 @@ impl Machine {
             {
                 self.receive_close(fields);
             }
+            Ok(Some((descriptor, ..))) if self.channels.follows_end(channel, descriptor) => {
+                tracing::debug!(channel, "dropping a frame that follows its session's end");
+            }
             Ok(Some((descriptor, fields, _)))
                 if self.state() == State::Discarding && self.ending.failure.is_none() =>
             {
@@ -166,31 +173,8 @@ impl Machine {
         if self.role == Role::Server {
             self.send_open();
         }
-        if self.state() != State::CloseSent && !self.is_being_refused() {
-            self.deadline = None;
-        }
-    }
-
-    fn receive_close(&mut self, fields: Fields<'_>) {
-        let error = ErrorCondition::decode_close(fields);
-        self.settings.tracer.received(&format_args!("Close({error:?})"));
-        match error {
-            // Broker-J refuses with an open that is unusable, and then says why.
-            Ok(Some(error)) if self.awaits_explanation() => {
-                self.ending.failure = Some(ConnectionError::Peer(error.into()));
-            }
-            Ok(Some(error)) => self.record(ConnectionError::Peer(error.into())),
-            Ok(None) => {}
-            Err(error) => self.violation(INVALID_FIELD, error),
-        }
-        if !self.state().allows(Action::ReceiveClose) {
-            self.violation(ILLEGAL_STATE, "close came before open");
-        }
-        self.act(Action::ReceiveClose);
-        if self.settings.defer_close && self.can_send() && !self.is_being_refused() {
-            self.start_wait();
-        } else {
-            self.close_unasked();
+        if !self.is_being_refused() {
+            self.deadline.take_if(|deadline| deadline.kind == DeadlineKind::Open);
         }
     }
 }

@@ -6,6 +6,7 @@ use std::iter;
 use super::{
     Machine,
     channels::SessionHalf,
+    close::DeadlineKind,
     inbox::{Inbox, Load, Received},
 };
 use crate::{
@@ -31,9 +32,32 @@ impl Machine {
         (self.relayed, self.wake.task) = (Some(relayed.into()), true);
         // A peer's close is answered once the other peer has answered it.
         self.settings.defer_close = true;
+        self.settings.max_queued_bytes = self.settings.max_relayed_bytes;
     }
 
-    /// Whether a frame is for the relay, and not for an endpoint that was there before it.
+    /// Starts the deadline of the close, because the relay has begun to end.
+    pub(crate) fn expect_end(&mut self) {
+        if self.deadline.is_none_or(|deadline| deadline.kind == DeadlineKind::Open) {
+            self.start_deadline(DeadlineKind::Close);
+        }
+    }
+
+    /// Whether the close is held up by the relay's other connection, and not by our own peer. The
+    /// other connection's deadline is then the one that counts.
+    pub(super) fn is_waiting_for_relay(&self) -> bool {
+        self.relayed.is_some()
+            && self.peer.is_some()
+            && self.deadline.is_some_and(|deadline| deadline.kind == DeadlineKind::Close)
+            && self.is_all_flushed()
+            && (self.can_send() || self.is_congested() && !self.is_input_finished())
+    }
+
+    /// Takes no more frames from the peer until our close is queued.
+    pub(crate) fn pause_relaying(&mut self) {
+        self.budget.is_paused = true;
+    }
+
+    /// Whether a frame is for the relay, and not for an endpoint that the user holds.
     #[inline]
     pub(super) fn is_relayed(&self, frame: &Received) -> bool {
         if self.relayed.is_none() || self.channels.by_incoming.contains_key(&frame.channel()) {
@@ -54,7 +78,8 @@ impl Machine {
         }
     }
 
-    /// Whether there are frames for the relay. `None` while there may yet be some.
+    /// Returns `Some(true)` if frames wait for the relay, `Some(false)` if no more will come, and
+    /// otherwise `None`.
     pub(crate) fn has_relayed(&self) -> Option<bool> {
         let has_frames = self.relayed.as_ref().is_some_and(|relayed| relayed.len() > 0);
         (has_frames || self.ending().is_some()).then_some(has_frames)
@@ -69,7 +94,7 @@ impl Machine {
         self.peer.is_some() || self.ending().is_some()
     }
 
-    /// The next frames, until they come to `bytes`.
+    /// Takes frames from the relay's queue, until their sizes add up to `bytes`.
     pub(crate) fn take_relayed(&mut self, bytes: usize) -> Vec<Received> {
         let Some(relayed) = &mut self.relayed else { return Vec::new() };
         let (mut frames, mut taken) = (Vec::with_capacity(relayed.len().min(256)), Load::default());
@@ -89,9 +114,14 @@ impl Machine {
         channel <= self.channel_max() && !self.channels.by_outgoing.contains_key(&channel)
     }
 
-    /// Queues a frame that the other connection has checked, if we [can send](Self::can_send).
+    /// Queues a frame that the other connection has checked. The caller has checked `can_send`.
     #[inline]
-    pub(crate) fn forward(&mut self, frame: Received) -> Result<(), FrameError> {
+    pub(crate) fn forward(&mut self, mut frame: Received) -> Result<(), FrameError> {
+        // The peer's time to take these bytes starts now.
+        if self.is_all_flushed() {
+            self.note_progress();
+        }
+        frame.drop_extended_header();
         let (size, limit) = (frame.bytes.len(), self.outgoing_limit());
         if size > limit {
             return Err(FrameError::TooLarge { size, limit });

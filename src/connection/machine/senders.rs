@@ -1,27 +1,27 @@
 //! The queue in which senders wait for room in the outbox.
 //!
-//! No room is set aside for one that is woken. So one that is never polled again holds up nobody:
-//! the task finds the room unused, and wakes the next.
+//! No room is reserved for a woken sender, so a sender that is never polled again blocks nobody.
+//! The task finds the room unused, and wakes the next sender.
 //!
-//! A newcomer queues while any sender waits or is `expected`, so they take turns frame by frame. The
-//! task looks again after each round that it has woken, and writes once they stop or have queued enough.
+//! A new sender queues while any other waits or is `expected`, so senders take turns frame by frame.
+//! The task keeps waking senders, and writes once they stop sending or the batch is large enough.
 
 use std::{collections::BTreeMap, task::Waker};
 
-/// A sender's place. It keeps that if the room is gone again when it comes.
+/// A sender's position in line. A woken sender that finds no room keeps its position.
 pub(crate) type Ticket = u64;
 
 #[derive(Default)]
 pub(super) struct Senders {
-    /// With the size of each one's frame.
+    /// The size of each waiting sender's frame, and its waker.
     waiting: BTreeMap<Ticket, (usize, Waker)>,
     next_ticket: Ticket,
-    /// How many of those that were woken last have yet to come.
+    /// How many of the senders that were woken last have not yet been polled.
     expected: usize,
 }
 
 impl Senders {
-    /// Notes that a sender has come, and says whether it is its turn.
+    /// Notes that a sender is being polled, and returns whether it is first in line.
     #[inline]
     pub(super) fn arrive(&mut self, ticket: Option<Ticket>) -> bool {
         match ticket {
@@ -47,12 +47,12 @@ impl Senders {
         }
     }
 
-    /// Whether all that were woken have come, and more are waiting.
+    /// Whether every woken sender has been polled, and more senders are waiting.
     pub(super) fn are_taking_turns(&self) -> bool {
         self.expected == 0 && !self.waiting.is_empty()
     }
 
-    /// Wakes as many as will fill `room`, and says whether there was any.
+    /// Wakes enough senders to fill `room`, and returns whether any was woken.
     pub(super) fn wake(&mut self, mut room: usize) -> bool {
         if room == 0 {
             return false;
@@ -66,7 +66,7 @@ impl Senders {
             waker.wake();
         }
         if self.waiting.is_empty() {
-            // An empty tree keeps a node.
+            // An emptied tree keeps one node allocated, and a new tree has none.
             self.waiting = BTreeMap::new();
         }
         self.expected = woken;

@@ -90,7 +90,7 @@ mod tests {
     use super::{Action::*, State::*};
 
     /// Figure 2.24: what each state may send and receive. In HDR_RCVD the peer's open waits in the
-    /// buffer until our header is queued, as the diagram has no state for it to lead to.
+    /// buffer until our header is queued, because the diagram has no state for an earlier open.
     #[test]
     fn each_row_of_the_state_table_allows_just_what_it_lists() {
         let sending = [SendFrame, SendClose, SendError];

@@ -1,23 +1,24 @@
-//! A proxy's work: one ordered pump a direction.
+//! Passes frames between two connections, with one ordered pump for each direction.
 //!
 //! Invariants, which the simulation in the tests checks:
 //! - A peer gets a clean close only if the other closed cleanly, and every frame was passed on.
 //! - Frames leave in the order in which they came, across sessions too.
-//! - A session keeps its channel number where it can, and one within channel-max is never refused.
+//! - A session keeps its channel number if that is free. A session within channel-max is never refused.
 //! - A slow side holds the other back within a fixed number of bytes.
 
 use std::{
+    future::pending,
     pin::pin,
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-use futures::future::{Either, join, select};
+use futures::future::{join, select};
 use tokio::sync::watch;
 
 use self::sessions::{FrameAction, NO_CHANNEL, Sessions};
 use super::{
     Connection, ConnectionError, ErrorCondition, State,
-    frame::condition::{FORCED, INTERNAL_ERROR, RESOURCE_LIMIT_EXCEEDED},
+    frame::condition::{FORCED, INTERNAL_ERROR, REDIRECT, RESOURCE_LIMIT_EXCEEDED, Violation},
     machine::{Machine, READ_BUFFER, Received},
 };
 
@@ -25,15 +26,18 @@ mod sessions;
 
 /// Carries every session that either peer begins over the other connection, until both are closed.
 ///
-/// Frames keep their order, across sessions too, and sessions their channel numbers where they can.
+/// Frames keep their order, across sessions too, and a session keeps its channel number if it can.
 /// A peer that is slow holds the other back once
 /// [`max_queued_bytes`](super::ConnectionOptions::max_queued_bytes) are waiting.
 ///
-/// When one peer closes, the other gets the frames that came first, and then a close with the same
-/// error. A peer gets a clean close only if the other closed cleanly and every frame was passed on.
-/// After anything else it gets `amqp:connection:forced`, also if this future is dropped. Once one
-/// connection is over, the other has its [`timeout`](super::ConnectionOptions::timeout) to take what
-/// is left.
+/// When one peer closes, the other peer gets the remaining frames, and then a close with the same
+/// error. A redirect is the exception: it would lead the client round the proxy, so it becomes
+/// `amqp:connection:forced`.
+///
+/// A peer gets a clean close only if the other peer closed cleanly and every frame was passed on.
+/// After a hang-up or a time-out, or if this future is dropped, the close has `amqp:connection:forced`.
+/// The end of a relay times out only if no frame has moved for the
+/// [`timeout`](super::ConnectionOptions::timeout).
 ///
 /// Make each connection with options that [`mirror`](super::ConnectionOptions::mirror) the other
 /// peer's open, so that all frames fit.
@@ -54,19 +58,53 @@ mod sessions;
 /// # Errors
 ///
 /// With the first thing that went wrong on either connection, a peer's error included. `Ok` means
-/// that every frame was passed on.
+/// that every frame was passed on, and that both peers were closed cleanly.
 pub fn relay(
     one: Connection,
     other: Connection,
 ) -> impl Future<Output = Result<(), ConnectionError>> {
-    // Before the first poll, in case there never is one.
+    relay_until(one, other, pending())
+}
+
+/// Like [`relay`], but stops gracefully when `stop` gives a reason.
+///
+/// The relay then takes no more frames, passes on the frames that it has taken, and closes both
+/// connections with that reason. Use `amqp:connection:forced`, which clients take as a cue to
+/// reconnect.
+///
+/// ```no_run
+/// use amqp_sasl::connection::{Connection, ErrorCondition, relay_until};
+///
+/// # async fn f(client: Connection, broker: Connection) {
+/// let stop = async {
+///     let _ = tokio::signal::ctrl_c().await;
+///     ErrorCondition::new("amqp:connection:forced").with_description("the proxy is restarting")
+/// };
+/// println!("{:?}", relay_until(client, broker, stop).await);
+/// # }
+/// ```
+///
+/// # Errors
+///
+/// As [`relay`]. After a stop, the error is [`RelayStopped`](ConnectionError::RelayStopped) if no
+/// frame that the relay had taken was lost.
+pub fn relay_until(
+    one: Connection,
+    other: Connection,
+    stop: impl Future<Output = ErrorCondition>,
+) -> impl Future<Output = Result<(), ConnectionError>> {
+    // Start outside the future, so that dropping it unpolled also gives the peers a forced close.
     let sides = [one, other];
     for side in &sides {
         side.0.update(Machine::start_relaying);
     }
     async move {
         let relay = Relay { sides, state: Mutex::default(), taken: Default::default() };
-        join(relay.direction(0), relay.direction(1)).await;
+        let stopping = async {
+            relay.stop(stop.await).await;
+            pending::<()>().await;
+        };
+        select(pin!(join(relay.direction(0), relay.direction(1))), pin!(stopping)).await;
         let (one, other) = (relay.sides[0].monitor(), relay.sides[1].monitor());
         let closed = one.closed().await.and(other.closed().await);
         let failure = relay.state().failure.take();
@@ -84,9 +122,9 @@ struct Relay {
 #[derive(Default)]
 struct RelayState {
     sessions: Sessions,
-    /// The first thing that went wrong. A loss gives way to its cause.
+    /// The first thing that went wrong. `FramesDropped` is used only if no cause is known.
     failure: Option<ConnectionError>,
-    /// A frame of that side was not passed on, so none after it is.
+    /// By side: one of its frames was not passed on, so its later frames are dropped too.
     lost: [bool; 2],
 }
 
@@ -94,18 +132,18 @@ impl Relay {
     /// Passes on what `side` sends, and then how it ended.
     async fn direction(&self, side: usize) {
         let (from, to) = (&self.sides[side], &self.sides[1 - side]);
-        // A peer that has stopped reading must not keep the relay for ever, once the other has gone.
-        let overdue = async {
-            let _ = from.monitor().closed().await;
-            tokio::time::sleep(to.0.update(|machine| machine.settings.timeout)).await;
+        let start_deadlines = async {
+            from.0
+                .wait(&from.0.changed, |it| (it.ending().is_some() || !it.can_send()).then_some(()))
+                .await;
+            self.expect_end();
         };
-        let is_overdue =
-            matches!(select(pin!(self.pump(side)), pin!(overdue)).await, Either::Right(_));
-        self.state().lost[side] |= is_overdue || from.0.update(|it| it.has_lost_sessions());
+        join(self.pump(side), start_deadlines).await;
+        self.state().lost[side] |= from.0.update(|it| it.has_lost_sessions());
         self.taken[side].send_replace(u64::MAX);
 
-        // A clean close also tells a peer that its own frames are through. If it closes meanwhile,
-        // ours is the answer, and must hold for the last of them too.
+        // A clean close also tells the other peer that its own frames were passed on, so wait for
+        // those. If that peer closes meanwhile, wait again for the frames ahead of its close.
         if from.0.update(|machine| machine.failure()).is_none() {
             self.wait_until_written(1 - side).await;
             if to.monitor().state() == State::CloseRcvd {
@@ -116,13 +154,35 @@ impl Relay {
         to.start_closing(error.as_ref());
     }
 
+    /// Passes on the frames that are already queued, and then closes both sides with `reason`.
+    async fn stop(&self, reason: ErrorCondition) {
+        self.expect_end();
+        for side in &self.sides {
+            side.0.update(Machine::pause_relaying);
+        }
+        join(self.wait_until_written(0), self.wait_until_written(1)).await;
+        self.note_ending(None);
+        self.state().failure.get_or_insert(ConnectionError::RelayStopped);
+        for side in &self.sides {
+            side.start_closing(Some(&reason));
+        }
+    }
+
+    /// Starts the deadline on both connections, so that a peer that has stopped reading cannot keep
+    /// an ending relay for ever.
+    fn expect_end(&self) {
+        for side in &self.sides {
+            side.0.update_now(Machine::expect_end);
+        }
+    }
+
     /// Runs until `side` has ended, and its frames are written to the other or lost.
     async fn pump(&self, side: usize) {
         let (from, to) = (&self.sides[side].0, &self.sides[1 - side].0);
         while from.wait(&from.changed, |machine| machine.has_relayed()).await {
-            // Its open says which channels there are.
+            // The other peer's open says which channels may be used.
             to.wait(&to.changed, |machine| machine.has_open_or_ended().then_some(())).await;
-            // Frames leave the budget of one connection only for the outbox of the other.
+            // Wait for room in the other outbox first, so that frames never pile up in between.
             to.when_sendable(READ_BUFFER, |_| ()).await;
             let frames = from.update(|machine| machine.take_relayed(READ_BUFFER));
             let last = frames.last().map_or(0, |frame| frame.number);
@@ -141,14 +201,14 @@ impl Relay {
         self.state().lost[side] |= is_lost;
     }
 
-    /// The two connections are never locked at once.
+    /// Queues `frames` on the other side. Never holds the locks of both connections at once.
     fn forward(&self, side: usize, frames: Vec<Received>) {
         let (from, to, mut state) = (&self.sides[side], &self.sides[1 - side], self.state());
         if state.lost[side] {
             return;
         }
         let mut refused = Vec::new();
-        let stopped = to.0.update(|machine| {
+        let stopped = to.0.update_now(|machine| {
             if !machine.can_send() {
                 return Err(ForwardError::Closed);
             }
@@ -192,7 +252,7 @@ impl Relay {
         state.lost[side] = true;
     }
 
-    /// What to close the other side with, now that one has ended with `failure` or with none.
+    /// Records how one side has ended, and returns the error to close the other side with.
     fn note_ending(&self, failure: Option<ConnectionError>) -> Option<ErrorCondition> {
         let mut state = self.state();
         state.failure = state.failure.take().or(failure.clone());
@@ -203,6 +263,10 @@ impl Relay {
             state.failure = Some(cause.unwrap_or(ConnectionError::FramesDropped));
         }
         match failure.or(has_lost_frames.then_some(ConnectionError::FramesDropped))? {
+            ConnectionError::Peer(error) if error.condition() == REDIRECT => {
+                let description = "the peer behind the proxy has redirected the connection";
+                Some(ErrorCondition::new(FORCED).with_description(description))
+            }
             ConnectionError::Peer(error) => Some(ErrorCondition::clone(&error)),
             failure => {
                 let description = format!("the proxy's other connection failed: {failure}");
@@ -219,7 +283,7 @@ impl Relay {
 /// Why frames cannot be passed on.
 enum ForwardError {
     Closed,
-    Violation(sessions::Violation),
+    Violation(Violation),
     Unsendable(crate::codec::FrameError),
 }
 

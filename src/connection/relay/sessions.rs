@@ -1,6 +1,6 @@
 //! Which channel each session has on either side. There is no I/O here.
 //!
-//! The two directions of a session are apart, as they are in the standard (section 2.5.2): a channel
+//! The two directions of a session are independent, as in the standard (section 2.5.2): a channel
 //! is free once its own `end` has passed. So where both peers allow the same channels, every frame
 //! keeps its number and its bytes.
 
@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::connection::{
     frame::{
-        condition::{INVALID_FIELD, NOT_ALLOWED, RESOURCE_LIMIT_EXCEEDED},
+        condition::{RESOURCE_LIMIT_EXCEEDED, Violation, violations::*},
         performative::{self, BEGIN, END},
     },
     machine::Received,
@@ -17,19 +17,16 @@ use crate::connection::{
 /// How many sessions one peer may begin that the other has not answered.
 const MAX_UNANSWERED: usize = 2 << 16;
 
-/// A rule that the sender of a frame has broken: a condition and its description.
-pub(super) type Violation = (&'static str, &'static str);
-
 /// What to do with a frame.
 pub(super) enum FrameAction {
     Forward,
-    /// It begins a session that the other side has no channel for.
+    /// The frame begins a session that the other side has no channel for.
     Refuse,
-    /// It belongs to such a session.
+    /// The frame belongs to a refused session.
     Drop,
 }
 
-/// By the side that sends.
+/// The channel maps, indexed by the side that sends.
 #[derive(Default)]
 pub(super) struct Sessions([Direction; 2]);
 
@@ -37,7 +34,7 @@ pub(super) struct Sessions([Direction; 2]);
 struct Direction {
     /// From the sender's channel to ours on the other side, or `None` if the session was refused.
     channels: BTreeMap<u16, Option<u16>>,
-    /// Those on the other side.
+    /// The channels in use on the other side.
     in_use: BTreeSet<u16>,
     next_channel: u16,
     /// From our channel to the sender's, for each begin that is not answered, oldest first.
@@ -46,7 +43,8 @@ struct Direction {
 }
 
 impl Sessions {
-    /// Gives a frame from `side` its channel on the other, where `is_free` says what may be used.
+    /// Rewrites the channel of a frame from `side` for the other side. `is_free` says which channels
+    /// the other connection allows.
     #[inline]
     pub(super) fn route(
         &mut self,
@@ -59,7 +57,7 @@ impl Sessions {
         }
         let direction = &mut self.0[side];
         let known = direction.channels.get(&frame.channel()).copied();
-        let ours = known.ok_or((NOT_ALLOWED, "a frame on a channel with no session"))?;
+        let ours = known.ok_or(NO_SESSION)?;
         if frame.descriptor == END {
             direction.channels.remove(&frame.channel());
         }
@@ -77,21 +75,19 @@ impl Sessions {
         frame: &mut Received,
         is_free: impl Fn(u16) -> bool,
     ) -> Result<FrameAction, Violation> {
-        const MALFORMED: Violation = (INVALID_FIELD, "remote-channel is malformed");
-
         let theirs = frame.channel();
         if self.0[side].channels.contains_key(&theirs) {
-            return Err((NOT_ALLOWED, "begin on a channel that is in use"));
+            return Err(CHANNEL_IN_USE);
         }
         let ours = self.free_channel(side, theirs, is_free);
-        match (performative::remote_channel(frame.body()).map_err(|_| MALFORMED)?, ours) {
+        match (performative::remote_channel(frame.body()).map_err(|_| MALFORMED_BEGIN)?, ours) {
             (None, None) => {}
             (None, Some(ours)) => self.0[side].await_answer(ours, theirs)?,
             (Some(_), None) => return Err((RESOURCE_LIMIT_EXCEEDED, NO_CHANNEL)),
             (Some(named), Some(_)) => {
                 let original = self.0[1 - side].take_answered(named)?;
                 if original != named {
-                    frame.set_remote_channel(original).map_err(|_| MALFORMED)?;
+                    frame.set_remote_channel(original).map_err(|_| MALFORMED_BEGIN)?;
                 }
             }
         }
@@ -102,8 +98,8 @@ impl Sessions {
         Ok(FrameAction::Forward)
     }
 
-    /// A channel for what `side` sends: `wanted` if it can be, and otherwise each in turn, so as not
-    /// to take one that has just ended.
+    /// Picks a channel for a session from `side`: `wanted` if that is free, and otherwise round-robin.
+    /// Round-robin avoids a channel whose session has just ended.
     pub(super) fn free_channel(
         &mut self,
         side: usize,
@@ -131,11 +127,8 @@ impl Direction {
     }
 
     fn take_answered(&mut self, ours: u16) -> Result<u16, Violation> {
-        const STRAY: Violation =
-            (NOT_ALLOWED, "remote-channel names no session that awaits a begin");
-
-        let waiting = self.unanswered.get_mut(&ours).ok_or(STRAY)?;
-        let theirs = waiting.pop_front().ok_or(STRAY)?;
+        let waiting = self.unanswered.get_mut(&ours).ok_or(STRAY_BEGIN)?;
+        let theirs = waiting.pop_front().ok_or(STRAY_BEGIN)?;
         if waiting.is_empty() {
             self.unanswered.remove(&ours);
         }

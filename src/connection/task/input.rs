@@ -14,22 +14,22 @@ use tokio_util::io::poll_read_buf;
 
 use crate::connection::machine::READ_BUFFER;
 
-/// What a quiet connection reads at a time, by way of the stack.
+/// A quiet connection reads this much at a time, into a buffer on the stack.
 const SMALL: usize = 4 * 1024;
-/// How long a busy connection keeps a buffer that nothing comes into.
+/// How long a read buffer is kept after the last byte.
 const KEEP: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
 pub(super) struct Input {
     pub(super) buffer: BytesMut,
-    /// The buffer before this one, to be used again once its frames are dropped. An allocator that
-    /// gets such blocks back hands them to the kernel, and the next read pays for page faults.
+    /// The previous buffer, reused once its frames are dropped. If we freed it, the allocator would
+    /// return it to the kernel, and the next read would pay for page faults.
     previous: BytesMut,
-    /// The size of the next buffer: zero while the connection is quiet, and more after each read
-    /// that fills one. Frames keep their buffer alive, so it must not be much more than comes.
+    /// The size of the next buffer: zero while the connection is quiet, and doubled by each read
+    /// that fills a buffer. Frames keep their buffer alive, so it must not far exceed the traffic.
     size: usize,
     unused_since: Option<Instant>,
-    /// Frames that are still queued would keep it alive. The task resets this.
+    /// Tells the task to copy queued frames out of the dropped buffer. The task resets this flag.
     pub(super) has_dropped_a_buffer: bool,
 }
 
@@ -73,14 +73,14 @@ impl Input {
         let len = self.buffer.len();
         let frame = self.buffer.first_chunk().map_or(0, |size| u32::from_be_bytes(*size) as usize);
         let (least, room) = if frame > len.max(SMALL) {
-            // Large frames tend to be of one size, and a buffer that ends where one does leaves
-            // nothing to move. The size is trusted no further than twice what has come.
+            // Large frames tend to have one size, so end the buffer at a frame boundary: no partial
+            // frame must then be moved. The size field is untrusted, so the buffer at most doubles.
             let missing = frame - len;
             let more_frames = self.size.saturating_sub(frame) / frame * frame;
             let least = if missing <= READ_BUFFER { missing } else { SMALL };
             (least, missing.min(len.max(READ_BUFFER)) + more_frames)
         } else {
-            // Buffers of one size can take each other's place.
+            // Keep the buffers the same size, so that `previous` can be reused.
             (SMALL, self.size.saturating_sub(len).max(SMALL))
         };
         // This succeeds if the buffer's frames have all been dropped.
@@ -96,9 +96,9 @@ impl Input {
         }
     }
 
-    /// Gives back the memory that is not in use, or returns when to call again for that.
+    /// Frees unused buffers. If it is too early for that, returns when to call again.
     pub(super) fn trim(&mut self, now: Instant) -> Option<Instant> {
-        // What is left has to be moved, which for a quiet connection happens after each read.
+        // Trimming copies the unparsed bytes. A quiet connection trims after each read, so copy little.
         let movable = if self.size == 0 { SMALL } else { READ_BUFFER };
         if self.buffer.len() >= movable {
             return None;

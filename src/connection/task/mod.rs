@@ -52,12 +52,12 @@ struct Task<T> {
     shared: Arc<Shared>,
     io: T,
     input: Input,
-    /// How the input ended, until the machine is ready to hear it.
+    /// The error or EOF that ended the input, kept while the client's open awaits its answer.
     input_end: Option<io::Error>,
     output: Option<Batch>,
 }
 
-/// What came of one round of I/O.
+/// The results of one round of I/O.
 struct Events {
     read: bool,
     written: io::Result<Written>,
@@ -68,11 +68,11 @@ impl Events {
     const NONE: Self = Self { read: false, written: Ok(Written::Nothing), due: false };
 }
 
-/// What the machine wants of the next round.
+/// The I/O that the machine asks for in the next round.
 struct NextIo {
     read: bool,
     tick: Option<Instant>,
-    /// Senders have been woken, or readers have a buffer's worth to take.
+    /// The task should yield: senders have been woken, or readers have a full buffer of frames.
     lets_others_run: bool,
 }
 
@@ -83,15 +83,15 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
         loop {
             let Some(next_io) = self.report(events, cx.waker()) else { return Poll::Ready(()) };
             if rounds == 0 || next_io.lets_others_run {
-                // A batch is written first, or senders that keep coming would keep it waiting.
+                // Write before yielding. Otherwise a steady flow of senders would delay the batch for ever.
                 let written = self.write(cx);
                 self.shared.update_now(|machine| machine.wrote(written));
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
             rounds -= 1;
-            // The timer comes first, so that a task which was held up tries the transport before
-            // it blames the peer.
+            // Poll the timer before the transport. A task that was delayed then sees any bytes that
+            // have arrived meanwhile, and does not time the peer out wrongly.
             events = Events {
                 due: next_io.tick.is_some_and(|at| is_due(timer.as_mut(), at.into(), cx)),
                 read: next_io.read && self.read(cx),
@@ -103,7 +103,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
         }
     }
 
-    /// Tells the machine what has happened. `None` once it has finished.
+    /// Tells the machine what has happened. Returns `None` once the connection has finished.
     fn report(&mut self, events: Events, waker: &Waker) -> Option<NextIo> {
         let now = now();
         let next_io = self.shared.update(|machine| {
@@ -124,7 +124,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
             if events.due {
                 machine.tick(input);
             }
-            // The plan takes account of all that has happened so far.
+            // The task is awake and has seen every change so far.
             machine.wake.task = false;
             machine.task.get_or_insert_with(|| waker.clone()).clone_from(waker);
             if self.output.is_none() {
@@ -143,7 +143,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
         Some(NextIo { tick, ..next_io })
     }
 
-    /// Returns whether anything came, if only the end.
+    /// Returns whether the read gave bytes, an EOF or an error.
     fn read(&mut self, cx: &mut Context<'_>) -> bool {
         let Poll::Ready(result) = self.input.poll_read(&mut self.io, cx) else { return false };
         self.input_end = result.err();
@@ -161,7 +161,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
 }
 
 fn is_due(mut timer: Pin<&mut Sleep>, at: time::Instant, cx: &mut Context<'_>) -> bool {
-    // Most deadlines move on before they come, and waking early once costs less than following them.
+    // Most deadlines are postponed before they pass. One early wake-up costs less than each reset.
     if at < timer.deadline() || (at > timer.deadline() && timer.is_elapsed()) {
         timer.as_mut().reset(at);
     }

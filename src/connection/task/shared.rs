@@ -21,7 +21,7 @@ pub(crate) fn now() -> Instant {
 
 pub(crate) struct Shared {
     machine: Mutex<Machine>,
-    /// Anything that a handle may wait for, except frames, room and a flush.
+    /// Signals any change that a handle may wait for, except a new frame, outbox room or a flush.
     pub(crate) changed: Notify,
     flushed: Notify,
     pub(crate) login_expiry: OnceLock<SystemTime>,
@@ -37,7 +37,7 @@ impl Shared {
         }
     }
 
-    /// Runs `change`, and then wakes those whom it concerns.
+    /// Runs `change`, and then wakes the tasks that the change concerns.
     #[inline]
     pub(crate) fn update<R>(&self, change: impl FnOnce(&mut Machine) -> R) -> R {
         let mut machine = self.machine.lock().unwrap_or_else(PoisonError::into_inner);
@@ -64,7 +64,7 @@ impl Shared {
         }
     }
 
-    /// Like [`update`](Self::update), for a change that may start a wait.
+    /// Like [`update`](Self::update), for a change that may start a deadline.
     pub(crate) fn update_now<R>(&self, change: impl FnOnce(&mut Machine) -> R) -> R {
         self.update(|machine| {
             machine.set_time(now());
@@ -72,7 +72,7 @@ impl Shared {
         })
     }
 
-    /// Runs `send` once a frame of `size` may be queued, or none ever will be.
+    /// Runs `send` once a frame of `size` may be queued, or once the connection can no longer send.
     #[inline]
     pub(crate) fn when_sendable<R>(
         &self,
@@ -113,7 +113,7 @@ impl Shared {
     }
 }
 
-/// A sender's place in the queue, which it gives up if it is cancelled.
+/// Removes a cancelled sender from the queue of waiting senders.
 struct SendQueueGuard<'a> {
     shared: &'a Shared,
     ticket: Option<Ticket>,

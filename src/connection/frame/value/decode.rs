@@ -8,8 +8,8 @@ use crate::codec::{
 
 const MAX_DEPTH: usize = 32;
 const MAX_VALUES: usize = 8192;
-/// For items of an array that take no bytes, such as nulls. Every other value takes at least one,
-/// so that what is decoded is in proportion to what came.
+/// Limits the array items that take no bytes, such as nulls. Every other value takes at least one
+/// byte, so the memory of a decoded value stays in proportion to its encoding.
 const MAX_WEIGHTLESS: usize = 64;
 
 impl Value {
@@ -26,7 +26,7 @@ impl Value {
     }
 }
 
-/// Builds values, and holds all that it builds to the limits.
+/// Decodes values. The limits apply to all the values of one decoder together.
 #[derive(Default)]
 pub(in crate::connection) struct Decoder {
     depth: usize,
@@ -102,7 +102,7 @@ impl Decoder {
             (0..count).map(|_| self.value(reader.element(code)?)).collect::<Result<_, _>>()?;
         items.shrink_to_fit();
         reader.finish()?;
-        // Zeros are a value of every type, if only an empty one, and so show which type this is.
+        // Zero bytes decode as a value of any type, and that value records the type of the array.
         let code = match Reader(&[0; 16]).element(code)? {
             _ if code >= code::BINARY => code | code::WIDE,
             sample => scalar(sample)?.wide_code(),

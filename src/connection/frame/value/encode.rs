@@ -4,7 +4,7 @@ use super::Value;
 use crate::codec::{reader::code, writer};
 
 impl Value {
-    /// Appends the value in its shortest encoding. The items of an array take their widest.
+    /// Appends the value in its shortest encoding. The items of an array use their widest encoding.
     pub fn encode(&self, dst: &mut BytesMut) {
         match *self {
             Self::Boolean(value) => dst.put_u8(if value { 0x41 } else { 0x42 }),
@@ -29,7 +29,7 @@ impl Value {
         }
     }
 
-    /// What follows the [`wide_code`](Self::wide_code).
+    /// Writes the bytes that follow the [`wide_code`](Self::wide_code).
     fn wide_body(&self, dst: &mut BytesMut) {
         match self {
             Self::Null => {}
@@ -71,7 +71,7 @@ impl Value {
         }
     }
 
-    /// What follows the count of a list, map or array.
+    /// Writes the bytes that follow the count of a list, map or array.
     fn elements(&self, dst: &mut BytesMut) {
         match self {
             Self::List(items) => {
