@@ -1,10 +1,15 @@
 //! Real clients, directly and behind HAProxy, with the listener and the examples that are on it.
 
-use amqp_sasl::{SaslAcceptor, listen::Listener, mechanism::ExternalServer, tls::TlsAcceptor};
+use amqp_sasl::{
+    SaslAcceptor,
+    dial::Dialer,
+    listen::Listener,
+    mechanism::{AnonymousServer, ExternalServer},
+    tls::TlsAcceptor,
+};
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
     net::TcpListener,
-    process::Command,
 };
 
 use crate::peers::{self, PASSWORD, Server, USER, address, var};
