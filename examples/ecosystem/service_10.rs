@@ -25,12 +25,19 @@ async fn main() -> Result {
     let [address, file, queue] = &env::args().skip(1).collect::<Vec<_>>()[..] else {
         return Err("usage: service_10 ADDRESS SECRET_FILE QUEUE".into());
     };
-    let (mut sigterm, number) = (signal(SignalKind::terminate())?, Cell::new(0));
+    let mut sigterm = signal(SignalKind::terminate())?;
+    let next = NextMessage { number: Cell::new(0), is_durable: Cell::new(true) };
 
     let dialer = Dialer::new(address.parse()?).secret_source(SecretSource::file(file));
     let service = Reconnector::new(dialer).finish_timeout(Duration::from_secs(2));
     let service = service.stop_on(async move { sigterm.recv().await });
-    Ok(service.run_stream(|stream, finish| work(stream, finish, queue, &number)).await?)
+    Ok(service.run_stream(|stream, finish| work(stream, finish, queue, &next)).await?)
+}
+
+/// What the publisher keeps from one connection to the next.
+struct NextMessage {
+    number: Cell<u64>,
+    is_durable: Cell<bool>,
 }
 
 /// Runs on each new stream, so the set-up belongs here.
@@ -38,7 +45,7 @@ async fn work(
     stream: WatchedStream,
     finish: CancellationToken,
     queue: &str,
-    number: &Cell<u64>,
+    next: &NextMessage,
 ) -> Result {
     let (hostname, idle) = (stream.url().open_hostname(), stream.url().idle_timeout());
     // ActiveMQ refuses a container id that is in use, also by a connection that has been cut.
@@ -55,7 +62,7 @@ async fn work(
     let mut sender = Sender::builder().name("out").target(target).attach(&mut session).await?;
     tokio::select! {
         biased;
-        result = publish(&mut sender, number) => result,
+        result = publish(&mut sender, next) => result,
         result = consume(&mut receiver) => result,
         () = finish.cancelled() => Ok(()),
     }?;
@@ -66,11 +73,21 @@ async fn work(
 }
 
 /// A number that is not confirmed is sent again, so the queue may get it twice.
-async fn publish(sender: &mut Sender, number: &Cell<u64>) -> Result {
+async fn publish(sender: &mut Sender, next: &NextMessage) -> Result {
+    let NextMessage { number, is_durable } = next;
     loop {
-        let durable = Header { durable: true, ..Default::default() };
-        let message = Message::builder().header(durable).value(number.get()).build();
-        if !sender.send(message).await?.is_accepted() {
+        let header = Header { durable: is_durable.get(), ..Default::default() };
+        let outcome =
+            sender.send(Message::builder().header(header).value(number.get()).build()).await;
+        // Broker-J refuses durable messages if its store is in memory.
+        if outcome
+            .as_ref()
+            .is_err_and(|error| error.to_string().contains("Non-durable message store"))
+        {
+            eprintln!("the broker keeps nothing across a restart, so messages are not durable");
+            is_durable.set(false);
+        }
+        if !outcome?.is_accepted() {
             return Err("the broker did not take the message".into());
         }
         println!("confirmed {}", number.replace(number.get() + 1));
