@@ -59,7 +59,7 @@ impl Deadline {
 }
 
 /// How long to sleep before looking at the wall's clock again, or `None` once `date` has come.
-pub(crate) fn nap_before(date: SystemTime) -> Option<Duration> {
+pub(crate) fn next_expiry_check(date: SystemTime) -> Option<Duration> {
     // That clock can be set, and it runs on while the machine is suspended.
     const LONGEST: Duration = Duration::from_secs(10);
 

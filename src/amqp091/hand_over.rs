@@ -68,7 +68,7 @@ impl Connector {
             guest.flush().await
         };
         let chosen = server.deadline().bound(choice).await;
-        guest.settle(chosen).await?;
+        guest.close_on_error(chosen).await?;
 
         let theirs = std::mem::take(&mut guest.handshake.start_ok.properties);
         server.handshake.properties = default_properties().merged(theirs).merged(self.properties);
@@ -87,7 +87,7 @@ pub struct HandOver<T>(Phase<T>);
 
 enum Phase<T> {
     LoggingIn { pipe: DuplexStream, login: JoinHandle<Result<SaslStream<T>, Error>> },
-    Through(SaslStream<T>),
+    HandedOverStream(SaslStream<T>),
     Failed,
 }
 
@@ -107,7 +107,7 @@ impl<T> HandOver<T> {
     /// The real stream, once the guest has begun to read `connection.tune`.
     pub fn get_ref(&self) -> Option<&SaslStream<T>> {
         match &self.0 {
-            Phase::Through(stream) => Some(stream),
+            Phase::HandedOverStream(stream) => Some(stream),
             _ => None,
         }
     }
@@ -117,7 +117,7 @@ impl<T: AsyncWrite + Unpin> HandOver<T> {
     fn writer(&mut self) -> io::Result<Pin<&mut (dyn AsyncWrite + Unpin)>> {
         match &mut self.0 {
             Phase::LoggingIn { pipe, .. } => Ok(Pin::new(pipe)),
-            Phase::Through(stream) => Ok(Pin::new(stream)),
+            Phase::HandedOverStream(stream) => Ok(Pin::new(stream)),
             Phase::Failed => Err(io::ErrorKind::NotConnected.into()),
         }
     }
@@ -138,10 +138,10 @@ impl<T: AsyncRead + Unpin> AsyncRead for HandOver<T> {
             // The pipe ends when the login does.
             let result = ready!(Pin::new(login).poll(cx));
             self.0 = Phase::Failed;
-            self.0 = Phase::Through(result??);
+            self.0 = Phase::HandedOverStream(result??);
         }
         match &mut self.0 {
-            Phase::Through(stream) => Pin::new(stream).poll_read(cx, buf),
+            Phase::HandedOverStream(stream) => Pin::new(stream).poll_read(cx, buf),
             _ => Poll::Ready(Err(io::ErrorKind::NotConnected.into())),
         }
     }
@@ -165,7 +165,7 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for HandOver<T> {
     }
 
     fn is_write_vectored(&self) -> bool {
-        matches!(&self.0, Phase::Through(stream) if stream.is_write_vectored())
+        matches!(&self.0, Phase::HandedOverStream(stream) if stream.is_write_vectored())
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<io::Result<()>> {

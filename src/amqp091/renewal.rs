@@ -83,7 +83,7 @@ impl Renewal {
             Some(hooks) => hooks.run(&self.login, check).await?,
             None => {
                 let deadline = Deadline::after(self.acceptor.get_timeout());
-                Error::unless_late(Step::Mechanism, deadline, check).await?
+                Error::with_deadline(Step::Mechanism, deadline, check).await?
             }
         };
         self.login.identity = Some(identity);

@@ -190,9 +190,9 @@ impl FieldValue {
 }
 
 /// A value's `Debug` output, which escapes text already, at a bounded length.
-struct Cut<T>(T);
+struct TruncatedDebug<T>(T);
 
-impl<T: fmt::Debug> fmt::Debug for Cut<T> {
+impl<T: fmt::Debug> fmt::Debug for TruncatedDebug<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         /// Room for all that RabbitMQ says of itself.
         const MAX_BYTES: usize = 2048;
@@ -207,7 +207,7 @@ impl<T: fmt::Debug> fmt::Debug for Cut<T> {
 
 impl fmt::Debug for FieldTable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("FieldTable").field(&Cut(&self.0)).finish()
+        f.debug_tuple("FieldTable").field(&TruncatedDebug(&self.0)).finish()
     }
 }
 
@@ -232,7 +232,7 @@ impl fmt::Debug for FieldValue {
             Self::Array(value) => ("Array", value),
             Self::Table(value) => ("Table", value),
         };
-        f.debug_tuple(name).field(&Cut(value)).finish()
+        f.debug_tuple(name).field(&TruncatedDebug(value)).finish()
     }
 }
 

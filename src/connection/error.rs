@@ -1,7 +1,7 @@
 use std::{io, sync::Arc, time::Duration};
 
 use super::{ErrorCondition, Redirect};
-use crate::{Error, codec::FrameError, error::hint::After};
+use crate::{Error, codec::FrameError, error::hint::HintSuffix};
 
 /// Why a connection ended, or why a call on it failed. Every endpoint gets a clone.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -11,7 +11,7 @@ pub enum ConnectionError {
     #[error("the connection is closed")]
     Closed,
     /// The peer closed the connection with an error, which may be a redirect.
-    #[error("the peer closed the connection with {}{}", .0, After(.0.hint()))]
+    #[error("the peer closed the connection with {}{}", .0, HintSuffix(.0.hint()))]
     Peer(Arc<ErrorCondition>),
     /// The peer broke a rule, and we closed the connection with this error.
     #[error("the peer broke the protocol, so we closed the connection with {0}")]

@@ -4,31 +4,31 @@ use std::{fmt, sync::Arc};
 
 use tokio_rustls::rustls::ClientConfig;
 
-use super::{Progress, plan::Plan, time::Allowance};
+use super::{Progress, plan::Plan, time::AttemptDeadlines};
 use crate::{
     Error, Refusal, SaslConnector, codec::SaslMechanisms, deadline::Deadline,
-    error::hint::dial as hints, login::Guide, mechanism::Lease, text::Escaped, tls::subject,
+    error::hint::dial as hints, login::ClientHooks, mechanism::Lease, text::Escaped, tls::subject,
 };
 
 /// What the steps are given. None of them changes it.
 #[derive(Clone)]
 pub(super) struct Attempt {
     pub(super) plan: Arc<Plan>,
-    pub(super) time: Allowance,
+    pub(super) time: AttemptDeadlines,
     pub(super) lease: Option<Lease>,
     /// The offer of the last attempt, if this one is to pipeline.
     pub(super) expected_offer: Option<SaslMechanisms>,
 }
 
 /// What the steps have found out about the way to the broker.
-pub(super) struct Route {
+pub(super) struct PathInfo {
     /// All of it is on this machine.
     pub(super) is_local: bool,
     /// The TLS configuration, if it has a client certificate.
     pub(super) with_certificate: Option<Arc<ClientConfig>>,
 }
 
-impl Route {
+impl PathInfo {
     /// Adds what we know of our own certificate to an error of TLS.
     pub(super) fn explain(&self, error: Error) -> Error {
         if self.with_certificate.is_some() { error } else { error.without_certificate() }
@@ -36,7 +36,7 @@ impl Route {
 }
 
 impl Attempt {
-    pub(super) fn new(plan: &Arc<Plan>, time: Allowance, lease: Option<Lease>) -> Self {
+    pub(super) fn new(plan: &Arc<Plan>, time: AttemptDeadlines, lease: Option<Lease>) -> Self {
         Self { plan: plan.clone(), time, lease, expected_offer: None }
     }
 
@@ -45,12 +45,16 @@ impl Attempt {
     }
 
     /// Whether a secret may be sent as it is.
-    pub(super) fn allows_cleartext(&self, route: &Route) -> bool {
+    pub(super) fn allows_cleartext(&self, route: &PathInfo) -> bool {
         self.plan.host.tls || route.is_local || self.plan.host.allow_cleartext
     }
 
     /// `connector`, for the transport that this attempt has made.
-    pub(super) fn fit(&self, mut connector: SaslConnector, route: Route) -> SaslConnector {
+    pub(super) fn configure_connector(
+        &self,
+        mut connector: SaslConnector,
+        route: PathInfo,
+    ) -> SaslConnector {
         let Plan { settings, host, .. } = &*self.plan;
         if !self.allows_cleartext(&route) {
             connector = connector.allow_cleartext(false);
@@ -64,18 +68,18 @@ impl Attempt {
             Some(_) => self.time.for_pipelining(),
             None => self.time.share,
         };
-        let guide = Login { attempt: self.clone(), route, deadline };
-        connector.guided(deadline, Arc::new(guide))
+        let hooks = DialHooks { attempt: self.clone(), route, deadline };
+        connector.with_hooks(deadline, Arc::new(hooks))
     }
 }
 
-struct Login {
+struct DialHooks {
     attempt: Attempt,
-    route: Route,
+    route: PathInfo,
     deadline: Deadline,
 }
 
-impl Login {
+impl DialHooks {
     /// What may be wrong with the credentials that the user has given the dialer.
     fn hint(&self, offers_external: bool) -> Option<&'static str> {
         let plan = &self.attempt.plan;
@@ -115,7 +119,7 @@ impl Login {
     }
 }
 
-impl Guide for Login {
+impl ClientHooks for DialHooks {
     fn host(&self) -> &str {
         &self.attempt.plan.place
     }
@@ -138,10 +142,10 @@ impl Guide for Login {
         }
     }
 
-    fn verdict_deadline(&self) -> Deadline {
+    fn outcome_deadline(&self) -> Deadline {
         match self.attempt.expected_offer {
             Some(_) => self.deadline,
-            None => self.attempt.time.for_verdict(),
+            None => self.attempt.time.for_outcome(),
         }
     }
 
@@ -169,7 +173,7 @@ impl Guide for Login {
     }
 }
 
-impl fmt::Debug for Login {
+impl fmt::Debug for DialHooks {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.host())
     }
@@ -187,11 +191,13 @@ mod tests {
             if let Some(allow) = setting {
                 dialer = dialer.allow_cleartext(allow);
             }
-            let time = Allowance { share: Deadline::after(Default::default()), end: None };
+            let time = AttemptDeadlines { share: Deadline::after(Default::default()), end: None };
             let attempt =
                 Attempt::new(&Plan::new(&dialer.settings, &dialer.brokers[0]), time, None);
-            let route = Route { is_local, with_certificate: None };
-            attempt.fit(SaslConnector::new(Anonymous::new()), route).get_allow_cleartext()
+            let route = PathInfo { is_local, with_certificate: None };
+            attempt
+                .configure_connector(SaslConnector::new(Anonymous::new()), route)
+                .get_allow_cleartext()
         };
         assert!(!allowed("amqp://h", None, false));
         assert!(!allowed("amqp://h?allow_cleartext=false", None, false));

@@ -31,7 +31,7 @@ impl Dialer {
     /// Asks which mechanisms the broker offers in AMQP 1.0, with no login and no credentials.
     pub async fn offer(&self) -> Result<SaslMechanisms, Error> {
         self.retry_without_secret(async |attempt| {
-            let (transport, connector) = steps::reach_as_nobody(&attempt).await?;
+            let (transport, connector) = steps::connect_without_login(&attempt).await?;
             connector.offer(transport).await
         })
         .await
@@ -41,7 +41,7 @@ impl Dialer {
     #[cfg(feature = "amqp091")]
     pub async fn offer_091(&self) -> Result<Start, Error> {
         self.retry_without_secret(async |attempt| {
-            let (transport, connector) = steps::reach_as_nobody(&attempt).await?;
+            let (transport, connector) = steps::connect_without_login(&attempt).await?;
             Connector::new(connector).offer(transport).await
         })
         .await

@@ -11,7 +11,7 @@ use tokio_rustls::rustls::{
     pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer},
 };
 
-use super::{Progress, Proxy, Url, plan::Broker, settings::Settings, trust::Trust};
+use super::{Progress, Proxy, Url, plan::HostState, settings::Settings, trust::TlsSettings};
 use crate::{
     SaslConnector,
     mechanism::SecretSource,
@@ -34,7 +34,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Dialer {
     /// Never empty.
-    pub(super) brokers: Arc<[Arc<Broker>]>,
+    pub(super) brokers: Arc<[Arc<HostState>]>,
     pub(super) settings: Arc<Settings>,
     /// The index of the host that last accepted or refused a login.
     pub(super) last_host: Arc<AtomicUsize>,
@@ -44,7 +44,7 @@ impl Dialer {
     /// A dialer for `url`, which trusts the platform's roots.
     pub fn new(url: Url) -> Self {
         let settings = Arc::new(Settings { retries: url.retries, ..Settings::default() });
-        let brokers = url.hosts.into_iter().map(|host| Broker::new(host, &settings)).collect();
+        let brokers = url.hosts.into_iter().map(|host| HostState::new(host, &settings)).collect();
         Self { brokers, settings, last_host: Arc::default() }
     }
 
@@ -52,7 +52,7 @@ impl Dialer {
         Arc::make_mut(&mut self.settings)
     }
 
-    fn set_trust(&mut self) -> &mut Trust {
+    fn set_trust(&mut self) -> &mut TlsSettings {
         let trust = &mut self.set().trust;
         trust.built = Arc::default();
         trust
@@ -60,7 +60,7 @@ impl Dialer {
 
     /// Drops what is cached for each host, after a change to the settings that it was made from.
     fn with_fresh_hosts(mut self) -> Self {
-        let anew = |broker: &Arc<Broker>| Broker::new(broker.host.clone(), &self.settings);
+        let anew = |broker: &Arc<HostState>| HostState::new(broker.host.clone(), &self.settings);
         self.brokers = self.brokers.iter().map(anew).collect();
         self
     }

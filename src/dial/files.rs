@@ -9,7 +9,7 @@ use tokio_rustls::rustls::pki_types::CertificateDer;
 
 use super::{
     settings::Settings,
-    trust::{Identity, Trust},
+    trust::{ClientCert, TlsSettings},
     url::Files,
 };
 use crate::{Error, Secret, file_reader::FileReader, tls::CertificateLoader};
@@ -19,17 +19,21 @@ use crate::{Error, Secret, file_reader::FileReader, tls::CertificateLoader};
 pub(super) struct TlsFileCache {
     reader: FileReader<Result<Contents, Error>>,
     /// Reused while the files stay the same, since it holds the TLS sessions to resume.
-    last: Mutex<Option<Trust>>,
+    last: Mutex<Option<TlsSettings>>,
 }
 
 struct Contents {
     roots: Option<Vec<CertificateDer<'static>>>,
-    identity: Option<Arc<Identity>>,
+    identity: Option<Arc<ClientCert>>,
 }
 
 impl TlsFileCache {
     /// The dialer's TLS settings, with the contents of its own files and of the address's `files`.
-    pub(super) async fn load(&self, settings: &Settings, files: &Files) -> Result<Trust, Error> {
+    pub(super) async fn load(
+        &self,
+        settings: &Settings,
+        files: &Files,
+    ) -> Result<TlsSettings, Error> {
         let Settings { trust, roots_loader, certificate_loader, .. } = settings;
         if files.ca.is_some() && (trust.roots.is_some() || roots_loader.is_some()) {
             return Err(Error::invalid("URL", "it has `cacertfile`, and CAs are given apart too"));
@@ -47,7 +51,7 @@ impl TlsFileCache {
         let read = self.reader.run(|| read(roots, certificate)).await;
         let Contents { roots, identity } =
             read.map_err(|error| Error::invalid("TLS configuration", error))??;
-        let new = Trust {
+        let new = TlsSettings {
             roots: roots.or_else(|| trust.roots.clone()),
             identity: identity.or_else(|| trust.identity.clone()),
             built: Arc::default(),

@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use crate::codec::SaslMechanisms;
 
 #[derive(Default)]
-pub(super) struct Memory(Mutex<Known>);
+pub(super) struct OfferCache(Mutex<Known>);
 
 #[derive(Default)]
 struct Known {
@@ -13,7 +13,7 @@ struct Known {
     cannot_pipeline: bool,
 }
 
-impl Memory {
+impl OfferCache {
     pub(super) fn set_offer(&self, offer: Option<SaslMechanisms>) {
         self.lock().offer = offer;
     }

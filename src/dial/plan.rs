@@ -2,25 +2,25 @@
 
 use std::sync::Arc;
 
-use super::{files::TlsFileCache, memory::Memory, settings::Settings, url::Host};
+use super::{files::TlsFileCache, memory::OfferCache, settings::Settings, url::Host};
 use crate::{SaslConnector, login::Password};
 
 /// One host of the address, and what is kept from one attempt on it to the next.
-pub(super) struct Broker {
+pub(super) struct HostState {
     pub(super) host: Host,
     pub(super) password: Option<Password>,
     /// It holds SCRAM's keys.
     pub(super) with_password: Option<SaslConnector>,
-    pub(super) memory: Memory,
+    pub(super) memory: OfferCache,
     pub(super) files: TlsFileCache,
 }
 
-impl Broker {
+impl HostState {
     pub(super) fn new(host: Host, settings: &Settings) -> Arc<Self> {
         let password = settings.source.clone().map(Password::Source);
         let password = password.or_else(|| host.password.clone().map(Password::Fixed));
         let with_password = password.as_ref().map(|it| SaslConnector::preset(&host.user, it));
-        let (memory, files) = (Memory::default(), TlsFileCache::default());
+        let (memory, files) = (OfferCache::default(), TlsFileCache::default());
         Arc::new(Self { host, password, with_password, memory, files })
     }
 }
@@ -28,7 +28,7 @@ impl Broker {
 /// All that is known before one host is dialled. It never changes.
 pub(super) struct Plan {
     pub(super) settings: Arc<Settings>,
-    pub(super) broker: Arc<Broker>,
+    pub(super) broker: Arc<HostState>,
     /// With the settings applied.
     pub(super) host: Host,
     /// Its name and port.
@@ -38,7 +38,7 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    pub(super) fn new(settings: &Arc<Settings>, broker: &Arc<Broker>) -> Arc<Self> {
+    pub(super) fn new(settings: &Arc<Settings>, broker: &Arc<HostState>) -> Arc<Self> {
         Self::join(settings, broker, broker.host.clone(), settings.address.clone())
     }
 
@@ -51,7 +51,7 @@ impl Plan {
     /// A setting wins over the address, and over a redirect.
     fn join(
         settings: &Arc<Settings>,
-        broker: &Arc<Broker>,
+        broker: &Arc<HostState>,
         mut host: Host,
         address: Option<(String, u16)>,
     ) -> Arc<Self> {

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{Progress, Proxy, trust::Trust, url::Retries};
+use super::{Progress, Proxy, trust::TlsSettings, url::Retries};
 use crate::{
     SaslConnector,
     mechanism::SecretSource,
@@ -26,7 +26,7 @@ pub(super) struct Settings {
     pub(super) max_redirects: u32,
     // TLS.
     pub(super) tls_name: Option<String>,
-    pub(super) trust: Trust,
+    pub(super) trust: TlsSettings,
     pub(super) roots_loader: Option<CertificateLoader>,
     pub(super) certificate_loader: Option<CertificateLoader>,
     pub(super) mode: Mode,

@@ -7,7 +7,7 @@ use tokio_rustls::rustls::ClientConfig;
 
 use super::{
     Progress, Proxy, Url,
-    attempt::{Attempt, Route},
+    attempt::{Attempt, PathInfo},
     credentials,
     plan::Plan,
     tcp,
@@ -27,7 +27,7 @@ pub(super) async fn reach(attempt: &Attempt) -> Result<(Io, SaslConnector), Erro
     reach_with(attempt, credentials::connector).await
 }
 
-pub(super) async fn reach_as_nobody(attempt: &Attempt) -> Result<(Io, SaslConnector), Error> {
+pub(super) async fn connect_without_login(attempt: &Attempt) -> Result<(Io, SaslConnector), Error> {
     reach_with(attempt, |_, _| Ok(SaslConnector::new(Anonymous::new()))).await
 }
 
@@ -67,7 +67,7 @@ async fn reach_with(
     connector: fn(&Plan, bool) -> Result<SaslConnector, Error>,
 ) -> Result<(Io, SaslConnector), Error> {
     let plan = &*attempt.plan;
-    let tls = Error::unless_late(Step::Tls, attempt.time.share, tls_config(plan)).await?;
+    let tls = Error::with_deadline(Step::Tls, attempt.time.share, tls_config(plan)).await?;
     let with_certificate = tls.clone().filter(|tls| tls.client_auth_cert_resolver.has_certs());
     let connector = connector(plan, with_certificate.is_some())?;
     if plan.host.websocket_path.is_some() && !cfg!(feature = "websocket") {
@@ -75,7 +75,7 @@ async fn reach_with(
     }
 
     let (tcp, is_local) = socket(attempt).await?;
-    let route = Route { is_local, with_certificate };
+    let route = PathInfo { is_local, with_certificate };
     let io = match tls {
         // Boxed, like the other steps that many attempts skip, to keep their futures small.
         Some(config) => {
@@ -86,7 +86,7 @@ async fn reach_with(
     #[cfg(feature = "websocket")]
     let io = upgrade(attempt, &route, io).await.map_err(|error| route.explain(error))?;
     let io = io.with_data(Url::of(plan.host.clone()));
-    Ok((io, attempt.fit(connector, route)))
+    Ok((io, attempt.configure_connector(connector, route)))
 }
 
 async fn tls_config(plan: &Plan) -> Result<Option<Arc<ClientConfig>>, Error> {
@@ -134,7 +134,8 @@ async fn tunnel(
         }
         error
     })?;
-    Error::unless_late(Step::Proxy, attempt.time.share, proxy.tunnel(&mut tcp, host, port)).await?;
+    Error::with_deadline(Step::Proxy, attempt.time.share, proxy.tunnel(&mut tcp, host, port))
+        .await?;
     attempt.report(Progress::Tunnelled(&authority::join(host, port)));
     Ok((tcp, proxy_is_local && names_this_machine(host)))
 }
@@ -151,7 +152,7 @@ async fn secure(attempt: &Attempt, tcp: TcpStream, config: Arc<ClientConfig>) ->
 }
 
 #[cfg(feature = "websocket")]
-async fn upgrade(attempt: &Attempt, route: &Route, io: Io) -> Result<Io, Error> {
+async fn upgrade(attempt: &Attempt, route: &PathInfo, io: Io) -> Result<Io, Error> {
     let Plan { settings, broker, host, place, .. } = &*attempt.plan;
     let Some(path) = &host.websocket_path else { return Ok(io) };
     // Web servers pick a site by the header `Host`, some of them only if it has no usual port.
@@ -164,7 +165,7 @@ async fn upgrade(attempt: &Attempt, route: &Route, io: Io) -> Result<Io, Error> 
     }
     let (url, limit) = (format!("ws://{site}{path}"), settings.max_message_size);
     let opening = Box::pin(crate::websocket::WebSocket::connect(io, &url, headers, limit));
-    let websocket = Error::unless_late(Step::WebSocket, attempt.time.share, opening).await?;
+    let websocket = Error::with_deadline(Step::WebSocket, attempt.time.share, opening).await?;
     attempt.report(Progress::Upgraded);
     Ok(Transport::websocket(websocket))
 }

@@ -26,14 +26,14 @@ pub(super) fn share(whole: Deadline, among: usize, cap: Duration, now: Instant) 
 
 /// The time for one attempt.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Allowance {
+pub(super) struct AttemptDeadlines {
     pub(super) share: Deadline,
     /// The end of the call, unless another pass may follow.
     pub(super) end: Option<Deadline>,
 }
 
-impl Allowance {
-    pub(super) fn for_verdict(self) -> Deadline {
+impl AttemptDeadlines {
+    pub(super) fn for_outcome(self) -> Deadline {
         self.overtime(VERDICT)
     }
 

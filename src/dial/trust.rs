@@ -14,20 +14,20 @@ use crate::{
     tls::certificates::{Roots, certified_key, provider, seed},
 };
 
-pub(super) type Identity = (Vec<CertificateDer<'static>>, Zeroizing<PrivateKeyDer<'static>>);
+pub(super) type ClientCert = (Vec<CertificateDer<'static>>, Zeroizing<PrivateKeyDer<'static>>);
 
 #[derive(Clone, Default)]
-pub(super) struct Trust {
+pub(super) struct TlsSettings {
     /// The user's own, in place of the rest.
     pub(super) given: Option<Arc<ClientConfig>>,
     pub(super) roots: Option<Vec<CertificateDer<'static>>>,
     pub(super) revocation_lists: Option<Vec<CertificateRevocationListDer<'static>>>,
-    pub(super) identity: Option<Arc<Identity>>,
+    pub(super) identity: Option<Arc<ClientCert>>,
     /// Built once, since it holds the sessions to resume. Reset it when the rest changes.
     pub(super) built: Arc<OnceCell<Arc<ClientConfig>>>,
 }
 
-impl Trust {
+impl TlsSettings {
     pub(super) async fn config(&self) -> Result<Arc<ClientConfig>, Error> {
         static SEEDED: OnceCell<()> = OnceCell::const_new();
 

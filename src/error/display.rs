@@ -4,7 +4,7 @@ use std::{error::Error as StdError, fmt};
 
 use super::{
     Error,
-    hint::{After, WrongHeader},
+    hint::{HintSuffix, WrongHeader},
     hosts, tls,
 };
 use crate::text::Escaped;
@@ -20,7 +20,7 @@ impl fmt::Display for Error {
                 f,
                 "no common mechanism: the server offers {offered}; the client has {}{}",
                 configured.join(", "),
-                After(*hint)
+                HintSuffix(*hint)
             ),
             Self::NotOffered { mechanism, offered } => write!(
                 f,
@@ -51,14 +51,18 @@ impl fmt::Display for Error {
             Self::UnexpectedFrame { step, frame } => write!(f, "unexpected {frame} while {step}"),
             Self::Unsendable(cause) => write!(f, "cannot send our frame: {cause}"),
             Self::HungUp { step, hint, .. } => {
-                write!(f, "the peer closed the connection while we were {step}{}", After(*hint))
+                write!(
+                    f,
+                    "the peer closed the connection while we were {step}{}",
+                    HintSuffix(*hint)
+                )
             }
             Self::Timeout { step, limit, hint } => {
-                write!(f, "timed out after {limit:?} while {step}{}", After(*hint))
+                write!(f, "timed out after {limit:?} while {step}{}", HintSuffix(*hint))
             }
             Self::Tls { kind, cause, certificate, .. } => {
                 let detail = Escaped(tls::detail(cause));
-                write!(f, "TLS failed: {kind} ({detail}){}", After(certificate.as_ref()))
+                write!(f, "TLS failed: {kind} ({detail}){}", HintSuffix(certificate.as_ref()))
             }
             Self::Invalid { what, reason } => write!(f, "invalid {what}: {reason}"),
             Self::Io { step, cause } => {

@@ -213,9 +213,9 @@ impl Error {
 }
 
 /// Shows a hint, if there is one, after what happened.
-pub(crate) struct After<T>(pub(crate) Option<T>);
+pub(crate) struct HintSuffix<T>(pub(crate) Option<T>);
 
-impl<T: fmt::Display> fmt::Display for After<T> {
+impl<T: fmt::Display> fmt::Display for HintSuffix<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.as_ref().map_or(Ok(()), |hint| write!(f, ": {hint}"))
     }

@@ -18,7 +18,7 @@ mod tls;
 
 pub use hosts::HostFailure;
 pub use refusal::Refusal;
-pub(crate) use refusal::Verdict;
+pub(crate) use refusal::RefusalKind;
 #[cfg(feature = "amqp091")]
 pub(crate) use refusal::is_transient_close;
 pub use step::Step;
@@ -237,7 +237,7 @@ impl Error {
     }
 
     /// The result of `work`, or a time-out at `step`.
-    pub(crate) async fn unless_late<T>(
+    pub(crate) async fn with_deadline<T>(
         step: Step,
         deadline: Deadline,
         work: impl Future<Output = Result<T, Self>>,

@@ -10,7 +10,7 @@ use crate::{
 /// A server's refusal of a login, in either protocol.
 pub struct Refusal {
     mechanism: Option<Arc<str>>,
-    verdict: Verdict,
+    verdict: RefusalKind,
     pub(crate) reason: Option<String>,
     data: Option<Secret>,
     /// The mechanism saw its credential refused, whatever verdict followed.
@@ -25,7 +25,7 @@ pub struct Refusal {
 
 /// How the server said no.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Verdict {
+pub(crate) enum RefusalKind {
     Outcome(SaslCode),
     #[cfg_attr(not(feature = "amqp091"), expect(dead_code))]
     Close(u16),
@@ -35,7 +35,7 @@ pub(crate) enum Verdict {
 impl Refusal {
     /// The mechanism and the reason are filled in later: `data` is shown only once the mechanism
     /// has taken its secret out.
-    pub(crate) fn new(verdict: Verdict, data: Option<Secret>) -> Box<Self> {
+    pub(crate) fn new(verdict: RefusalKind, data: Option<Secret>) -> Box<Self> {
         Box::new(Self {
             mechanism: None,
             verdict,
@@ -52,7 +52,7 @@ impl Refusal {
     pub(crate) fn for_mechanism(&self) -> MechanismError {
         let kind = match self.verdict {
             _ if self.blames_server() => MechanismErrorKind::System,
-            Verdict::Outcome(SaslCode::SYS_PERM) => MechanismErrorKind::Permanent,
+            RefusalKind::Outcome(SaslCode::SYS_PERM) => MechanismErrorKind::Permanent,
             _ => MechanismErrorKind::Refused,
         };
         MechanismError::quoting(kind, self.text())
@@ -88,7 +88,7 @@ impl Refusal {
     /// The code of the outcome, in AMQP 1.0.
     pub fn code(&self) -> Option<SaslCode> {
         match self.verdict {
-            Verdict::Outcome(code) => Some(code),
+            RefusalKind::Outcome(code) => Some(code),
             _ => None,
         }
     }
@@ -96,14 +96,14 @@ impl Refusal {
     /// The reply code of `connection.close`, in AMQP 0-9-1. 403 means access refused.
     pub fn reply_code(&self) -> Option<u16> {
         match self.verdict {
-            Verdict::Close(code) => Some(code),
+            RefusalKind::Close(code) => Some(code),
             _ => None,
         }
     }
 
     /// Whether the refusal is inferred, because the exchange ended without a code.
     pub fn is_probable(&self) -> bool {
-        matches!(self.verdict, Verdict::Implied)
+        matches!(self.verdict, RefusalKind::Implied)
     }
 
     /// The server's own words, unescaped.
@@ -123,9 +123,9 @@ impl Refusal {
     /// Whether the code says that the fault is the server's own, and may pass.
     fn blames_server(&self) -> bool {
         match self.verdict {
-            Verdict::Outcome(code) => matches!(code, SaslCode::SYS | SaslCode::SYS_TEMP),
-            Verdict::Close(code) => is_transient_close(code, self.text()),
-            Verdict::Implied => false,
+            RefusalKind::Outcome(code) => matches!(code, SaslCode::SYS | SaslCode::SYS_TEMP),
+            RefusalKind::Close(code) => is_transient_close(code, self.text()),
+            RefusalKind::Implied => false,
         }
     }
 }
@@ -152,7 +152,7 @@ impl fmt::Display for Refusal {
             write!(f, "{hint}; ")?;
         }
         match self.verdict {
-            Verdict::Outcome(code) => {
+            RefusalKind::Outcome(code) => {
                 let meaning = match code {
                     SaslCode::AUTH => "authentication failed, check the credentials",
                     _ if self.blames_server() && self.credential_refused => {
@@ -167,8 +167,8 @@ impl fmt::Display for Refusal {
                 };
                 write!(f, "{meaning} ({code})")?;
             }
-            Verdict::Close(code) => write!(f, "it closed the connection with code {code}")?,
-            Verdict::Implied => {
+            RefusalKind::Close(code) => write!(f, "it closed the connection with code {code}")?,
+            RefusalKind::Implied => {
                 f.write_str(
                     "the exchange ended with no verdict after the credentials were sent, so they \
                      may be wrong or too large",

@@ -106,14 +106,14 @@ pub(super) fn classify(cause: &io::Error) -> Option<TlsErrorKind> {
     reading(cause).map(|reading| reading.kind)
 }
 
-struct Reading {
+struct TlsDiagnosis {
     kind: TlsErrorKind,
     detail: String,
     transient: bool,
 }
 
 #[cfg(not(feature = "rustls"))]
-fn reading(_: &io::Error) -> Option<Reading> {
+fn reading(_: &io::Error) -> Option<TlsDiagnosis> {
     None
 }
 
@@ -129,7 +129,7 @@ mod with_rustls {
     };
     use x509_cert::der::DateTime;
 
-    use super::{Reading, TlsErrorKind as Kind};
+    use super::{TlsDiagnosis, TlsErrorKind as Kind};
 
     /// By the start of a fault's name, since rustls passes most of them on with their type erased.
     const REMEDIES: &[(&str, &str)] = &[
@@ -163,7 +163,7 @@ mod with_rustls {
         ),
     ];
 
-    pub(super) fn reading(cause: &io::Error) -> Option<Reading> {
+    pub(super) fn reading(cause: &io::Error) -> Option<TlsDiagnosis> {
         let error = cause.get_ref()?.downcast_ref()?;
         let (kind, detail) = match error {
             Error::InvalidCertificate(fault) => certificate(fault),
@@ -185,7 +185,7 @@ mod with_rustls {
             _ => (Kind::Other, error.to_string()),
         };
         let transient = matches!(error, Error::AlertReceived(Alert::InternalError));
-        Some(Reading { kind, detail, transient })
+        Some(TlsDiagnosis { kind, detail, transient })
     }
 
     fn alert(alert: Alert) -> (Kind, &'static str) {

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     Error, Refusal, Step,
     codec::{Frame, FrameRef, ProtocolHeader, SaslCode, SaslCodec},
-    error::Verdict,
+    error::RefusalKind,
     mechanism::Reply,
 };
 
@@ -53,7 +53,9 @@ impl Client {
             (State::Exchanging, Frame::Outcome(outcome)) => {
                 match (outcome.code, outcome.additional_data.take()) {
                     (SaslCode::OK, data) => Ok(Some(ClientEvent::Reply(Reply::Success(data)))),
-                    (code, data) => Err(Error::Refused(Refusal::new(Verdict::Outcome(code), data))),
+                    (code, data) => {
+                        Err(Error::Refused(Refusal::new(RefusalKind::Outcome(code), data)))
+                    }
                 }
             }
             (_, frame) => Err(Error::UnexpectedFrame { step: self.step(), frame: frame.name() }),

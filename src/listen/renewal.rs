@@ -33,8 +33,8 @@ impl RenewalHooks for Renewals {
                 Ok(())
             };
             let mut steps = Box::pin(async {
-                Error::unless_late(Step::Admission, incoming.admission_deadline, permit).await?;
-                Error::unless_late(Step::Mechanism, incoming.deadline, check).await
+                Error::with_deadline(Step::Admission, incoming.admission_deadline, permit).await?;
+                Error::with_deadline(Step::Mechanism, incoming.deadline, check).await
             });
             let result = poll_fn(|cx| hooks.poll_steps(cx, steps.as_mut())).await;
             drop(steps);

@@ -46,7 +46,7 @@ pub(super) async fn serve(
     };
 
     let admit = |first: &Preamble| detector.admit(first);
-    let found = Detector::look_into(transport, incoming.deadline, admit);
+    let found = Detector::peek_preamble(transport, incoming.deadline, admit);
     let (protocol, transport) = incoming.step(&link, found).await?;
     incoming.step(&link, log_in(incoming, &link, protocol, transport)).await
 }
@@ -89,7 +89,7 @@ async fn await_first_byte(incoming: &Incoming, link: &Link, tcp: &TcpStream) -> 
         let peeked = tcp.peek(&mut [0]).await;
         peeked.map(drop).map_err(|cause| Error::transport(Step::ClientHeader, false, cause))
     };
-    Error::unless_late(Step::ClientHeader, deadline, first_byte).await
+    Error::with_deadline(Step::ClientHeader, deadline, first_byte).await
 }
 
 async fn log_in(
@@ -148,16 +148,17 @@ mod websocket {
         link: Link,
     ) -> Option<(Transport<TcpStream>, Link)> {
         let (settings, deadline) = (&*incoming.settings, incoming.deadline);
-        let found = Detector::look_into(transport, deadline, |first| Ok(*first == Preamble::Http));
+        let found =
+            Detector::peek_preamble(transport, deadline, |first| Ok(*first == Preamble::Http));
         let (is_http, transport) = incoming.step(&link, found).await?;
         if !is_http {
             return Some((transport, link));
         }
-        let reading = Error::unless_late(Step::WebSocket, deadline, Upgrade::read(transport));
+        let reading = Error::with_deadline(Step::WebSocket, deadline, Upgrade::read(transport));
         let (upgrade, request) = incoming.step(&link, reading).await?;
         let link = link.with_request(request, settings.is_allowed_origin.is_some());
         let answering =
-            Error::unless_late(Step::WebSocket, deadline, answer(incoming, &link, upgrade));
+            Error::with_deadline(Step::WebSocket, deadline, answer(incoming, &link, upgrade));
         Some((incoming.step(&link, answering).await?, link))
     }
 

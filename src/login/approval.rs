@@ -1,7 +1,7 @@
 //! What an acceptor asks of an identity once its credentials have passed.
 
 use crate::{
-    deadline::nap_before,
+    deadline::next_expiry_check,
     mechanism::{Callback, Context, Identity, MechanismError, MechanismErrorKind},
 };
 
@@ -36,7 +36,7 @@ impl Approval {
                 return Err(refusal(&identity, format!("{user} may not act as {authzid}")));
             }
         }
-        if identity.expiry().is_some_and(|expiry| nap_before(expiry).is_none()) {
+        if identity.expiry().is_some_and(|expiry| next_expiry_check(expiry).is_none()) {
             return Err(refusal(&identity, "the credentials have expired".into()));
         }
         Ok(identity)

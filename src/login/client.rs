@@ -19,11 +19,11 @@ use super::{
 use crate::{
     Error, Negotiated, Refusal, Secret, Step,
     codec::SaslMechanisms,
-    error::Verdict,
+    error::RefusalKind,
     handshake::{Candidate, ClientEvent, ClientHandshake},
     mechanism::{
-        ClientExchange, Context, EARLY_SUCCESS, Mailbox, MechanismError, MechanismErrorKind, Reply,
-        Running, Turn, UNEXPECTED_CHALLENGE,
+        ClientExchange, Context, EARLY_SUCCESS, Mailbox, MechanismError, MechanismErrorKind,
+        MechanismStep, Reply, Running, UNEXPECTED_CHALLENGE,
     },
 };
 
@@ -53,8 +53,8 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
 
     /// The whole login. A failure closes the transport.
     pub(crate) async fn run(&mut self) -> Result<Negotiated, Error> {
-        let guide = self.connector.guide.as_ref();
-        let host = guide.map(|guide| guide.host()).or(self.connector.get_hostname());
+        let hooks = self.connector.hooks.as_ref();
+        let host = hooks.map(|hooks| hooks.host()).or(self.connector.get_hostname());
         let span = tracing::debug_span!("sasl", role = "client", host);
         // Pinned first, so that the wrapper moves a pointer and not the whole future.
         let result = pin!(self.negotiate()).instrument(span.clone()).await;
@@ -100,21 +100,21 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
 
         let (mailbox, context) = (Mailbox::new(self.driver.spare_room()), self.context.clone());
         let would_bind = self.connector.selection.would_bind(&context);
-        let guide = self.connector.guide.as_ref();
+        let hooks = self.connector.hooks.as_ref();
         let server = ClientExchange {
             mailbox: &mailbox,
             context: &context,
             offer: offer.as_ref(),
-            lease: guide.and_then(|guide| guide.lease()),
+            lease: hooks.and_then(|hooks| hooks.lease()),
             would_bind,
         };
         let mut mechanism = Running::new(&mailbox, chosen.mechanism.authenticate(server));
-        if let Some(guide) = guide {
-            self.driver.extend_to(guide.verdict_deadline());
+        if let Some(hooks) = hooks {
+            self.driver.extend_to(hooks.outcome_deadline());
         }
         let deadline = self.driver.deadline();
         let result = deadline.bound(pin!(self.exchange(chosen, &mut mechanism))).await;
-        match self.driver.in_time(result) {
+        match self.driver.map_timeout(result) {
             Ok(Ok(outcome_data)) => Ok(Negotiated {
                 mechanism: chosen.name.clone(),
                 hostname: self.context.hostname.take().filter(|_| H::SENDS_HOSTNAME),
@@ -138,12 +138,12 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
     async fn ask_for_offer(&mut self) -> Result<SaslMechanisms, Error> {
         self.driver.queue(H::greet)?;
         // A dialer's deadline has been running since before the socket.
-        let asked = match self.connector.guide {
+        let asked = match self.connector.hooks {
             Some(_) => Instant::now(),
             None => self.driver.deadline().start(),
         };
         let result = self.driver.deadline().bound(self.driver.next()).await;
-        match self.driver.in_time(result) {
+        match self.driver.map_timeout(result) {
             Ok(ClientEvent::Offer(offer)) => Ok(offer),
             Ok(ClientEvent::Reply(_)) => {
                 Err(Error::UnexpectedFrame { step: Step::Offer, frame: "reply" })
@@ -169,11 +169,11 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
     ) -> Result<Result<Option<Secret>, MechanismError>, Error> {
         let mut challenges = 0;
         let outcome_data = loop {
-            match self.driver.wait_for(|cx| mechanism.poll_turn(cx)).await? {
-                Turn::Send(message) => self.queue(chosen, message, challenges == 0)?,
-                Turn::Done(Err(cause)) => return Ok(Err(cause)),
-                Turn::Done(Ok(())) if challenges == 0 => return Ok(Err(SENT_NOTHING)),
-                Turn::Done(Ok(())) => return Ok(Err(UNEXPECTED_CHALLENGE)),
+            match self.driver.wait_for(|cx| mechanism.poll_step(cx)).await? {
+                MechanismStep::Send(message) => self.queue(chosen, message, challenges == 0)?,
+                MechanismStep::Done(Err(cause)) => return Ok(Err(cause)),
+                MechanismStep::Done(Ok(())) if challenges == 0 => return Ok(Err(SENT_NOTHING)),
+                MechanismStep::Done(Ok(())) => return Ok(Err(UNEXPECTED_CHALLENGE)),
             }
             match self.await_reply(chosen).await? {
                 Reply::Success(data) => break data,
@@ -194,9 +194,9 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
 
         // The mechanism has the last word.
         mechanism.answer(Ok(Reply::Success(outcome_data.clone())));
-        Ok(match self.driver.wait_for(|cx| mechanism.poll_turn(cx)).await? {
-            Turn::Done(result) => result.map(|()| outcome_data),
-            Turn::Send(_) => Err(EARLY_SUCCESS),
+        Ok(match self.driver.wait_for(|cx| mechanism.poll_step(cx)).await? {
+            MechanismStep::Done(result) => result.map(|()| outcome_data),
+            MechanismStep::Send(_) => Err(EARLY_SUCCESS),
         })
     }
 
@@ -251,8 +251,8 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
         if self.context.shows_tls() {
             error = error.under_tls();
         }
-        if let Some(guide) = &self.connector.guide {
-            error = guide.explain(error);
+        if let Some(hooks) = &self.connector.hooks {
+            error = hooks.explain(error);
             // The next host's time is running.
             if let Error::Timeout { .. } = error {
                 return self.driver.fail_at_once(error).await;
@@ -274,13 +274,15 @@ fn explain(
         Error::Refused(refusal) => refusal.for_mechanism(),
         _ => BROKE_OFF,
     }));
-    let cause = match mechanism.poll_turn(&mut task::Context::from_waker(Waker::noop())) {
-        Poll::Ready(Turn::Done(Err(cause))) => cause,
+    let cause = match mechanism.poll_step(&mut task::Context::from_waker(Waker::noop())) {
+        Poll::Ready(MechanismStep::Done(Err(cause))) => cause,
         _ => BROKE_OFF,
     };
     let refusal = match error {
         Error::Refused(refusal) => refusal,
-        _ if cause.kind() == MechanismErrorKind::Refused => Refusal::new(Verdict::Implied, None),
+        _ if cause.kind() == MechanismErrorKind::Refused => {
+            Refusal::new(RefusalKind::Implied, None)
+        }
         error => return error,
     };
     Error::Refused(refusal.explained_by(chosen.name.clone(), offer, &cause))

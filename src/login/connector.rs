@@ -3,7 +3,7 @@ use std::sync::Arc;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::{
-    ClientLogin, Flight, Guide,
+    ClientHooks, ClientLogin, Flight,
     driver::Driver,
     settings::{Settings, settings_methods},
 };
@@ -35,7 +35,7 @@ pub struct SaslConnector {
     pub(super) hostname: Option<Arc<str>>,
     pipeline: bool,
     pub(crate) settings: Settings,
-    pub(super) guide: Option<Arc<dyn Guide>>,
+    pub(super) hooks: Option<Arc<dyn ClientHooks>>,
 }
 
 impl SaslConnector {
@@ -46,7 +46,7 @@ impl SaslConnector {
 
     pub(super) fn empty() -> Self {
         let (selection, settings) = (Arc::default(), Settings::default());
-        Self { selection, hostname: None, pipeline: false, settings, guide: None }
+        Self { selection, hostname: None, pipeline: false, settings, hooks: None }
     }
 
     /// Adds a mechanism, in place of any with the same name.
@@ -205,19 +205,19 @@ impl SaslConnector {
 
     /// The mechanism to use if the offer is not awaited.
     pub(crate) fn best(&self, context: &Context) -> Result<&Candidate, Error> {
-        match self.guide.as_ref().and_then(|guide| guide.expected_offer()) {
+        match self.hooks.as_ref().and_then(|hooks| hooks.expected_offer()) {
             Some(offer) => self.selection.best_in(offer, context),
             None => self.selection.best(context),
         }
     }
 
     pub(super) fn is_pipelined_redial(&self) -> bool {
-        self.guide.as_ref().is_some_and(|guide| guide.expected_offer().is_some())
+        self.hooks.as_ref().is_some_and(|hooks| hooks.expected_offer().is_some())
     }
 
     pub(super) fn report(&self, offer: &SaslMechanisms, chosen: Option<&Candidate>) {
-        if let Some(guide) = &self.guide {
-            guide.offered(offer, chosen.map(|chosen| &*chosen.name));
+        if let Some(hooks) = &self.hooks {
+            hooks.offered(offer, chosen.map(|chosen| &*chosen.name));
         }
     }
 }
@@ -235,9 +235,13 @@ impl SaslConnector {
         self.selection.candidates()
     }
 
-    pub(crate) fn guided(self, deadline: crate::deadline::Deadline, guide: Arc<dyn Guide>) -> Self {
-        let pipeline = self.pipeline || guide.expected_offer().is_some();
-        Self { settings: self.settings.within(deadline), pipeline, guide: Some(guide), ..self }
+    pub(crate) fn with_hooks(
+        self,
+        deadline: crate::deadline::Deadline,
+        hooks: Arc<dyn ClientHooks>,
+    ) -> Self {
+        let pipeline = self.pipeline || hooks.expected_offer().is_some();
+        Self { settings: self.settings.within(deadline), pipeline, hooks: Some(hooks), ..self }
     }
 }
 

@@ -135,7 +135,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
 
     /// Like [`wait_for`](Self::wait_for), but finishes the work though the peer has gone, so that a
     /// guess counts whether or not the guesser stays. The next flush fails in its turn.
-    pub(super) fn see_through<R>(
+    pub(super) fn finish_despite_hang_up<R>(
         &mut self,
         mut work: impl FnMut(&mut Context<'_>) -> Poll<R>,
     ) -> impl Future<Output = R> {
@@ -271,17 +271,20 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
     }
 
     /// Takes the result of work done under the deadline, and names the step if that has passed.
-    pub(crate) fn in_time<R>(&self, result: Result<Result<R, Error>, Elapsed>) -> Result<R, Error> {
+    pub(crate) fn map_timeout<R>(
+        &self,
+        result: Result<Result<R, Error>, Elapsed>,
+    ) -> Result<R, Error> {
         result.unwrap_or_else(|_| Err(Error::timeout(self.waiting_for, self.deadline)))
     }
 
-    /// Like [`in_time`](Self::in_time), but a failure also closes the transport.
+    /// Like [`map_timeout`](Self::map_timeout), but a failure also closes the transport.
     #[cfg(any(feature = "rustls", feature = "amqp091"))]
-    pub(crate) async fn settle<R>(
+    pub(crate) async fn close_on_error<R>(
         &mut self,
         result: Result<Result<R, Error>, Elapsed>,
     ) -> Result<R, Error> {
-        match self.in_time(result) {
+        match self.map_timeout(result) {
             Ok(value) => Ok(value),
             Err(error) => {
                 let error = Box::pin(self.find_reason(error)).await;

@@ -9,9 +9,9 @@ pub(crate) mod settings;
 
 // A client.
 mod client;
+mod client_hooks;
 mod connector;
 mod flight;
-mod guide;
 
 // A server.
 mod acceptor;
@@ -21,9 +21,9 @@ mod server_hooks;
 
 pub use acceptor::SaslAcceptor;
 pub(crate) use client::ClientLogin;
+pub(crate) use client_hooks::ClientHooks;
 pub use connector::SaslConnector;
 pub(crate) use flight::Flight;
-pub(crate) use guide::Guide;
 #[cfg(feature = "dial-lite")]
 pub(crate) use presets::Password;
 pub(crate) use server::ServerLogin;

@@ -10,7 +10,8 @@ use crate::{
     Error, Negotiated, Secret, Step,
     handshake::{ServerEvent, ServerHandshake},
     mechanism::{
-        Accepted, Context, Identity, Mailbox, MechanismError, Reply, Running, ServerExchange, Turn,
+        Accepted, Context, Identity, Mailbox, MechanismError, MechanismStep, Reply, Running,
+        ServerExchange,
     },
 };
 
@@ -55,7 +56,7 @@ where
             let steps = poll_fn(|cx| hooks.poll_steps(cx, steps.as_mut()));
             deadline.bound(steps).instrument(span.clone()).await
         };
-        match self.driver.in_time(result) {
+        match self.driver.map_timeout(result) {
             Ok((entry, identity)) => {
                 let (mechanism, hostname) = (entry.name.clone(), self.context.hostname.take());
                 tracing::debug!(parent: &span, %mechanism, ?identity, "client logged in");
@@ -79,7 +80,8 @@ where
         self.hooks.note_identity(&identity);
         if self.acceptor.approval.is_needed(&identity) {
             let mut approving = Box::pin(self.acceptor.approval.approve(identity, &self.context));
-            let approved = self.driver.see_through(|cx| approving.as_mut().poll(cx)).await;
+            let approved =
+                self.driver.finish_despite_hang_up(|cx| approving.as_mut().poll(cx)).await;
             identity = approved.map_err(|cause| failed(entry, cause))?;
         }
         self.hooks.check_passed();
@@ -124,10 +126,13 @@ where
         let mut mechanism = Running::new(&mailbox, entry.mechanism.authenticate(client));
         let mut challenges = 0;
         loop {
-            let message = match self.driver.see_through(|cx| mechanism.poll_turn(cx)).await {
-                Turn::Done(verdict) => return verdict.map_err(|cause| failed(entry, cause)),
-                Turn::Send(message) => message.unwrap_or_default(),
-            };
+            let message =
+                match self.driver.finish_despite_hang_up(|cx| mechanism.poll_step(cx)).await {
+                    MechanismStep::Done(verdict) => {
+                        return verdict.map_err(|cause| failed(entry, cause));
+                    }
+                    MechanismStep::Send(message) => message.unwrap_or_default(),
+                };
             hooks.check_passed();
             if challenges == self.acceptor.settings.max_rounds {
                 return Err(Error::TooManyRounds { limit: challenges });
@@ -177,7 +182,7 @@ where
 {
     let Some(deadline) = hooks.admission_deadline() else { return Ok(()) };
     let turn = driver.wait_for_permit(|cx| hooks.poll_begin_check(cx));
-    Box::pin(Error::unless_late(Step::Admission, deadline, turn)).await
+    Box::pin(Error::with_deadline(Step::Admission, deadline, turn)).await
 }
 
 async fn challenge<T, H>(driver: &mut Driver<T, H>, message: &[u8]) -> Result<Secret, Error>

@@ -147,12 +147,12 @@ pub(crate) fn free_of_nul(field: &[u8]) -> Result<(), MechanismError> {
 
 /// Where a client's password or token comes from.
 #[derive(Clone, Debug)]
-pub(crate) enum Source {
+pub(crate) enum SecretOrCallback {
     Fixed(Secret),
     Asked(Callback<(), Secret>),
 }
 
-impl Source {
+impl SecretOrCallback {
     pub(crate) fn asked<F>(source: impl Fn() -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Secret, MechanismError>> + Send + 'static,

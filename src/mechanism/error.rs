@@ -17,7 +17,7 @@ use crate::{Secret, secret::Redacted, text::Escaped};
 pub struct MechanismError {
     kind: MechanismErrorKind,
     detail: Detail,
-    attempt: Option<Box<Attempt>>,
+    attempt: Option<Box<RefusalDetails>>,
     pub(crate) likely_cause: Option<LikelyCause>,
 }
 
@@ -55,7 +55,7 @@ enum Detail {
 
 /// What a server's mechanism adds to its refusal.
 #[derive(Default)]
-struct Attempt {
+struct RefusalDetails {
     user: Option<Box<str>>,
     last_challenge: Option<&'static [u8]>,
 }

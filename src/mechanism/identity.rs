@@ -2,7 +2,7 @@ use std::{any::Any, fmt, future::pending, panic::AssertUnwindSafe, sync::Arc, ti
 
 use tokio::time::sleep;
 
-use crate::{deadline::nap_before, text::Escaped};
+use crate::{deadline::next_expiry_check, text::Escaped};
 
 /// Who a server's mechanism found the client to be, until when, and what else its check knows.
 ///
@@ -122,7 +122,7 @@ impl Identity {
         let expiry = self.expiry();
         async move {
             let Some(expiry) = expiry else { return pending().await };
-            while let Some(nap) = nap_before(expiry) {
+            while let Some(nap) = next_expiry_check(expiry) {
                 sleep(nap).await;
             }
         }

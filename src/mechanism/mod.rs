@@ -28,7 +28,7 @@ mod error;
 mod identity;
 mod server;
 mod source;
-mod turn;
+mod step;
 
 pub use builtin::*;
 pub(crate) use callback::Callback;
@@ -44,7 +44,7 @@ pub(crate) use source::Lease;
 pub use source::SecretSource;
 #[cfg(feature = "dial-lite")]
 pub(crate) use source::resend_delay;
-pub(crate) use turn::{Mailbox, Running, Turn};
+pub(crate) use step::{Mailbox, MechanismStep, Running};
 
 /// The future of a mechanism: `Box::pin(async move { .. })`.
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;

@@ -11,7 +11,7 @@ use super::{
     Mode, Transport,
     context::{accepted_context, describe, end_point},
     opening::{Action, open, tls_step},
-    resumption::{self, Sessions},
+    resumption::{self, SessionStore},
 };
 use crate::{
     Error, RejectedCertificate, Step,
@@ -128,24 +128,24 @@ impl TlsAcceptor {
         let mut config = self.configure(&rejected)?;
         #[cfg(not(any(feature = "certificates", feature = "dial-lite")))]
         let mut config = ServerConfig::clone(&self.config);
-        let sessions = Sessions::wrap(&mut config);
+        let sessions = SessionStore::wrap(&mut config);
 
         let accepting = tokio_rustls::TlsAcceptor::from(Arc::new(config)).accept(io);
         let stream = tls_step(deadline, accepting.into_fallible()).await;
-        let stream = stream.map_err(|error| naming(error, rejected.get().cloned()))?;
+        let stream = stream.map_err(|error| attach_certificate(error, rejected.get().cloned()))?;
         let session = stream.get_ref().1;
         sessions.note_end(session);
         if let Err(expired) = resumption::check(session) {
             let cause = io::Error::new(io::ErrorKind::InvalidData, rustls::Error::from(expired));
             let name = session.peer_certificates().and_then(|chain| describe(chain.first()?));
-            return Err(naming(Error::transport(Step::Tls, false, cause), name));
+            return Err(attach_certificate(Error::transport(Step::Tls, false, cause), name));
         }
         let context = accepted_context(&stream, self.end_point.as_deref().cloned());
         Ok(Transport::tls(context, stream.into()))
     }
 }
 
-fn naming(mut error: Error, name: Option<Box<RejectedCertificate>>) -> Error {
+fn attach_certificate(mut error: Error, name: Option<Box<RejectedCertificate>>) -> Error {
     if let Error::Tls { certificate, .. } = &mut error {
         *certificate = name;
     }

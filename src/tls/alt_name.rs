@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::asn1::{Element, Outline};
+use super::asn1::{Element, RawCertificate};
 use crate::mechanism::Context;
 
 const SUBJECT_ALT_NAME: &[u8] = &[0x55, 0x1d, 0x11];
@@ -52,7 +52,7 @@ impl Context {
     /// });
     /// ```
     pub fn subject_alt_names(&self) -> Vec<AltName> {
-        let outline = self.peer_certificate().and_then(Outline::of);
+        let outline = self.peer_certificate().and_then(RawCertificate::of);
         let list = outline.and_then(|outline| Element::only(outline.extension(SUBJECT_ALT_NAME)?));
         Element::each(list.map_or(&[], |list| list.value)).filter_map(AltName::parse).collect()
     }

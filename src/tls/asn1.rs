@@ -52,7 +52,7 @@ impl<'a> Element<'a> {
 }
 
 /// The fields of a certificate of any version (RFC 5280, section 4.1), each in DER.
-pub(super) struct Outline<'a> {
+pub(super) struct RawCertificate<'a> {
     pub(super) serial: &'a [u8],
     pub(super) issuer: &'a [u8],
     pub(super) validity: &'a [u8],
@@ -62,7 +62,7 @@ pub(super) struct Outline<'a> {
     rest: &'a [u8],
 }
 
-impl<'a> Outline<'a> {
+impl<'a> RawCertificate<'a> {
     pub(super) fn of(certificate: &'a [u8]) -> Option<Self> {
         let mut fields = Element::take(&mut Element::only(certificate)?.value)?.value;
         let mut next = || Element::take(&mut fields);

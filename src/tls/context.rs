@@ -10,7 +10,7 @@ use tokio_rustls::{
 };
 use x509_cert::{Certificate, der::Decode, name::Name};
 
-use super::{asn1::Outline, resumption};
+use super::{asn1::RawCertificate, resumption};
 use crate::{
     RejectedCertificate,
     mechanism::{ChannelBinding, Context},
@@ -46,10 +46,10 @@ pub(super) fn accepted_context<T>(
     else {
         return context;
     };
-    let outline = Outline::of(client);
+    let outline = RawCertificate::of(client);
     let end = outline
         .as_ref()
-        .and_then(Outline::dates)
+        .and_then(RawCertificate::dates)
         .and_then(|(_, end)| UNIX_EPOCH.checked_add(Duration::from_secs(end.as_secs())));
     let context = context.with_peer_certificate(client.to_vec()).with_certificate_end(end);
     match outline.and_then(|outline| name(outline.subject)) {
@@ -65,12 +65,12 @@ fn name(der: &[u8]) -> Option<String> {
 
 #[cfg(feature = "dial-lite")]
 pub(crate) fn subject(certificate: &[u8]) -> Option<String> {
-    name(Outline::of(certificate)?.subject)
+    name(RawCertificate::of(certificate)?.subject)
 }
 
 /// Says which certificate this is, for a log.
 pub(super) fn describe(certificate: &[u8]) -> Option<Box<RejectedCertificate>> {
-    let Outline { subject, issuer, .. } = Outline::of(certificate)?;
+    let RawCertificate { subject, issuer, .. } = RawCertificate::of(certificate)?;
     Some(Box::new(RejectedCertificate { subject: name(subject)?, issuer: name(issuer)? }))
 }
 

@@ -97,7 +97,7 @@ impl Detector {
     {
         let deadline = Deadline::after(self.timeout);
         let transport = self.strip_tls(io, deadline).await?;
-        Self::look_into(transport, deadline, |first| self.admit(first)).await
+        Self::peek_preamble(transport, deadline, |first| self.admit(first)).await
     }
 
     /// Starts TLS if the client asks for it.
@@ -123,7 +123,7 @@ impl Detector {
     }
 
     /// What `admit` makes of the next bytes on `transport`, which are left there.
-    pub(crate) async fn look_into<T: AsyncRead + AsyncWrite + Unpin, R>(
+    pub(crate) async fn peek_preamble<T: AsyncRead + AsyncWrite + Unpin, R>(
         transport: Transport<T>,
         deadline: Deadline,
         admit: impl Fn(&Preamble) -> Result<R, ProtocolHeader>,

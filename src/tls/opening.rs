@@ -101,6 +101,6 @@ pub(super) async fn open<T: AsyncRead + AsyncWrite + Unpin, R>(
         Ok(found)
     };
     let result = deadline.bound(work).await;
-    let found = driver.settle(result).await?;
+    let found = driver.close_on_error(result).await?;
     Ok((driver.finish().0, found))
 }

@@ -14,18 +14,18 @@ use tokio_rustls::rustls::{
     server::{ProducesTickets, StoresServerSessions},
 };
 
-use super::asn1::Outline;
+use super::asn1::RawCertificate;
 
 /// The store of sessions and the ticketer, as one handshake sees them. They hide a session whose
 /// certificate has expired, so that a client that has a new one by now gets to show it.
-pub(super) struct Sessions {
+pub(super) struct SessionStore {
     store: Arc<dyn StoresServerSessions>,
     ticketer: Arc<dyn ProducesTickets>,
     /// For each session that this handshake has issued, the key under which its end belongs.
     issued: Mutex<Vec<Vec<u8>>>,
 }
 
-impl Sessions {
+impl SessionStore {
     /// Puts itself in front of those of `config`.
     pub(super) fn wrap(config: &mut ServerConfig) -> Arc<Self> {
         let (store, ticketer) = (config.session_storage.clone(), config.ticketer.clone());
@@ -56,7 +56,7 @@ fn has_passed(end: Option<Vec<u8>>) -> bool {
     end.is_some_and(|end| end < UnixTime::now().as_secs())
 }
 
-impl StoresServerSessions for Sessions {
+impl StoresServerSessions for SessionStore {
     fn put(&self, key: Vec<u8>, value: Vec<u8>) -> bool {
         self.issued().push(end_key(&key));
         self.store.put(key, value)
@@ -75,7 +75,7 @@ impl StoresServerSessions for Sessions {
     }
 }
 
-impl ProducesTickets for Sessions {
+impl ProducesTickets for SessionStore {
     fn enabled(&self) -> bool {
         self.ticketer.enabled()
     }
@@ -93,7 +93,7 @@ impl ProducesTickets for Sessions {
     }
 }
 
-impl fmt::Debug for Sessions {
+impl fmt::Debug for SessionStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Sessions").finish_non_exhaustive()
     }
@@ -114,5 +114,5 @@ pub(super) fn check(session: &CommonState) -> Result<(), CertificateError> {
 /// When the first of the client's certificates expires.
 fn end_of(session: &CommonState) -> Option<UnixTime> {
     let chain = session.peer_certificates()?.iter();
-    chain.filter_map(|der| Some(Outline::of(der)?.dates()?.1)).min()
+    chain.filter_map(|der| Some(RawCertificate::of(der)?.dates()?.1)).min()
 }

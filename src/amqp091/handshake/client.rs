@@ -5,7 +5,7 @@ use crate::{
     Error, Refusal, Step,
     amqp091::{FieldTable, Frame, Start, StartOk},
     codec::ProtocolHeader,
-    error::{Verdict, hint},
+    error::{RefusalKind, hint},
     handshake::{ClientEvent, ClientHandshake, Handshake, wrong_header},
     login::settings::Settings,
     mechanism::Reply,
@@ -64,7 +64,7 @@ impl Handshake for Client {
             (start, Frame::Close(close)) => {
                 // Once a credential may have gone, only the mechanism can say which words are safe to show.
                 let reason = start.is_none().then(|| String::from_utf8_lossy(close.text()).into());
-                let mut refusal = Refusal::new(Verdict::Close(close.code), Some(close.text));
+                let mut refusal = Refusal::new(RefusalKind::Close(close.code), Some(close.text));
                 refusal.reason = reason;
                 return Err(Error::Refused(refusal));
             }
@@ -89,7 +89,7 @@ impl Handshake for Client {
             return Error::HungUp { step: Step::Outcome, mid_frame: false, hint };
         }
         // This server has no other way to say no.
-        Error::Refused(Refusal::new(Verdict::Implied, None))
+        Error::Refused(Refusal::new(RefusalKind::Implied, None))
     }
 }
 

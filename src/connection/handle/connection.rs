@@ -3,7 +3,7 @@ use std::{fmt, sync::Arc, time::SystemTime};
 use super::{Endpoint, Monitor};
 use crate::{
     connection::{ConnectionError, ErrorCondition, Open, machine::Machine, task::Shared},
-    deadline::nap_before,
+    deadline::next_expiry_check,
 };
 
 /// An AMQP 1.0 connection, made by [`ConnectionOptions`](crate::connection::ConnectionOptions).
@@ -109,7 +109,7 @@ impl Connection {
         let expiry = expiry.into();
         self.0.update_now(|machine| {
             (machine.expiry, machine.wake.task) = (expiry, true);
-            machine.check_expiry(nap_before);
+            machine.check_expiry(next_expiry_check);
         });
     }
 

@@ -102,14 +102,14 @@ impl Machine {
         self.shorten_deadline();
     }
 
-    /// Closes if the expiry has come. Otherwise returns when to call again. `nap_before` reads the
+    /// Closes if the expiry has come. Otherwise returns when to call again. `next_expiry_check` reads the
     /// wall clock.
     pub(crate) fn check_expiry(
         &mut self,
-        nap_before: impl FnOnce(SystemTime) -> Option<Duration>,
+        next_expiry_check: impl FnOnce(SystemTime) -> Option<Duration>,
     ) -> Option<Instant> {
         let expiry = self.expiry.filter(|_| !self.is_input_finished())?;
-        if let Some(nap) = nap_before(expiry) {
+        if let Some(nap) = next_expiry_check(expiry) {
             return Some(self.now + nap);
         }
         self.expiry = None;

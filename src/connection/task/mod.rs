@@ -18,7 +18,7 @@ use tracing::Instrument;
 use self::input::Input;
 use super::machine::{Batch, Machine, Written};
 use crate::{
-    deadline::nap_before,
+    deadline::next_expiry_check,
     login::driver::{LINGER, shut_down},
 };
 
@@ -115,7 +115,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
             if mem::take(&mut self.input.has_dropped_a_buffer) {
                 machine.copy_out();
             }
-            let expiry = machine.check_expiry(nap_before);
+            let expiry = machine.check_expiry(next_expiry_check);
             let input = &mut self.input.buffer;
             machine.receive(input);
             if let Some(cause) = self.input_end.take_if(|_| !machine.awaits_answer()) {

@@ -15,7 +15,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::renew::Renewer;
 use crate::{dial::shared_io::SharedIo, mechanism::Lease};
 
-pub(super) struct Link {
+pub(super) struct LapinStream {
     io: SharedIo,
     renewer: Option<Renewer>,
     has_been_read: bool,
@@ -29,7 +29,7 @@ pub(super) struct Link {
     writer: Option<Waker>,
 }
 
-impl Link {
+impl LapinStream {
     pub(super) fn new(io: SharedIo, to_renew: Option<Lease>) -> Self {
         let renewer = to_renew.map(Renewer::new);
         Self {
@@ -82,7 +82,7 @@ impl Link {
     }
 }
 
-impl AsyncRead for Link {
+impl AsyncRead for LapinStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -112,7 +112,7 @@ impl AsyncRead for Link {
     }
 }
 
-impl AsyncWrite for Link {
+impl AsyncWrite for LapinStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

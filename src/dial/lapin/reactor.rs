@@ -11,18 +11,18 @@ use async_rs::{Runtime, Tokio, traits::Reactor, util::RuntimeParts};
 use futures::{AsyncRead, AsyncWrite, Stream, future::Either};
 use tokio_util::compat::Compat;
 
-use super::link::Link;
+use super::link::LapinStream;
 use crate::amqp091::HandOver;
 
-pub(super) type Socket = Compat<HandOver<Link>>;
+pub(super) type Socket = Compat<HandOver<LapinStream>>;
 
-pub(super) fn runtime() -> Runtime<RuntimeParts<Tokio, OverSocket>> {
-    Runtime::new(RuntimeParts::new(Tokio::current(), OverSocket(Tokio::current())))
+pub(super) fn runtime() -> Runtime<RuntimeParts<Tokio, LapinReactor>> {
+    Runtime::new(RuntimeParts::new(Tokio::current(), LapinReactor(Tokio::current())))
 }
 
 /// Tokio's reactor, but for the type of its stream, which is where lapin takes that from.
 #[derive(Clone, Debug)]
-pub(super) struct OverSocket(Tokio);
+pub(super) struct LapinReactor(Tokio);
 
 // The bounds of `register`, which async-rs does not export.
 #[cfg(unix)]
@@ -30,7 +30,7 @@ use std::os::fd::{AsFd as AsHandle, AsRawFd as AsRawHandle};
 #[cfg(windows)]
 use std::os::windows::io::{AsRawSocket as AsRawHandle, AsSocket as AsHandle};
 
-impl Reactor for OverSocket {
+impl Reactor for LapinReactor {
     type TcpStream = Socket;
     type Sleep = Either<Ready<()>, <Tokio as Reactor>::Sleep>;
 

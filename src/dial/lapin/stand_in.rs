@@ -3,7 +3,7 @@
 use lapin::uri::AMQPUri;
 use tokio::io::DuplexStream;
 
-use super::{link::Link, open::Opened};
+use super::{link::LapinStream, open::Opened};
 use crate::{
     Error, SaslStream, Step,
     amqp091::{FieldTable, Frame, Frames, Start},
@@ -13,19 +13,19 @@ use crate::{
 };
 
 /// What lapin goes on with, once the stand-in is done.
-pub(super) type Through = SaslStream<Link>;
+pub(super) type HandedOverStream = SaslStream<LapinStream>;
 
 const OPEN_OK: &[u8] = b"\x01\0\0\0\0\0\x05\0\x0a\0\x29\0\xce";
 
 /// lapin's password. If it sends another, it was given a provider.
-const MARK: &str = "amqp-sasl";
+const PLACEHOLDER_PASSWORD: &str = "amqp-sasl";
 
 /// It sets no limit, so lapin takes those of our tune. The names are only for lapin's `status`.
 pub(super) fn uri(first: &Host) -> AMQPUri {
     let mut uri = AMQPUri::default();
     uri.vhost = first.virtual_host.clone().filter(|name| name.len() <= 255).unwrap_or(uri.vhost);
     uri.authority.userinfo.username = first.user.chars().take(255).collect();
-    uri.authority.userinfo.password = MARK.into();
+    uri.authority.userinfo.password = PLACEHOLDER_PASSWORD.into();
     uri
 }
 
@@ -54,19 +54,19 @@ impl StandIn {
         match lapin.next().await? {
             Frame::StartOk(start_ok, response) => Ok(Greeting {
                 properties: start_ok.properties().clone(),
-                has_provider: !response.as_bytes().ends_with(MARK.as_bytes()),
+                has_provider: !response.as_bytes().ends_with(PLACEHOLDER_PASSWORD.as_bytes()),
             }),
             other => Err(lapin.unexpected(&other)),
         }
     }
 
     /// The rest of the handshake.
-    pub(super) async fn present(self, opened: Opened) -> Result<Through, Error> {
+    pub(super) async fn present(self, opened: Opened) -> Result<HandedOverStream, Error> {
         let (Self(mut lapin), Opened { io, negotiated, tune, lease, renews }) = (self, opened);
         lapin.send(&[Frame::Tune(tune)]).await?;
         while !matches!(lapin.next().await?, Frame::Open(_)) {}
         // `open-ok` comes by the broker's stream, so that lapin writes nothing more to the pipe.
-        let link = Link::new(io, lease.filter(|_| renews));
+        let link = LapinStream::new(io, lease.filter(|_| renews));
         Ok(SaslStream::new(Replay { io: link, unread: OPEN_OK.into() }, negotiated))
     }
 }

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::time::{Allowance, share};
+use super::time::{AttemptDeadlines, share};
 use crate::deadline::Deadline;
 
 #[cfg(test)]
@@ -106,14 +106,14 @@ impl Search {
     }
 
     /// The time for the host to try now. `cap` is the time-out in that host's address.
-    pub(super) fn allowance(&self, cap: Option<Duration>, now: Instant) -> Allowance {
-        Allowance {
+    pub(super) fn allowance(&self, cap: Option<Duration>, now: Instant) -> AttemptDeadlines {
+        AttemptDeadlines {
             share: share(self.deadline, self.hosts - self.tried, cap.unwrap_or(Duration::MAX), now),
             end: self.is_last_round.then_some(self.deadline),
         }
     }
 
-    pub(super) fn failed(&mut self, outcome: Outcome, had: Allowance, now: Instant) -> Next {
+    pub(super) fn failed(&mut self, outcome: Outcome, had: AttemptDeadlines, now: Instant) -> Next {
         self.tried += 1;
         self.any_was_transient |= outcome == Outcome::Transient;
         match outcome {

@@ -18,7 +18,7 @@ use crate::{
     Error, SaslAcceptor, Secret, Step,
     dial::{
         Dialer,
-        attempt::{Attempt, Route},
+        attempt::{Attempt, PathInfo},
         credentials,
         time::VERDICT,
     },
@@ -52,8 +52,9 @@ pub(in crate::dial) async fn log_in(
     host: Host,
     judge: impl Fn(&Secret) -> Option<Verdict> + Send + Sync + 'static,
 ) -> Result<(), Error> {
-    let route = Route { is_local: true, with_certificate: None };
-    let connector = attempt.fit(credentials::connector(&attempt.plan, false)?, route);
+    let route = PathInfo { is_local: true, with_certificate: None };
+    let connector =
+        attempt.configure_connector(credentials::connector(&attempt.plan, false)?, route);
     let (near, far) = duplex(4096);
     let server = async {
         let Host::Answers { offer, after, verdict } = host else { return pending().await };

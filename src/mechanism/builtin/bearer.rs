@@ -6,7 +6,7 @@ use crate::{
     mechanism::{
         Accepted, ClientExchange, MechanismError, MechanismErrorKind, Properties, Reply,
         ServerExchange,
-        callback::{Check, Source},
+        callback::{Check, SecretOrCallback},
     },
 };
 
@@ -16,7 +16,7 @@ pub(super) fn properties() -> Properties {
 }
 
 /// Refuses a name or a fixed token that would end its pair early.
-pub(super) fn check(names: &[&str], token: &Source) -> Result<(), MechanismError> {
+pub(super) fn check(names: &[&str], token: &SecretOrCallback) -> Result<(), MechanismError> {
     names.iter().try_for_each(|name| check_value(name.as_bytes()))?;
     token.fixed().map_or(Ok(()), check_token)
 }
@@ -39,7 +39,7 @@ fn check_value(value: &[u8]) -> Result<(), MechanismError> {
 pub(super) async fn present(
     mut server: ClientExchange<'_>,
     head: String,
-    token: &Source,
+    token: &SecretOrCallback,
     acknowledgement: &[u8],
 ) -> Result<(), MechanismError> {
     let token = token.get().await?;

@@ -5,7 +5,7 @@ use crate::{
     mechanism::{
         Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
         MechanismError, Properties, ServerExchange, ServerMechanism,
-        callback::{self, Check, Source, free_of_nul},
+        callback::{self, Check, SecretOrCallback, free_of_nul},
     },
 };
 
@@ -18,13 +18,17 @@ const NAME: &str = "PLAIN";
 pub struct Plain {
     authzid: String,
     user: String,
-    password: Source,
+    password: SecretOrCallback,
 }
 
 impl Plain {
     /// Logs in with a fixed password.
     pub fn new(user: impl Into<String>, password: impl Into<Secret>) -> Self {
-        Self { authzid: String::new(), user: user.into(), password: Source::Fixed(password.into()) }
+        Self {
+            authzid: String::new(),
+            user: user.into(),
+            password: SecretOrCallback::Fixed(password.into()),
+        }
     }
 
     /// Asks `source` for the password at each login. A [`SecretSource`](crate::mechanism::SecretSource)
@@ -44,7 +48,11 @@ impl Plain {
     where
         F: Future<Output = Result<Secret, MechanismError>> + Send + 'static,
     {
-        Self { authzid: String::new(), user: user.into(), password: Source::asked(source) }
+        Self {
+            authzid: String::new(),
+            user: user.into(),
+            password: SecretOrCallback::asked(source),
+        }
     }
 
     /// Asks to act as another user. By default the client acts as itself.
@@ -101,7 +109,7 @@ impl ClientMechanism for Plain {
 pub struct PlainServer {
     check: Check,
     /// Whether an authzid is another spelling of the user that the check has named.
-    pub(super) respells: fn(authzid: &str, user: &str) -> bool,
+    pub(super) same_after_saslprep: fn(authzid: &str, user: &str) -> bool,
 }
 
 impl PlainServer {
@@ -114,7 +122,7 @@ impl PlainServer {
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
     {
-        Self { check: Check::new(check), respells: |_, _| false }
+        Self { check: Check::new(check), same_after_saslprep: |_, _| false }
     }
 }
 
@@ -147,7 +155,8 @@ impl ServerMechanism for PlainServer {
             let verdict = self.check.verify(user, password, client.context())?;
             drop(message);
             let identity = verdict.await?;
-            let is_own = identity.user().is_some_and(|user| (self.respells)(&authzid, user));
+            let is_own =
+                identity.user().is_some_and(|user| (self.same_after_saslprep)(&authzid, user));
             Ok(if is_own { identity } else { identity.with_authzid(&authzid) }.into())
         })
     }

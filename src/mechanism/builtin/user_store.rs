@@ -12,7 +12,7 @@ use std::{
 use super::{
     PlainServer, ScramHash, ScramServer, ScramVerifier,
     password_cache::PasswordCache,
-    scram::{BAD_NAME, MIN_ITERATIONS, SALT_LEN, prepare_name, respells},
+    scram::{BAD_NAME, MIN_ITERATIONS, SALT_LEN, prepare_name, same_after_saslprep},
     workers::Workers,
 };
 use crate::{
@@ -195,7 +195,7 @@ impl UserStore {
     pub fn plain(&self) -> PlainServer {
         let store = self.clone();
         let mut plain = PlainServer::new(move |credentials| store.check(credentials));
-        plain.respells = respells;
+        plain.same_after_saslprep = same_after_saslprep;
         plain
     }
 

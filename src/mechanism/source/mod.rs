@@ -198,7 +198,7 @@ impl SecretSource {
         M: ClientMechanism,
         F: Fn(Secret) -> M + Send + Sync + 'static,
     {
-        wrapper::Wrapper::new(self.clone(), None, move |_, secret| make(secret))
+        wrapper::SourcedMechanism::new(self.clone(), None, move |_, secret| make(secret))
     }
 
     /// Like [`mechanism`](Self::mechanism). `make` is given the source's user name, or else `user`.
@@ -212,7 +212,7 @@ impl SecretSource {
         M: ClientMechanism,
         F: Fn(String, Secret) -> M + Send + Sync + 'static,
     {
-        wrapper::Wrapper::new(self.clone(), Some(user), make)
+        wrapper::SourcedMechanism::new(self.clone(), Some(user), make)
     }
 
     pub(crate) fn gives_user(&self) -> bool {

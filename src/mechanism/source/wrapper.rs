@@ -20,7 +20,7 @@ const NEEDS_USER: MechanismError = MechanismError::unusable(
      `Dialer::secret_source` or `SaslConnector::with_secret_source`",
 );
 
-pub(super) struct Wrapper<M, F> {
+pub(super) struct SourcedMechanism<M, F> {
     source: SecretSource,
     /// For a source that gives no user name. `None` if `make` ignores the name.
     default_user: Option<String>,
@@ -31,7 +31,7 @@ pub(super) struct Wrapper<M, F> {
     last: Mutex<Option<(Credential, Arc<M>)>>,
 }
 
-impl<M, F: Fn(String, Secret) -> M> Wrapper<M, F> {
+impl<M, F: Fn(String, Secret) -> M> SourcedMechanism<M, F> {
     pub(super) fn new(source: SecretSource, default_user: Option<String>, make: F) -> Self {
         let user = if source.gives_user() { Some("placeholder") } else { default_user.as_deref() };
         let prototype = make(user.unwrap_or_default().into(), "placeholder".into());
@@ -50,7 +50,7 @@ impl<M, F: Fn(String, Secret) -> M> Wrapper<M, F> {
     }
 }
 
-impl<M, F> ClientMechanism for Wrapper<M, F>
+impl<M, F> ClientMechanism for SourcedMechanism<M, F>
 where
     M: ClientMechanism,
     F: Fn(String, Secret) -> M + Send + Sync + 'static,
@@ -99,7 +99,7 @@ where
     }
 }
 
-impl<M: ClientMechanism, F> fmt::Debug for Wrapper<M, F> {
+impl<M: ClientMechanism, F> fmt::Debug for SourcedMechanism<M, F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple(self.prototype.name()).field(&self.source).finish()
     }

@@ -11,7 +11,7 @@ use x509_cert::{der::Decode, name::Name};
 
 use crate::{
     Error,
-    tls::asn1::{Element, Outline},
+    tls::asn1::{Element, RawCertificate},
 };
 
 pub(super) const MISMATCH: &str = "the private key does not match the certificate";
@@ -26,7 +26,7 @@ pub(super) fn signing_key(
 }
 
 /// A provider that does not tell a key's public half is taken at its word.
-fn matches(key: &dyn SigningKey, certificate: &Outline<'_>) -> bool {
+fn matches(key: &dyn SigningKey, certificate: &RawCertificate<'_>) -> bool {
     key.public_key().is_none_or(|public| {
         *public == *certificate.public_key || is_compressed_form(certificate.public_key, &public)
     })
@@ -58,7 +58,8 @@ pub(crate) fn certified_key(
     let invalid = |reason| Error::invalid(what, reason);
     let key = signing_key(key, provider).map_err(invalid)?;
     let leaf = chain.first().ok_or_else(|| invalid("the chain is empty"))?;
-    let leaf = Outline::of(leaf).ok_or_else(|| invalid("the certificate is not X.509 in DER"))?;
+    let leaf =
+        RawCertificate::of(leaf).ok_or_else(|| invalid("the certificate is not X.509 in DER"))?;
     if !matches(&*key, &leaf) {
         return Err(invalid(MISMATCH));
     }
@@ -70,7 +71,7 @@ pub(super) fn arrange(
     certificates: &[CertificateDer<'static>],
     key: &dyn SigningKey,
 ) -> Option<Vec<CertificateDer<'static>>> {
-    let mut rest: Vec<_> = certificates.iter().filter_map(Link::of).collect();
+    let mut rest: Vec<_> = certificates.iter().filter_map(ChainEntry::of).collect();
     // A renewed certificate often keeps its key, and is saved beside the old one.
     let now = UnixTime::now();
     let leaf = (0..rest.len())
@@ -90,16 +91,16 @@ pub(super) fn arrange(
     Some(chain.into_iter().map(|link| link.der.clone()).collect())
 }
 
-struct Link<'a> {
+struct ChainEntry<'a> {
     der: &'a CertificateDer<'static>,
-    outline: Outline<'a>,
+    outline: RawCertificate<'a>,
     subject: Vec<u8>,
     issuer: Vec<u8>,
 }
 
-impl<'a> Link<'a> {
+impl<'a> ChainEntry<'a> {
     fn of(der: &'a CertificateDer<'static>) -> Option<Self> {
-        let outline = Outline::of(der)?;
+        let outline = RawCertificate::of(der)?;
         let (subject, issuer) = (comparable(outline.subject), comparable(outline.issuer));
         Some(Self { der, outline, subject, issuer })
     }
@@ -110,6 +111,6 @@ fn comparable(name: &[u8]) -> Vec<u8> {
     Name::from_der(name).map_or_else(|_| name.into(), |name| name.to_string().to_lowercase().into())
 }
 
-fn is_current(certificate: &Outline<'_>, now: UnixTime) -> bool {
+fn is_current(certificate: &RawCertificate<'_>, now: UnixTime) -> bool {
     certificate.dates().is_some_and(|(start, end)| (start..=end).contains(&now))
 }

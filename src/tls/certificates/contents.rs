@@ -6,11 +6,12 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, CertificateRevocationListD
 use zeroize::Zeroizing;
 
 use super::{
-    key::{Key, Locked, odd_pkcs12},
-    locked, pem,
+    decrypt,
+    key::{EncryptedKey, Key, odd_pkcs12},
+    pem,
 };
 use crate::Secret;
-use crate::tls::asn1::{BITS, Element, FIELD_0, INTEGER, OCTETS, OID, Outline, SEQUENCE};
+use crate::tls::asn1::{BITS, Element, FIELD_0, INTEGER, OCTETS, OID, RawCertificate, SEQUENCE};
 
 const MAX_CERTIFICATES: usize = 4096;
 const MAX_KEYS: usize = 8;
@@ -127,7 +128,10 @@ impl Contents {
         }
         let der = pem::decode(block.base64).ok_or(pem::DAMAGED)?;
         if let Some(info) = block.dek_info {
-            self.keys.push(Key::Locked(Locked::Traditional { dek_info: info.into(), data: der }));
+            self.keys.push(Key::Encrypted(EncryptedKey::Traditional {
+                dek_info: info.into(),
+                data: der,
+            }));
             return Ok(());
         }
         self.add_binary(&der, password)
@@ -163,11 +167,11 @@ impl Contents {
         let tags: Vec<_> = fields.iter().map(|field| field.tag).collect();
         let der = element.whole;
         match tags[..] {
-            [SEQUENCE, SEQUENCE, BITS] if Outline::of(der).is_some() => {
+            [SEQUENCE, SEQUENCE, BITS] if RawCertificate::of(der).is_some() => {
                 self.certificates.push(der.to_vec().into());
             }
             [SEQUENCE, SEQUENCE, BITS] => {
-                self.other = Some(signed_thing(fields[0]).ok_or(DAMAGED)?);
+                self.other = Some(non_certificate_kind(fields[0]).ok_or(DAMAGED)?);
                 if self.other == Some(REVOCATION_LIST) {
                     self.revocation_lists.push(Some(der.to_vec().into()));
                 }
@@ -178,12 +182,12 @@ impl Contents {
                 if self.archives > MAX_KEYS {
                     return Err(format!("it holds more than {MAX_KEYS} PKCS#12 files"));
                 }
-                let (certificates, keys) = locked::open_pkcs12(der, password)?;
+                let (certificates, keys) = decrypt::open_pkcs12(der, password)?;
                 self.certificates.extend(certificates);
                 self.keys.extend(keys);
             }
             [INTEGER, ..] => self.keys.push(Key::Plain(Zeroizing::new(der.into()))),
-            [SEQUENCE, OCTETS] => self.keys.push(Key::Locked(Locked::Pkcs8(der.into()))),
+            [SEQUENCE, OCTETS] => self.keys.push(Key::Encrypted(EncryptedKey::Pkcs8(der.into()))),
             [OID, FIELD_0] => self.add_pkcs7(fields[1]).ok_or(DAMAGED)?,
             // What follows a `TRUSTED CERTIFICATE`.
             _ => {
@@ -208,7 +212,7 @@ impl Contents {
         let fields = Element::only(content.value)?.children()?;
         if let Some(set) = fields.iter().find(|field| field.tag == FIELD_0) {
             for certificate in set.children()? {
-                Outline::of(certificate.whole)?;
+                RawCertificate::of(certificate.whole)?;
                 self.certificates.push(certificate.whole.to_vec().into());
             }
         }
@@ -217,7 +221,7 @@ impl Contents {
 }
 
 /// Names what is signed as a certificate is, but is none.
-fn signed_thing(signed: Element<'_>) -> Option<&'static str> {
+fn non_certificate_kind(signed: Element<'_>) -> Option<&'static str> {
     let tags: Vec<_> = signed.children()?.iter().map(|field| field.tag).collect();
     match tags[..] {
         [INTEGER, SEQUENCE, SEQUENCE] | [INTEGER, SEQUENCE, SEQUENCE, FIELD_0] => Some(REQUEST),

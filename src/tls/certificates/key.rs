@@ -9,16 +9,16 @@ pub(super) type Bytes = Zeroizing<Vec<u8>>;
 
 pub(super) enum Key {
     Plain(Bytes),
-    Locked(Locked),
+    Encrypted(EncryptedKey),
 }
 
 #[cfg_attr(not(feature = "certificates"), expect(dead_code))]
-pub(super) enum Locked {
+pub(super) enum EncryptedKey {
     Pkcs8(Vec<u8>),
     Traditional { dek_info: String, data: Bytes },
 }
 
-pub(super) fn typed(der: &[u8]) -> Option<Zeroizing<PrivateKeyDer<'static>>> {
+pub(super) fn parse_key_der(der: &[u8]) -> Option<Zeroizing<PrivateKeyDer<'static>>> {
     let fields = Element::only(der)?.children()?;
     let key = match (fields.first()?.tag, fields.get(1)?.tag) {
         (INTEGER, SEQUENCE) => PrivateKeyDer::Pkcs8(der.to_vec().into()),

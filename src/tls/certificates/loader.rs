@@ -14,8 +14,9 @@ use zeroize::Zeroizing;
 use super::{
     chain,
     contents::{Contents, Roles},
+    decrypt,
     key::{self, Key},
-    locked, pem, provider, revocation,
+    pem, provider, revocation,
 };
 use crate::{Error, Secret, text::Escaped};
 
@@ -42,7 +43,7 @@ const MAX_BYTES: usize = 4 << 20;
 /// `tokio::task::spawn_blocking`. Each call reads the files afresh.
 #[derive(Clone, Debug, Default)]
 pub struct CertificateLoader {
-    sources: Vec<Source>,
+    sources: Vec<CertificateInput>,
     password: Option<Secret>,
 }
 
@@ -55,14 +56,14 @@ impl CertificateLoader {
     /// Adds a file.
     #[must_use]
     pub fn file(mut self, path: impl AsRef<Path>) -> Self {
-        self.sources.push(Source::File(path.as_ref().into()));
+        self.sources.push(CertificateInput::File(path.as_ref().into()));
         self
     }
 
     /// Adds what a file would hold, as from an environment variable or a vault.
     #[must_use]
     pub fn bytes(mut self, bytes: impl AsRef<[u8]>) -> Self {
-        self.sources.push(Source::Bytes(Secret::from(&bytes)));
+        self.sources.push(CertificateInput::Bytes(Secret::from(&bytes)));
         self
     }
 
@@ -202,13 +203,17 @@ impl CertificateLoader {
 
     fn open(&self, key: &Key) -> Result<Zeroizing<PrivateKeyDer<'static>>, String> {
         match key {
-            Key::Plain(der) => Ok(key::typed(der).ok_or("the private key is damaged")?),
-            Key::Locked(key) => locked::unlock(key, self.password.as_ref()),
+            Key::Plain(der) => Ok(key::parse_key_der(der).ok_or("the private key is damaged")?),
+            Key::Encrypted(key) => decrypt::unlock(key, self.password.as_ref()),
         }
     }
 
     /// Gives at least one.
-    fn load(&self, what: &'static str, parse: Parse) -> Result<Vec<(&Source, Contents)>, Error> {
+    fn load(
+        &self,
+        what: &'static str,
+        parse: Parse,
+    ) -> Result<Vec<(&CertificateInput, Contents)>, Error> {
         if self.sources.is_empty() {
             return Err(Error::invalid(what, "no file or bytes were given"));
         }
@@ -224,12 +229,12 @@ impl CertificateLoader {
 type Parse = fn(&[u8], Option<&Secret>) -> Result<Contents, String>;
 
 #[derive(Clone)]
-enum Source {
+enum CertificateInput {
     File(PathBuf),
     Bytes(Secret),
 }
 
-impl Source {
+impl CertificateInput {
     fn contents(&self, password: Option<&Secret>, parse: Parse) -> Result<Contents, String> {
         let file;
         let bytes = match self {
@@ -250,7 +255,7 @@ impl Source {
     }
 }
 
-impl fmt::Debug for Source {
+impl fmt::Debug for CertificateInput {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self::File(path) = self else { return f.write_str("the bytes given") };
         // A key that was given in place of its file's name must not reach a log.

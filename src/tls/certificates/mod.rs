@@ -1,6 +1,6 @@
 //! Certificates and keys, in the forms in which people get them.
 //!
-//! `loader` reads sources, `pem` and `contents` tell what is in them, `locked` applies the
+//! `loader` reads sources, `pem` and `contents` tell what is in them, `decrypt` applies the
 //! password, and `chain` pairs a key with its certificates. `server` and `roots` make rustls
 //! configurations of the result.
 
@@ -12,10 +12,10 @@ use crate::Error;
 
 mod chain;
 mod contents;
+#[cfg_attr(not(feature = "certificates"), path = "decrypt_disabled.rs")]
+mod decrypt;
 mod key;
 mod loader;
-#[cfg_attr(not(feature = "certificates"), path = "no_locks.rs")]
-mod locked;
 mod pem;
 mod revocation;
 mod roots;

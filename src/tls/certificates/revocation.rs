@@ -10,7 +10,7 @@ use x509_cert::{
 
 use crate::{
     Error,
-    tls::asn1::{Element, FIELD_0, INTEGER, Outline, SEQUENCE, find_extension},
+    tls::asn1::{Element, FIELD_0, INTEGER, RawCertificate, SEQUENCE, find_extension},
 };
 
 const AUTHORITY_KEY: &[u8] = rfc5280::ID_CE_AUTHORITY_KEY_IDENTIFIER.as_bytes();
@@ -58,7 +58,10 @@ fn key_id(extension: &[u8]) -> Option<&[u8]> {
 }
 
 /// Whether any list of the certificate's issuer names it. No signature is checked.
-pub(super) fn is_revoked(lists: &[CertificateRevocationListDer<'_>], own: &Outline<'_>) -> bool {
+pub(super) fn is_revoked(
+    lists: &[CertificateRevocationListDer<'_>],
+    own: &RawCertificate<'_>,
+) -> bool {
     let own_key = own.extension(AUTHORITY_KEY).and_then(key_id);
     let of_issuer = lists.iter().filter(|list| {
         scope_and_key(list).is_some_and(|(scope, key)| {

@@ -27,7 +27,7 @@ use x509_cert::{
 use super::revocation::{alternatives, is_revoked, newest_first};
 use crate::{
     Error,
-    tls::{acceptor::Rejected, asn1::Outline, context::describe},
+    tls::{acceptor::Rejected, asn1::RawCertificate, context::describe},
 };
 
 /// The certificates that are trusted. There is at least one.
@@ -127,7 +127,7 @@ impl Roots {
         }
         // Refuses version 1, and critical extensions that nobody would check.
         ParsedCertificate::try_from(der)?;
-        let Some(outline) = Outline::of(der) else { return Err(refusal) };
+        let Some(outline) = RawCertificate::of(der) else { return Err(refusal) };
         if !self.certificates.iter().any(|root| root == der) {
             // To trust it is the remedy then, and not to have it reissued.
             let is_other =
@@ -166,7 +166,7 @@ fn revoked_intermediates(
     trusted: &[CertificateDer<'static>],
     lists: &[CertificateRevocationListDer<'_>],
 ) -> Vec<CertificateDer<'static>> {
-    let outlines = trusted.iter().filter_map(|der| Some((der, Outline::of(der)?)));
+    let outlines = trusted.iter().filter_map(|der| Some((der, RawCertificate::of(der)?)));
     let (mut revoked, mut rest): (Vec<_>, Vec<_>) = outlines
         .filter(|(_, it)| it.issuer != it.subject)
         .partition(|(_, it)| is_revoked(lists, it));

@@ -42,7 +42,7 @@ pub(super) fn prepare_name(name: &str) -> Option<Cow<'_, str>> {
 }
 
 /// Whether SASLprep makes `user` of `authzid`.
-pub(super) fn respells(authzid: &str, user: &str) -> bool {
+pub(super) fn same_after_saslprep(authzid: &str, user: &str) -> bool {
     prepare_name(authzid).is_some_and(|authzid| authzid == user)
 }
 

@@ -7,7 +7,7 @@ use super::{
     cache::Cache,
     keys::xor,
     message::{ClientFinal, ClientFirst},
-    prepare_name, respells,
+    prepare_name, same_after_saslprep,
 };
 use crate::{
     Secret,
@@ -204,7 +204,7 @@ impl ScramServer {
 
         let signature = self.hash.hmac(verifier.server_key(), transcript.as_bytes());
         let authzid = &first.header.authzid;
-        let authzid = if respells(authzid, &user) { "" } else { authzid };
+        let authzid = if same_after_saslprep(authzid, &user) { "" } else { authzid };
         let accepted = Accepted::from(Identity::new(user).with_authzid(authzid));
         Ok(accepted.with_data(format!("v={}", BASE64.encode(signature))))
     }

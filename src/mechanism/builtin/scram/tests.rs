@@ -4,7 +4,9 @@
 use std::future::poll_fn;
 
 use super::*;
-use crate::mechanism::{BoxFuture, ClientExchange, Context, Mailbox, Reply, ServerExchange, Turn};
+use crate::mechanism::{
+    BoxFuture, ClientExchange, Context, Mailbox, MechanismStep, Reply, ServerExchange,
+};
 
 struct Vector {
     hash: ScramHash,
@@ -49,9 +51,9 @@ async fn play<T>(
 ) -> (Vec<String>, T) {
     let (mut replies, mut sent) = (replies.into_iter(), Vec::new());
     loop {
-        match poll_fn(|cx| mailbox.poll_turn(&mut mechanism, cx)).await {
-            Turn::Send(message) => sent.push(message.unwrap().to_str().unwrap().into()),
-            Turn::Done(result) => return (sent, result.unwrap()),
+        match poll_fn(|cx| mailbox.poll_step(&mut mechanism, cx)).await {
+            MechanismStep::Send(message) => sent.push(message.unwrap().to_str().unwrap().into()),
+            MechanismStep::Done(result) => return (sent, result.unwrap()),
         }
         mailbox.answer(Ok(replies.next().unwrap()));
     }

@@ -5,7 +5,7 @@ use std::fmt;
 use crate::{Error, codec::SaslMechanisms, deadline::Deadline, mechanism::Lease};
 
 /// Accompanies the login on one transport.
-pub(crate) trait Guide: fmt::Debug + Send + Sync {
+pub(crate) trait ClientHooks: fmt::Debug + Send + Sync {
     /// The host and port, for traces.
     fn host(&self) -> &str;
 
@@ -18,7 +18,7 @@ pub(crate) trait Guide: fmt::Debug + Send + Sync {
     fn offered(&self, offer: &SaslMechanisms, chosen: Option<&str>);
 
     /// Until when to wait for the verdict on credentials that go now.
-    fn verdict_deadline(&self) -> Deadline;
+    fn outcome_deadline(&self) -> Deadline;
 
     /// Adds what only the dialer knows.
     fn explain(&self, error: Error) -> Error;

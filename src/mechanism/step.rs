@@ -20,7 +20,7 @@ use crate::Secret;
 type Answer = Result<Reply, MechanismError>;
 
 /// What a mechanism does next.
-pub(crate) enum Turn<T> {
+pub(crate) enum MechanismStep<T> {
     /// It sends a message, or `None` for no initial response, and waits for the answer.
     Send(Option<Secret>),
     Done(Result<T, MechanismError>),
@@ -97,19 +97,19 @@ impl Mailbox {
     }
 
     /// The driver's side: runs the mechanism up to its next turn.
-    pub(crate) fn poll_turn<T>(
+    pub(crate) fn poll_step<T>(
         &self,
         mechanism: &mut BoxFuture<'_, Result<T, MechanismError>>,
         cx: &mut task::Context<'_>,
-    ) -> Poll<Turn<T>> {
+    ) -> Poll<MechanismStep<T>> {
         if let Poll::Ready(result) = mechanism.as_mut().poll(cx) {
-            return Poll::Ready(Turn::Done(result));
+            return Poll::Ready(MechanismStep::Done(result));
         }
         let mut slots = self.lock();
         let Some(message) = slots.message.take() else { return Poll::Pending };
         // The driver polls again once it has the answer, so its own task needs no waking.
         slots.waker.take_if(|waker| waker.will_wake(cx.waker()));
-        Poll::Ready(Turn::Send(message))
+        Poll::Ready(MechanismStep::Send(message))
     }
 }
 
@@ -127,8 +127,8 @@ impl<'a, T> Running<'a, T> {
         Self { mailbox, future }
     }
 
-    pub(crate) fn poll_turn(&mut self, cx: &mut task::Context<'_>) -> Poll<Turn<T>> {
-        self.mailbox.poll_turn(&mut self.future, cx)
+    pub(crate) fn poll_step(&mut self, cx: &mut task::Context<'_>) -> Poll<MechanismStep<T>> {
+        self.mailbox.poll_step(&mut self.future, cx)
     }
 
     pub(crate) fn answer(&self, answer: Answer) {

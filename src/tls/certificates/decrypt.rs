@@ -15,7 +15,7 @@ use sha1::Sha1;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use zeroize::Zeroizing;
 
-use super::key::{Bytes, Key, Locked, odd_pkcs12, typed};
+use super::key::{Bytes, EncryptedKey, Key, odd_pkcs12, parse_key_der};
 use crate::{Secret, tls::asn1::Element};
 
 /// The same as p12-keystore allows.
@@ -30,16 +30,18 @@ const ODD_CIPHER: &str = "the key is encrypted in a way that is not supported: c
                           `-provider legacy -provider default` for DES, RC2 or RC4";
 
 pub(super) fn unlock(
-    key: &Locked,
+    key: &EncryptedKey,
     password: Option<&Secret>,
 ) -> Result<Zeroizing<PrivateKeyDer<'static>>, String> {
     let attempt = password.map_or(&[][..], Secret::as_bytes);
     let decrypted = match key {
-        Locked::Pkcs8(der) => decrypt_pkcs8(der, attempt)?,
-        Locked::Traditional { dek_info, data } => decrypt_traditional(dek_info, data, attempt)?,
+        EncryptedKey::Pkcs8(der) => decrypt_pkcs8(der, attempt)?,
+        EncryptedKey::Traditional { dek_info, data } => {
+            decrypt_traditional(dek_info, data, attempt)?
+        }
     };
     // One wrong password in 256 leaves good padding, but hardly a key.
-    decrypted.and_then(|der| typed(&der)).ok_or_else(|| bad_password("the key", password))
+    decrypted.and_then(|der| parse_key_der(&der)).ok_or_else(|| bad_password("the key", password))
 }
 
 fn bad_password(what: &str, password: Option<&Secret>) -> String {

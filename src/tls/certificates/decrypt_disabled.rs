@@ -1,13 +1,13 @@
-//! Stands in for `locked` in a build that has none of its ciphers.
+//! Stands in for `decrypt` in a build that has none of its ciphers.
 
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use zeroize::Zeroizing;
 
-use super::key::{Key, Locked};
+use super::key::{EncryptedKey, Key};
 use crate::Secret;
 
 pub(super) fn unlock(
-    _: &Locked,
+    _: &EncryptedKey,
     _: Option<&Secret>,
 ) -> Result<Zeroizing<PrivateKeyDer<'static>>, String> {
     Err("the key is encrypted, which needs the feature `certificates`".into())
