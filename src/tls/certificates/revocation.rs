@@ -1,6 +1,6 @@
 //! Revocation lists, as rustls needs them: <https://www.rfc-editor.org/rfc/rfc5280#section-5.1>
 
-use std::{cmp::Reverse, time::Duration};
+use std::{cmp::Reverse, collections::HashSet, time::Duration};
 
 use tokio_rustls::rustls::pki_types::CertificateRevocationListDer;
 use x509_cert::{
@@ -32,7 +32,7 @@ pub(super) fn issued(list: &[u8]) -> Result<Duration, &'static str> {
 }
 
 /// Which certificates a list speaks for.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Scope<'a> {
     issuer: &'a [u8],
     /// Tells apart several lists of one issuer, such as one for CAs and one for users.
@@ -78,36 +78,47 @@ pub(super) fn is_revoked(
 /// the first set has the newest lists.
 ///
 /// rustls consults only one list for a certificate, and picks it by the issuer's name. If a CA has a
-/// new key under its old name, each key's list must therefore be in some set. Beyond
+/// new key under its old name, each key's list must therefore lead in some set. Beyond
 /// `MAX_COMBINATIONS`, an older key is combined only with the newest lists of the other CAs.
 pub(super) fn alternatives(
     lists: &[CertificateRevocationListDer<'static>],
 ) -> Vec<Vec<CertificateRevocationListDer<'static>>> {
     const MAX_COMBINATIONS: usize = 16;
 
-    let (mut sets, mut scopes, mut seen) = (vec![Vec::new()], Vec::new(), Vec::new());
-    for list in lists {
-        let Some((scope, key)) = scope_and_key(list) else { continue };
-        match scopes.iter().position(|other| *other == scope) {
-            None => {
-                scopes.push(scope);
-                sets.iter_mut().for_each(|set| set.push(list.clone()));
-            }
-            Some(_) if key.is_some() && seen.contains(&(scope, key)) => {}
-            Some(at) => {
-                let count = if sets.len() < MAX_COMBINATIONS { sets.len() } else { 1 };
-                for index in 0..count {
-                    let mut set = sets[index].clone();
-                    if set[at] == sets[0][at] {
-                        set[at] = list.clone();
-                        sets.push(set);
-                    }
-                }
+    let lists: Vec<_> =
+        lists.iter().filter_map(|list| Some((list, scope_and_key(list)?))).collect();
+    // Each order is paired with the issuers whose older lists it has moved to the front.
+    let mut orders = vec![(lists.clone(), Vec::new())];
+    for (index, &(list, (Scope { issuer, .. }, key))) in lists.iter().enumerate() {
+        let earlier_keys: Vec<_> = lists[..index]
+            .iter()
+            .filter(|(_, (it, _))| it.issuer == issuer)
+            .map(|it| it.1.1)
+            .collect();
+        if earlier_keys.is_empty() || key.is_some() && earlier_keys.contains(&key) {
+            continue;
+        }
+        for base in 0..if orders.len() < MAX_COMBINATIONS { orders.len() } else { 1 } {
+            let (mut order, mut moved) = orders[base].clone();
+            if !moved.contains(&issuer) {
+                order.sort_by_key(|&(it, (_, its_key))| {
+                    it != list && (key.is_none() || its_key != key)
+                });
+                moved.push(issuer);
+                orders.push((order, moved));
             }
         }
-        seen.push((scope, key));
     }
-    sets
+    let first_of_each_scope =
+        |(order, _): (Vec<(&CertificateRevocationListDer<'static>, _)>, _)| {
+            let mut scopes = HashSet::new();
+            order
+                .into_iter()
+                .filter(|&(_, (scope, _))| scopes.insert(scope))
+                .map(|(it, _)| it.clone())
+                .collect()
+        };
+    orders.into_iter().map(first_of_each_scope).collect()
 }
 
 /// Checks that each list can be read, and sorts the lists by their date, newest first.
