@@ -259,10 +259,13 @@ async fn watch(world: &World, (down, up): (Connection, Connection), seed: u64) {
     const MOST: usize = BUDGET + 64 * 1024 + 192 * 1024 + 2 * (128 + 192 + 64) * 1024;
 
     let (lanes, monitors) = (&world.lanes, [down.monitor(), up.monitor()]);
+    // After a stop the relay drops what it reads, which `in_relay` would count as held.
+    let is_stopped = Cell::new(false);
     let measure = async {
         loop {
             sleep(world.dice.millis(&[50]) + MILLISECOND).await;
-            let is_sound = |lane: &Lane| lane.change(|lane| lane.write_error.is_none());
+            let is_sound =
+                |lane: &Lane| !is_stopped.get() && lane.change(|lane| lane.write_error.is_none());
             if lanes.iter().all(is_sound) && monitors.iter().all(|it| it.state() == State::Opened) {
                 let held = in_relay(lanes, 0).max(in_relay(lanes, 1));
                 assert!(held < MOST, "seed {seed}: the relay holds {held} bytes");
@@ -271,6 +274,7 @@ async fn watch(world: &World, (down, up): (Connection, Connection), seed: u64) {
     };
     let stop = async {
         sleep(world.dice.millis(&[3000, 9_000_000, 9_000_000])).await;
+        is_stopped.set(true);
         ErrorCondition::new("x:stop")
     };
     let Either::Left((result, _)) = select(pin!(relay_until(down, up, stop)), pin!(measure)).await;

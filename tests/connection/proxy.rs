@@ -35,7 +35,7 @@ async fn read_slowly(peer: &mut Peer, gap: Duration) -> (usize, bool) {
     let mut count = 0;
     loop {
         let body = peer.raw().await.1;
-        if body[2] == CLOSE[2] {
+        if body.starts_with(&CLOSE[..3]) {
             let _ = peer.0.write_all(&frame(0, CLOSE)).await;
             return (count, body.len() < 10);
         }
@@ -82,14 +82,14 @@ async fn a_slow_reader_gets_every_frame_and_both_peers_a_clean_close() {
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_reader_that_has_closed_first_gets_the_other_peers_backlog() {
-    let (mut sender, proxy, mut reader) = relayed(options(), None).await;
-    sender.write(&[frame(0, &begin(None)), transfers(300, 10_000)].concat()).await;
+    let (mut sender, proxy, mut reader) = relayed(options().idle_timeout(5 * SECOND), None).await;
+    sender.send(0, &begin(None)).await;
     reader.send(0, CLOSE).await;
     let answer = async {
         assert_eq!(sender.close().await, None);
-        sender.write(&[transfers(300, 10_000), frame(0, CLOSE)].concat()).await;
+        sender.write(&[transfers(900, 10_000), frame(0, CLOSE)].concat()).await;
     };
-    assert_eq!(tokio::join!(answer, read_slowly(&mut reader, 5 * SECOND)).1, (600, true));
+    assert_eq!(tokio::join!(answer, read_slowly(&mut reader, 2 * SECOND)).1, (900, true));
     proxy.await.unwrap().unwrap();
 }
 
@@ -172,5 +172,35 @@ fn a_mirror_keeps_what_identifies_the_peer_before_its_notices() {
     };
     let mirror = options().mirror(broker.get_open());
     assert_eq!(keys(&mirror), ["node", "cluster_name", "copyright", "product", "version"]);
-    assert_eq!(keys(&mirror.hostname("h".repeat(150))), ["node", "product", "version"]);
+    assert_eq!(
+        keys(&mirror.hostname("h".repeat(150))),
+        ["node", "copyright", "product", "version"]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_peer_that_sends_and_never_reads_does_not_keep_an_ending_relay() {
+    let (mut broker, proxy, mut client) = relayed(options(), None).await;
+    broker.write(&[frame(0, &begin(None)), transfers(99, 10_000)].concat()).await;
+    client.send(0, &begin(Some(0))).await;
+    drop(broker);
+    tokio::spawn(async move {
+        while client.0.write_all(&transfers(1, 10)).await.is_ok() {
+            sleep(10 * SECOND).await;
+        }
+    });
+    timeout(6 * MINUTE, proxy).await.unwrap().unwrap().unwrap_err();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stop_lets_a_peer_finish_its_write_before_it_reads() {
+    let (mut broker, proxy, mut client) = relayed(options(), Some(SECOND)).await;
+    broker.write(&[frame(0, &begin(None)), transfers(99, 10_000)].concat()).await;
+    tokio::spawn(async move { read_slowly(&mut broker, Duration::ZERO).await });
+    sleep(2 * SECOND).await;
+    let start = Instant::now();
+    client.write(&[frame(0, &begin(Some(0))), transfers(500, 10_000)].concat()).await;
+    assert_eq!(read_slowly(&mut client, Duration::ZERO).await, (99, false));
+    assert!(matches!(proxy.await.unwrap(), Err(ConnectionError::RelayStopped)));
+    assert!(start.elapsed() < SECOND);
 }

@@ -14,8 +14,6 @@ use crate::codec::{
 
 /// With this property, a server announces that a close will follow its open.
 const ESTABLISHMENT_FAILED: &str = "amqp:connection-establishment-failed";
-/// Qpid JMS dials the hosts in this property, so behind a proxy it would go round the proxy.
-const FAILOVER_SERVERS: &str = "failover-server-list";
 
 /// The `open` performative: who one side is, and its limits (AMQP 1.0, section 2.7.1).
 ///
@@ -130,44 +128,33 @@ impl Open {
         self.channel_max = Some(self.channel_max().min(other.channel_max()));
         self.idle_millis = self.idle_millis.or(other.idle_millis);
         self.try_to(|open| open.container_id.clone_from(&other.container_id));
+        // More than this many properties could never fit.
+        let theirs = &other.properties[..other.properties.len().min(MIN_MAX_FRAME_SIZE / 4)];
+        let own = self.properties.len();
+        self.add_properties(theirs, Rank::Identity);
         self.try_to(|open| open.offered_capabilities.clone_from(&other.offered_capabilities));
         self.try_to(|open| open.desired_capabilities.clone_from(&other.desired_capabilities));
         self.try_to(|open| open.outgoing_locales.clone_from(&other.outgoing_locales));
         self.try_to(|open| open.incoming_locales.clone_from(&other.incoming_locales));
-        // More than this many properties could never fit.
-        let theirs = &other.properties[..other.properties.len().min(MIN_MAX_FRAME_SIZE / 4)];
-        let mut by_rank: Vec<_> =
-            theirs.iter().filter(|(key, _)| key != FAILOVER_SERVERS).collect();
-        by_rank.sort_by_key(|(key, _)| rank(key));
-        let own = self.properties.len();
-        for (key, value) in by_rank {
-            if self.property(key).is_none() {
-                self.try_to(|open| open.properties.push((key.clone(), value.clone())));
-            }
+        for rank in [Rank::Node, Rank::Other, Rank::Notice] {
+            self.add_properties(theirs, rank);
         }
         self.properties[own..].sort_by_key(|(key, _)| theirs.iter().position(|it| it.0 == *key));
     }
 
-    /// Removes what `mirror` has added to `own`, least important first, until this open fits.
-    pub(crate) fn make_room(&mut self, own: &Self) {
-        while !self.fits()
-            && let Some(at) = (0..self.properties.len())
-                .filter(|&at| own.property(&self.properties[at].0).is_none())
-                .max_by_key(|&at| rank(&self.properties[at].0))
-        {
-            self.properties.remove(at);
-        }
-        let steps: [fn(&mut Self, &Self); 5] = [
-            |open, own| open.incoming_locales.clone_from(&own.incoming_locales),
-            |open, own| open.outgoing_locales.clone_from(&own.outgoing_locales),
-            |open, own| open.desired_capabilities.clone_from(&own.desired_capabilities),
-            |open, own| open.offered_capabilities.clone_from(&own.offered_capabilities),
-            |open, own| open.container_id.clone_from(&own.container_id),
-        ];
-        for step in steps {
-            if !self.fits() {
-                step(self, own);
+    fn add_properties(&mut self, properties: &[(String, Value)], rank: Rank) {
+        for (key, value) in properties.iter().filter(|(key, _)| Rank::of(key) == Some(rank)) {
+            if self.property(key).is_none() {
+                self.try_to(|open| open.properties.push((key.clone(), value.clone())));
             }
+        }
+    }
+
+    /// If this open has grown too large, starts again from `own` and mirrors as much as still fits.
+    pub(crate) fn make_room(&mut self, own: &Self) {
+        if !self.fits() {
+            let mirrored = std::mem::replace(self, own.clone());
+            self.mirror(&mirrored);
         }
     }
 
@@ -232,14 +219,27 @@ impl Open {
     }
 }
 
-/// Orders a peer's properties for a mirror that cannot hold them all. The lowest rank is kept first.
-fn rank(key: &str) -> u8 {
-    match key {
-        "product" | "version" => 0,
-        // RabbitMQ's Java client needs this one.
-        "node" => 1,
-        "copyright" | "information" => 3,
-        _ => 2,
+/// The order in which a mirror takes a peer's properties, in case they do not all fit.
+#[derive(Clone, Copy, PartialEq)]
+enum Rank {
+    Identity,
+    /// RabbitMQ's Java client needs the property `node`.
+    Node,
+    Other,
+    Notice,
+}
+
+impl Rank {
+    /// Returns `None` for a property that is never mirrored.
+    fn of(key: &str) -> Option<Self> {
+        match key {
+            "product" | "version" => Some(Self::Identity),
+            "node" => Some(Self::Node),
+            "copyright" | "information" => Some(Self::Notice),
+            // Qpid JMS dials the hosts in this property, and would go round the proxy.
+            "failover-server-list" => None,
+            _ => Some(Self::Other),
+        }
     }
 }
 

@@ -2,7 +2,8 @@
 //!
 //! Invariants, which the simulation in the tests checks:
 //! - No frame is queued while the queues hold more than the budget, or 1 MiB more as we close.
-//! - Queued frames keep only the task's two read buffers alive, and buffers that relayed frames fill.
+//! - A queued frame keeps a read buffer alive only if the task still uses that buffer, or if relayed
+//!   frames nearly fill it.
 
 use std::{collections::BTreeSet, mem, time::Instant};
 
@@ -22,8 +23,6 @@ const READ_AHEAD: usize = 16 * 1024;
 const LAST_FRAMES: usize = 1024 * 1024;
 
 pub(super) struct Budget {
-    /// Set by `pause_relaying`.
-    pub(super) is_paused: bool,
     /// All queued frames.
     pub(super) held: Load,
     /// No limit applies while the queued frames are smaller than this on the wire.
@@ -46,7 +45,6 @@ impl Budget {
     pub(super) fn new(now: Instant) -> Self {
         Self {
             held: Load::default(),
-            is_paused: false,
             allowed: 0,
             full: None,
             borrowers: BTreeSet::new(),
@@ -68,7 +66,6 @@ impl Machine {
     pub(super) fn is_congested(&self) -> bool {
         let Budget { held, allowed, full, .. } = self.budget;
         let is_over = self.is_over_budget()
-            || self.budget.is_paused && self.can_send()
             || full.is_some()
             || self.channels.backlog.len() > self.settings.queue_size
             || self.outbox.is_flooded();
@@ -113,15 +110,15 @@ impl Machine {
         self.budget.full.or_else(|| self.channels.backlog.get(may_wait).copied())
     }
 
-    /// Returns when to give up on whatever has paused reading. An endpoint's reader has no limit
-    /// until we close. A relay never has one.
+    /// Returns when to give up on whatever has paused reading. An endpoint's reader has no time
+    /// limit until we close. A relay never has a time limit.
     pub(super) fn stall_deadline(&self) -> Option<Instant> {
         if !self.is_congested() || self.is_input_finished() {
             return None;
         }
         match (self.state, self.blocker().map(|id| self.slot(id))) {
             (State::CloseSent, Some(slot)) if !slot.read_since_close => {
-                Some(self.ending.close_queued_at? + CLOSE_WAIT)
+                Some(self.deadline?.started_at + CLOSE_WAIT)
             }
             (State::CloseSent, Some(_)) => Some(self.budget.last_moved + CLOSE_WAIT),
             (State::CloseSent, None) if self.is_over_budget() && self.relayed.is_none() => {

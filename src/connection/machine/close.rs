@@ -1,13 +1,17 @@
 //! How a connection ends. There are two ways, and `causes.rs` says which event takes which.
 //!
 //! - **`close`** queues our close, and waits until the peer's close has come and our bytes are
-//!   flushed. The two closes may pass in either order. `abort` is a `close` that records a failure.
+//!   flushed. Either side may close first. `abort` is a `close` that also records a failure.
 //! - **`fail`** ends the connection at once, and writes nothing more.
 //!
-//! One deadline bounds the wait. It is the `timeout` setting, and progress restarts it: our frames
-//! being written, or the peer's frames being received. Heartbeats are not progress. When nobody is
-//! waiting for the result, `shorten_deadline` leaves one last second. When the deadline passes, the
-//! connection fails.
+//! One deadline bounds the wait. Its length is the `timeout` setting, and progress restarts it.
+//!
+//! - Progress is a write of our frames, or a read of the peer's. Heartbeats are not progress.
+//! - Reads restart the deadline only up to `MAX_TIMEOUTS` in all, since a peer can send for ever.
+//! - Under a relay, the deadline also restarts if it is the other connection that holds us up.
+//! - When nobody waits for the result, `shorten_deadline` leaves one last second.
+//!
+//! When the deadline passes, we send our close if we still can, and otherwise `fail`.
 //!
 //! The user is told the first failure that was recorded. `Ok` means that there was none, and that
 //! every frame was flushed.
@@ -31,6 +35,8 @@ const MAX_TIMEOUTS: u32 = 10;
 #[derive(Clone, Copy)]
 pub(super) struct Deadline {
     pub(super) kind: DeadlineKind,
+    pub(super) started_at: Instant,
+    /// When the deadline was last restarted.
     since: Instant,
     pub(super) limit: Duration,
 }
@@ -57,7 +63,6 @@ pub(super) struct Ending {
     pub(super) failure: Option<ConnectionError>,
     pub(super) peer_error: Option<Arc<ErrorCondition>>,
     pub(super) write_error: Option<WriteError>,
-    pub(super) close_queued_at: Option<Instant>,
     /// Frames came for sessions that have no endpoint, after we could no longer tell the peer so.
     pub(super) sessions_lost: bool,
     /// The idle time-out fired while reading was paused. Never read again: draining the socket would
@@ -106,7 +111,7 @@ impl Machine {
     pub(crate) fn try_finish(&mut self) -> bool {
         let writing_is_over = self.is_all_flushed() || self.ending.write_error.is_some();
         if !self.ending.finished && self.state().is_final() && writing_is_over {
-            // A peer that has closed need not wait for our close, but it must not miss a frame.
+            // An unwritten frame is a failure. An unwritten close is not: the peer has closed already.
             if self.flushed < self.sent_up_to {
                 self.record(self.why_unsendable_so_far());
             }
@@ -126,7 +131,7 @@ impl Machine {
     pub(super) fn queue_close(&mut self, error: Option<&ErrorCondition>) {
         self.settings.tracer.sent(&format_args!("Close({error:?})"));
         self.start_deadline(DeadlineKind::Close);
-        (self.last_activity, self.ending.close_queued_at) = (self.now, Some(self.now));
+        self.last_activity = self.now;
         for close in error.into_iter().flat_map(ErrorCondition::encode_closes) {
             if self.queue(&close) {
                 return;
@@ -141,17 +146,23 @@ impl Machine {
 
     pub(super) fn start_deadline(&mut self, kind: DeadlineKind) {
         if self.deadline.is_none_or(|deadline| deadline.kind != DeadlineKind::Last) {
-            self.deadline = Some(Deadline { kind, since: self.now, limit: self.settings.timeout });
+            let (now, limit) = (self.now, self.settings.timeout);
+            self.deadline = Some(Deadline { kind, started_at: now, since: now, limit });
             self.wake.task = true;
         }
     }
 
     /// Lets the connection last at most `CLOSE_WAIT` longer.
     pub(super) fn shorten_deadline(&mut self) {
-        let (since, limit) =
-            self.deadline.map_or((self.now, CLOSE_WAIT), |it| (it.since, it.limit));
-        let limit = limit.min(self.now - since + CLOSE_WAIT);
-        self.deadline = Some(Deadline { kind: DeadlineKind::Last, since, limit });
+        let (kind, now) = (DeadlineKind::Last, self.now);
+        let old = self.deadline.unwrap_or(Deadline {
+            kind,
+            started_at: now,
+            since: now,
+            limit: CLOSE_WAIT,
+        });
+        let limit = old.limit.min(now - old.since + CLOSE_WAIT);
+        self.deadline = Some(Deadline { kind, limit, ..old });
         self.wake.task = true;
     }
 
@@ -165,12 +176,12 @@ impl Machine {
     /// Counts a frame from the peer as progress, within `MAX_TIMEOUTS`.
     pub(super) fn note_incoming_progress(&mut self) {
         let limit = self.settings.timeout.saturating_mul(MAX_TIMEOUTS - 1);
-        if self.ending.close_queued_at.is_none_or(|at| self.now - at < limit) {
+        if self.deadline.is_some_and(|deadline| self.now - deadline.started_at < limit) {
             self.note_progress();
         }
     }
 
-    /// Whether the server began with something unusable, which its close may yet explain.
+    /// Whether the server's first frame was not a usable open. Its close may yet give the reason.
     pub(super) fn awaits_explanation(&self) -> bool {
         self.role == Role::Client
             && self.peer.is_none()

@@ -75,6 +75,8 @@ pub(crate) struct Machine {
     budget: Budget,
     /// The queue of a relay, if there is one.
     relayed: Option<Box<Inbox>>,
+    /// The relay is stopping, so further frames for it are dropped.
+    is_relay_stopped: bool,
     frames_received: u64,
     /// Bytes still to be dropped from an unreadable frame.
     skip: usize,
@@ -124,6 +126,7 @@ impl Machine {
             channels: Channels::default(),
             budget: Budget::new(now),
             relayed: None,
+            is_relay_stopped: false,
             frames_received: 0,
             skip: 0,
             outbox: Outbox::default(),

@@ -8,7 +8,7 @@ use super::{Machine, Role, State, close::DeadlineKind, inbox::Received, state::A
 use crate::{
     codec::{
         FrameError, ProtocolHeader,
-        envelope::{Envelope, MIN_MAX_FRAME_SIZE},
+        envelope::{Envelope, HEADER_LEN, MIN_MAX_FRAME_SIZE},
     },
     connection::{
         Open,
@@ -34,9 +34,14 @@ impl Machine {
                 break;
             }
         }
-        // A reader that works through a full queue counts as activity, since it paused our reading.
+        // While a full queue has paused reading, the reader's progress stands in for the peer's.
         let reader_made_room = mem::take(&mut self.budget.reader_made_room);
-        if reader_made_room || self.frames_received > frames_before {
+        let frame_has_grown = input.len() > self.budget.unread.max(HEADER_LEN);
+        let has_moved = reader_made_room || frame_has_grown || self.frames_received > frames_before;
+        if reader_made_room && self.ending.write_error.is_some() && self.relayed.is_none() {
+            // The peer has gone, so its input is finite, and a slow reader may take all of it.
+            self.note_progress();
+        } else if has_moved && self.ending.failure.is_none() {
             self.note_incoming_progress();
         }
         if reader_made_room || input.len() < before {
@@ -120,6 +125,7 @@ impl Machine {
             Ok(Some((descriptor, fields, _)))
                 if self.state() == State::Discarding && self.ending.failure.is_none() =>
             {
+                self.frames_received += 1;
                 self.discard(channel, descriptor, fields);
             }
             _ if self.state() == State::Discarding => {}

@@ -48,13 +48,15 @@ impl Machine {
         self.relayed.is_some()
             && self.peer.is_some()
             && self.deadline.is_some_and(|deadline| deadline.kind == DeadlineKind::Close)
-            && self.is_all_flushed()
-            && (self.can_send() || self.is_congested() && !self.is_input_finished())
+            && match self.can_send() {
+                true => self.flushed >= self.sent_up_to,
+                false => self.is_all_flushed() && self.is_congested() && !self.is_input_finished(),
+            }
     }
 
-    /// Takes no more frames from the peer until our close is queued.
-    pub(crate) fn pause_relaying(&mut self) {
-        self.budget.is_paused = true;
+    /// Drops the peer's further frames. Reading goes on, so that the peer's writes do not block.
+    pub(crate) fn stop_relaying(&mut self) {
+        self.is_relay_stopped = true;
     }
 
     /// Whether a frame is for the relay, and not for an endpoint that the user holds.
@@ -71,7 +73,7 @@ impl Machine {
 
     #[inline]
     pub(super) fn deliver_to_relay(&mut self, frame: Received) {
-        if let Some(relayed) = &mut self.relayed {
+        if let Some(relayed) = self.relayed.as_mut().filter(|_| !self.is_relay_stopped) {
             self.budget.held.add(frame.load());
             self.wake.handles |= relayed.len() == 0;
             relayed.push(frame);
@@ -117,8 +119,8 @@ impl Machine {
     /// Queues a frame that the other connection has checked. The caller has checked `can_send`.
     #[inline]
     pub(crate) fn forward(&mut self, mut frame: Received) -> Result<(), FrameError> {
-        // The peer's time to take these bytes starts now.
-        if self.is_all_flushed() {
+        // Restart the deadline of a close, since no earlier frame is waiting for the peer.
+        if self.flushed >= self.sent_up_to {
             self.note_progress();
         }
         frame.drop_extended_header();

@@ -23,7 +23,9 @@ impl Machine {
         if self.peer.is_none() || matches!(self.state(), State::OpenRcvd | State::CloseRcvd) {
             return None;
         }
-        self.settings.idle_timeout.map(|asked| 2 * asked)
+        // After our close, we can neither read heartbeats while a relay is full, nor send any.
+        let is_blind = !self.can_send() && self.is_waiting_for_relay();
+        self.settings.idle_timeout.filter(|_| !is_blind).map(|asked| 2 * asked)
     }
 
     fn idle_at(&self) -> Option<Instant> {

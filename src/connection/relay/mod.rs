@@ -68,7 +68,7 @@ pub fn relay(
 
 /// Like [`relay`], but stops gracefully when `stop` gives a reason.
 ///
-/// The relay then takes no more frames, passes on the frames that it has taken, and closes both
+/// The relay then passes on the frames that it has taken, drops any later ones, and closes both
 /// connections with that reason. Use `amqp:connection:forced`, which clients take as a cue to
 /// reconnect.
 ///
@@ -126,6 +126,7 @@ struct RelayState {
     failure: Option<ConnectionError>,
     /// By side: one of its frames was not passed on, so its later frames are dropped too.
     lost: [bool; 2],
+    stop_reason: Option<ErrorCondition>,
 }
 
 impl Relay {
@@ -142,8 +143,8 @@ impl Relay {
         self.state().lost[side] |= from.0.update(|it| it.has_lost_sessions());
         self.taken[side].send_replace(u64::MAX);
 
-        // A clean close also tells the other peer that its own frames were passed on, so wait for
-        // those. If that peer closes meanwhile, wait again for the frames ahead of its close.
+        // Before we close `to` cleanly, the frames that `to` has sent must be written to `from`. If `to`
+        // closes during that wait, it may have sent more frames first, so wait once more.
         if from.0.update(|machine| machine.failure()).is_none() {
             self.wait_until_written(1 - side).await;
             if to.monitor().state() == State::CloseRcvd {
@@ -156,15 +157,15 @@ impl Relay {
 
     /// Passes on the frames that are already queued, and then closes both sides with `reason`.
     async fn stop(&self, reason: ErrorCondition) {
+        self.state().stop_reason = Some(reason);
         self.expect_end();
         for side in &self.sides {
-            side.0.update(Machine::pause_relaying);
+            side.0.update(Machine::stop_relaying);
         }
         join(self.wait_until_written(0), self.wait_until_written(1)).await;
-        self.note_ending(None);
-        self.state().failure.get_or_insert(ConnectionError::RelayStopped);
+        let error = self.note_ending(None);
         for side in &self.sides {
-            side.start_closing(Some(&reason));
+            side.start_closing(error.as_ref());
         }
     }
 
@@ -261,6 +262,10 @@ impl Relay {
             let causes = self.sides.each_ref().map(|side| side.0.update(|it| it.failure()));
             let cause = causes.into_iter().flatten().next();
             state.failure = Some(cause.unwrap_or(ConnectionError::FramesDropped));
+        }
+        if failure.is_none() && state.stop_reason.is_some() {
+            state.failure.get_or_insert(ConnectionError::RelayStopped);
+            return state.stop_reason.clone();
         }
         match failure.or(has_lost_frames.then_some(ConnectionError::FramesDropped))? {
             ConnectionError::Peer(error) if error.condition() == REDIRECT => {
