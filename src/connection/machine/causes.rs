@@ -126,7 +126,8 @@ impl Machine {
     pub(super) fn write_failed(&mut self, cause: io::Error) {
         let step = if self.peer.is_some() { Step::Send } else { self.step() };
         let error = self.transport_error(step, false, cause).into();
-        self.ending.write_error = Some(WriteError { error, reason_due: Some(self.now + LINGER) });
+        self.ending.write_error =
+            Some(WriteError { error, reason_due: Some(self.now + LINGER) }.into());
         (self.last_activity, self.wake.handles) = (self.now, true);
         self.start_deadline(DeadlineKind::Close);
         self.budget.allow_last_frames();

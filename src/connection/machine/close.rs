@@ -62,7 +62,7 @@ impl Deadline {
 pub(super) struct Ending {
     pub(super) failure: Option<ConnectionError>,
     pub(super) peer_error: Option<Arc<ErrorCondition>>,
-    pub(super) write_error: Option<WriteError>,
+    pub(super) write_error: Option<Box<WriteError>>,
     /// Frames came for sessions that have no endpoint, after we could no longer tell the peer so.
     pub(super) sessions_lost: bool,
     /// The idle time-out fired while reading was paused. Never read again: draining the socket would
