@@ -25,19 +25,12 @@ async fn main() -> Result {
     let [address, file, queue] = &env::args().skip(1).collect::<Vec<_>>()[..] else {
         return Err("usage: service_10 ADDRESS SECRET_FILE QUEUE".into());
     };
-    let mut sigterm = signal(SignalKind::terminate())?;
-    let next = NextMessage { number: Cell::new(0), is_durable: Cell::new(true) };
+    let (mut sigterm, number) = (signal(SignalKind::terminate())?, Cell::new(0));
 
     let dialer = Dialer::new(address.parse()?).secret_source(SecretSource::file(file));
     let service = Reconnector::new(dialer).finish_timeout(Duration::from_secs(2));
     let service = service.stop_on(async move { sigterm.recv().await });
-    Ok(service.run_stream(|stream, finish| work(stream, finish, queue, &next)).await?)
-}
-
-/// What the publisher keeps from one connection to the next.
-struct NextMessage {
-    number: Cell<u64>,
-    is_durable: Cell<bool>,
+    Ok(service.run_stream(|stream, finish| work(stream, finish, queue, &number)).await?)
 }
 
 /// Runs on each new stream, so the set-up belongs here.
@@ -45,7 +38,7 @@ async fn work(
     stream: WatchedStream,
     finish: CancellationToken,
     queue: &str,
-    next: &NextMessage,
+    number: &Cell<u64>,
 ) -> Result {
     let (hostname, idle) = (stream.url().open_hostname(), stream.url().idle_timeout());
     // ActiveMQ refuses a container id that is in use, also by a connection that has been cut.
@@ -59,35 +52,38 @@ async fn work(
     let target = Target::builder().address(queue).capabilities(vec!["queue".into()]).build();
     let mut session = Session::begin(&mut connection).await?;
     let mut receiver = Receiver::builder().name("in").source(source).attach(&mut session).await?;
-    let mut sender = Sender::builder().name("out").target(target).attach(&mut session).await?;
-    tokio::select! {
-        biased;
-        result = publish(&mut sender, next) => result,
-        result = consume(&mut receiver) => result,
-        () = finish.cancelled() => Ok(()),
-    }?;
-    sender.close().await?;
+    for durable in [true, false] {
+        let builder = Sender::builder().name(Uuid::new_v4()).target(target.clone());
+        let mut sender = builder.attach(&mut session).await?;
+        let result = tokio::select! {
+            biased;
+            result = publish(&mut sender, number, durable) => result,
+            result = consume(&mut receiver) => result,
+            () = finish.cancelled() => Ok(()),
+        };
+        match result {
+            // Broker-J closes the link on a durable message if its store is in memory.
+            Err(error) if durable && error.to_string().contains("Non-durable message store") => {
+                eprintln!("the broker has no durable store, so a restart will lose messages");
+            }
+            result => {
+                result?;
+                sender.close().await?;
+                break;
+            }
+        }
+    }
     receiver.close().await?;
     session.end().await?;
     Ok(connection.close().await?)
 }
 
 /// A number that is not confirmed is sent again, so the queue may get it twice.
-async fn publish(sender: &mut Sender, next: &NextMessage) -> Result {
-    let NextMessage { number, is_durable } = next;
+async fn publish(sender: &mut Sender, number: &Cell<u64>, durable: bool) -> Result {
     loop {
-        let header = Header { durable: is_durable.get(), ..Default::default() };
-        let outcome =
-            sender.send(Message::builder().header(header).value(number.get()).build()).await;
-        // Broker-J refuses durable messages if its store is in memory.
-        if outcome
-            .as_ref()
-            .is_err_and(|error| error.to_string().contains("Non-durable message store"))
-        {
-            eprintln!("the broker keeps nothing across a restart, so messages are not durable");
-            is_durable.set(false);
-        }
-        if !outcome?.is_accepted() {
+        let header = Header { durable, ..Default::default() };
+        let message = Message::builder().header(header).value(number.get()).build();
+        if !sender.send(message).await?.is_accepted() {
             return Err("the broker did not take the message".into());
         }
         println!("confirmed {}", number.replace(number.get() + 1));
