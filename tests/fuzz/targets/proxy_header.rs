@@ -3,7 +3,6 @@
 use proxy_header::{ProxyHeader, Tls, missing};
 
 // The listener reaches it only through a socket.
-#[expect(dead_code)]
 #[path = "../../../src/listen/proxy_header.rs"]
 mod proxy_header;
 
