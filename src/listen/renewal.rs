@@ -1,6 +1,6 @@
 //! Applies the listener's limits and reports to `update-secret`, as they apply to a login.
 
-use std::{future::poll_fn, sync::Arc};
+use std::{future::poll_fn, pin::pin, sync::Arc};
 
 use super::{
     Link, Listener,
@@ -32,12 +32,14 @@ impl RenewalHooks for Renewals {
                 poll_fn(|cx| hooks.poll_begin_check(cx)).await;
                 Ok(())
             };
-            let mut steps = Box::pin(async {
-                Error::with_deadline(Step::Admission, incoming.admission_deadline, permit).await?;
-                Error::with_deadline(Step::Mechanism, incoming.deadline, check).await
-            });
-            let result = poll_fn(|cx| hooks.poll_steps(cx, steps.as_mut())).await;
-            drop(steps);
+            let result = {
+                let mut steps = pin!(async {
+                    Error::with_deadline(Step::Admission, incoming.admission_deadline, permit)
+                        .await?;
+                    Error::with_deadline(Step::Mechanism, incoming.deadline, check).await
+                });
+                poll_fn(|cx| hooks.poll_steps(cx, steps.as_mut())).await
+            };
             match &result {
                 Ok(identity) => {
                     hooks.note_identity(identity);

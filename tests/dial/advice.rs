@@ -148,17 +148,10 @@ async fn each_failure_wait_and_success_is_an_event() {
 
 #[tokio::test]
 async fn a_refused_certificate_is_named_by_its_subject() {
-    let own = certificate();
-    let (chain, key) =
-        (vec![own.cert.der().clone()], || own.signing_key.serialize_der().try_into().unwrap());
-    let tls = TlsAcceptor::with_certificate(
-        chain.clone(),
-        key(),
-        ClientCertificates::Required(chain.clone()),
-    );
+    let (tls, chain, key) = mutual_tls();
     let server = SaslAcceptor::new(ExternalServer::new());
     let server = server.map_identity(|_, _| async { Err(MechanismError::wrong_credentials()) });
-    let at = Broker::with(Listener::new(server).tls(tls.unwrap()), |_| None).await.at;
-    let dialer = dialer(format!("amqps://{at}")).roots(chain.clone()).certificate(chain, key());
+    let at = Broker::with(Listener::new(server).tls(tls), |_| None).await.at;
+    let dialer = dialer(format!("amqps://{at}")).roots(chain.clone()).certificate(chain, key);
     assert_says(dialer.connect().await.unwrap_err(), "subject, CN=rcgen self signed cert");
 }

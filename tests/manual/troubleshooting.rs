@@ -19,7 +19,6 @@ use amqp_sasl::{
     mechanism::{
         ChannelBinding, Context, ExternalServer, MechanismError, Plain, Scram, ScramHash::Sha256,
     },
-    tls::{ClientCertificates, TlsAcceptor},
 };
 use bytes::BytesMut;
 use support::{wire::*, *};
@@ -131,21 +130,14 @@ async fn from_the_dialer() -> Vec<String> {
 
 /// A server refuses everyone, over TLS. The dialer takes it for another machine, behind a proxy.
 async fn from_refusals() -> Vec<String> {
-    let own = loopback::certificate();
-    let (chain, key) =
-        (vec![own.cert.der().clone()], || own.signing_key.serialize_der().try_into().unwrap());
-    let tls = TlsAcceptor::with_certificate(
-        chain.clone(),
-        key(),
-        ClientCertificates::Required(chain.clone()),
-    );
+    let (tls, chain, key) = loopback::mutual_tls();
     let nobody = loopback::acceptor().mechanism(ExternalServer::new());
     let nobody = nobody.map_identity(|_, _| async { Err(MechanismError::wrong_credentials()) });
-    let ((proxy, at), tls, mut said) = (loopback::bind().await, tls.unwrap(), Vec::new());
+    let ((proxy, at), mut said) = (loopback::bind().await, Vec::new());
     for login in ["guest:guest@", ""] {
         let dialer = Dialer::new(format!("amqps://{login}broker.invalid").parse().unwrap());
         let dialer = dialer.proxy(at.to_string().parse::<Proxy>().unwrap()).tls_name("localhost");
-        let dialer = dialer.roots(chain.clone()).certificate(chain.clone(), key());
+        let dialer = dialer.roots(chain.clone()).certificate(chain.clone(), key.clone_key());
         let serve = async {
             let (mut tcp, mut request) = (proxy.accept().await.unwrap().0, Vec::new());
             while !request.ends_with(b"\r\n\r\n") {

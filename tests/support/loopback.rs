@@ -57,3 +57,12 @@ pub fn hold_clock() -> std::sync::mpsc::Sender<()> {
     tokio::task::spawn_blocking(move || released.recv_timeout(Duration::from_secs(300)));
     hold
 }
+
+/// An acceptor that demands its own certificate of each client, with that certificate and its key.
+#[allow(dead_code, reason = "not every test binary that includes this file uses it")]
+pub fn mutual_tls() -> (TlsAcceptor, Vec<CertificateDer<'static>>, PrivateKeyDer<'static>) {
+    let rcgen::CertifiedKey { cert, signing_key } = certificate();
+    let (chain, key) = (vec![cert.der().clone()], PrivateKeyDer::from(signing_key));
+    let clients = ClientCertificates::Required(chain.clone());
+    (TlsAcceptor::with_certificate(chain.clone(), key.clone_key(), clients).unwrap(), chain, key)
+}

@@ -112,7 +112,7 @@ impl Machine {
         let writing_is_over = self.is_all_flushed() || self.ending.write_error.is_some();
         if !self.ending.finished && self.state().is_final() && writing_is_over {
             // An unwritten frame is a failure. An unwritten close is not: the peer has closed already.
-            if self.flushed < self.sent_up_to {
+            if !self.are_frames_flushed() {
                 self.record(self.why_unsendable_so_far());
             }
             (self.ending.finished, self.wake.handles) = (true, true);

@@ -49,7 +49,7 @@ impl Machine {
             && self.peer.is_some()
             && self.deadline.is_some_and(|deadline| deadline.kind == DeadlineKind::Close)
             && match self.can_send() {
-                true => self.flushed >= self.sent_up_to,
+                true => self.are_frames_flushed(),
                 false => self.is_all_flushed() && self.is_congested() && !self.is_input_finished(),
             }
     }
@@ -120,7 +120,7 @@ impl Machine {
     #[inline]
     pub(crate) fn forward(&mut self, mut frame: Received) -> Result<(), FrameError> {
         // Restart the deadline of a close, since no earlier frame is waiting for the peer.
-        if self.flushed >= self.sent_up_to {
+        if self.are_frames_flushed() {
             self.note_progress();
         }
         frame.drop_extended_header();

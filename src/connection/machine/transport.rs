@@ -32,7 +32,7 @@ impl Machine {
     }
 
     pub(crate) fn wrote(&mut self, written: io::Result<Written>) {
-        let is_heartbeat = self.can_send() && self.flushed >= self.sent_up_to;
+        let is_heartbeat = self.can_send() && self.are_frames_flushed();
         match written {
             Err(cause) => return self.write_failed(cause),
             Ok(Written::Nothing) => return,
@@ -47,6 +47,11 @@ impl Machine {
         if self.reading_paused() || self.state() != State::Opened {
             self.last_activity = self.now;
         }
+    }
+
+    /// Whether every session frame is flushed. A heartbeat or our close may still be waiting.
+    pub(super) fn are_frames_flushed(&self) -> bool {
+        self.flushed >= self.sent_up_to
     }
 
     pub(super) fn is_all_flushed(&self) -> bool {
