@@ -204,3 +204,27 @@ async fn a_stop_lets_a_peer_finish_its_write_before_it_reads() {
     assert!(matches!(proxy.await.unwrap(), Err(ConnectionError::RelayStopped)));
     assert!(start.elapsed() < SECOND);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_unread_endpoint_of_the_proxys_own_does_not_keep_an_ending_relay() {
+    let options = options().max_queued_bytes(100_000);
+    let (down, mut client) = Peer::opened(options.clone(), &[]).await;
+    let (up, mut broker) = Peer::opened(options, &[]).await;
+    broker.send(0, &begin(None)).await;
+    let _unread = up.accept().await.unwrap();
+    let proxy = tokio::spawn(relay(down, up));
+    client.send(0, CLOSE).await;
+    assert_eq!(broker.close().await, None);
+    tokio::spawn(async move {
+        let _ = broker.0.write_all(&[transfers(28, 60_000), frame(0, CLOSE)].concat()).await;
+        broker.rest().await
+    });
+    assert!(timeout(2 * MINUTE, proxy).await.is_ok());
+}
+
+#[test]
+fn a_mirror_keeps_the_product_when_it_replaces_our_own_capabilities() {
+    let own = options().offered_capabilities((0..16).map(|n| format!("{n:025}")));
+    let peer = ConnectionOptions::new("peer").property("product", "p".repeat(60));
+    assert!(own.mirror(peer.get_open()).get_open().property("product").is_some());
+}

@@ -136,7 +136,8 @@ impl Open {
         self.try_to(|open| open.desired_capabilities.clone_from(&other.desired_capabilities));
         self.try_to(|open| open.outgoing_locales.clone_from(&other.outgoing_locales));
         self.try_to(|open| open.incoming_locales.clone_from(&other.incoming_locales));
-        for rank in [Rank::Node, Rank::Other, Rank::Notice] {
+        // Replacing our own capabilities may have made room, so try the first rank again.
+        for rank in [Rank::Identity, Rank::Node, Rank::Other, Rank::Notice] {
             self.add_properties(theirs, rank);
         }
         self.properties[own..].sort_by_key(|(key, _)| theirs.iter().position(|it| it.0 == *key));

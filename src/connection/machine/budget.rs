@@ -121,7 +121,7 @@ impl Machine {
                 Some(self.deadline?.started_at + CLOSE_WAIT)
             }
             (State::CloseSent, Some(_)) => Some(self.budget.last_moved + CLOSE_WAIT),
-            (State::CloseSent, None) if self.is_over_budget() && self.relayed.is_none() => {
+            (State::CloseSent, None) if self.is_over_budget() && !self.has_frames_for_relay() => {
                 Some(self.budget.last_moved + CLOSE_WAIT)
             }
             (_, Some(slot)) if slot.holder == Holder::Backlog => {

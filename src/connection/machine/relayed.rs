@@ -50,7 +50,10 @@ impl Machine {
             && self.deadline.is_some_and(|deadline| deadline.kind == DeadlineKind::Close)
             && match self.can_send() {
                 true => self.are_frames_flushed(),
-                false => self.is_all_flushed() && self.is_congested() && !self.is_input_finished(),
+                false => {
+                    let is_held_up = self.is_congested() && self.has_frames_for_relay();
+                    self.is_all_flushed() && is_held_up && !self.is_input_finished()
+                }
             }
     }
 
@@ -80,10 +83,14 @@ impl Machine {
         }
     }
 
+    pub(super) fn has_frames_for_relay(&self) -> bool {
+        self.relayed.as_ref().is_some_and(|relayed| relayed.len() > 0)
+    }
+
     /// Returns `Some(true)` if frames wait for the relay, `Some(false)` if no more will come, and
     /// otherwise `None`.
     pub(crate) fn has_relayed(&self) -> Option<bool> {
-        let has_frames = self.relayed.as_ref().is_some_and(|relayed| relayed.len() > 0);
+        let has_frames = self.has_frames_for_relay();
         (has_frames || self.ending().is_some()).then_some(has_frames)
     }
 

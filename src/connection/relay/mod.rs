@@ -36,8 +36,9 @@ mod sessions;
 ///
 /// A peer gets a clean close only if the other peer closed cleanly and every frame was passed on.
 /// After a hang-up or a time-out, or if this future is dropped, the close has `amqp:connection:forced`.
-/// The end of a relay times out only if no frame has moved for the
-/// [`timeout`](super::ConnectionOptions::timeout).
+/// The end of a relay times out if no frame has moved for the
+/// [`timeout`](super::ConnectionOptions::timeout), or if a peer still sends frames in place of its close
+/// after ten times that long.
 ///
 /// Make each connection with options that [`mirror`](super::ConnectionOptions::mirror) the other
 /// peer's open, so that all frames fit.
