@@ -57,11 +57,11 @@
 
 // Shared by every layer.
 mod deadline;
-#[cfg(all(test, any(feature = "dial-lite", feature = "listen")))]
-mod dice;
 mod error;
 mod file_reader;
 mod secret;
+#[cfg(all(test, any(feature = "dial-lite", feature = "listen")))]
+mod seeded_rng;
 #[cfg(any(feature = "dial-lite", feature = "listen"))]
 mod socket;
 mod text;

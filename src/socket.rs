@@ -16,6 +16,6 @@ pub(crate) fn set_options(tcp: &TcpStream) -> io::Result<()> {
 /// Makes the kernel's queue as long as the system allows. Tokio asks for 128, and a client that finds
 /// no room there tries again only after a second or more, while our checks stand idle.
 #[cfg(feature = "listen")]
-pub(crate) fn lengthen_queue(port: &tokio::net::TcpListener) -> io::Result<()> {
+pub(crate) fn maximize_backlog(port: &tokio::net::TcpListener) -> io::Result<()> {
     SockRef::from(port).listen(i32::MAX)
 }

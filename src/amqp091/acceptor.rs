@@ -64,17 +64,17 @@ impl Acceptor {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        self.accept_under(io, context, &()).await
+        self.accept_with_hooks(io, context, &()).await
     }
 
-    pub(crate) async fn accept_under<T: AsyncRead + AsyncWrite + Unpin>(
+    pub(crate) async fn accept_with_hooks<T: AsyncRead + AsyncWrite + Unpin>(
         &self,
         io: T,
         context: Context,
         hooks: &impl ServerHooks,
     ) -> Result<(SaslStream<T>, StartOk), Error> {
         let offer = self.sasl.offer(&context, hooks);
-        let settings = self.sasl.settings_under(hooks);
+        let settings = self.sasl.settings_with_hooks(hooks);
         let handshake = Server::new(&offer, &self.properties, &self.locales, &settings);
         let mut driver = Driver::new(io, handshake, &settings);
         let negotiated =

@@ -43,12 +43,12 @@ impl Connector {
         ClientLogin::new(&self.sasl, &mut server, context.clone(), Flight::Header)
             .run_to_offer()
             .await?;
-        Ok(HandOver::spawn(|guest| self.clone().log_in_for(guest, server, context)))
+        Ok(HandOver::spawn(|client| self.clone().log_in_for(client, server, context)))
     }
 
     async fn log_in_for<T>(
         self,
-        guest: DuplexStream,
+        client: DuplexStream,
         mut server: Driver<T, Client>,
         context: Context,
     ) -> Result<SaslStream<T>, Error>
@@ -57,20 +57,20 @@ impl Connector {
     {
         let (start, settings) =
             (server.handshake.start(), self.sasl.settings.within(server.deadline()));
-        let mut guest = Driver::new(
-            guest,
+        let mut client = Driver::new(
+            client,
             Server::new(GUEST_OFFER, &start.properties, &start.locales, &settings),
             &settings,
         );
         let choice = async {
             // The guest's credentials are dropped here, unread.
-            guest.next().await?;
-            guest.flush().await
+            client.next().await?;
+            client.flush().await
         };
         let chosen = server.deadline().bound(choice).await;
-        guest.close_on_error(chosen).await?;
+        client.close_on_error(chosen).await?;
 
-        let theirs = std::mem::take(&mut guest.handshake.start_ok.properties);
+        let theirs = std::mem::take(&mut client.handshake.start_ok.properties);
         server.handshake.properties = default_properties().merged(theirs).merged(self.properties);
         let flight = Flight::Answered(&start.mechanisms);
         let negotiated = ClientLogin::new(&self.sasl, &mut server, context, flight).run().await?;
@@ -87,7 +87,7 @@ pub struct HandOver<T>(Phase<T>);
 
 enum Phase<T> {
     LoggingIn { pipe: DuplexStream, login: JoinHandle<Result<SaslStream<T>, Error>> },
-    HandedOverStream(SaslStream<T>),
+    HandedOver(SaslStream<T>),
     Failed,
 }
 
@@ -98,8 +98,8 @@ impl<T: Send + 'static> HandOver<T> {
     where
         F: Future<Output = Result<SaslStream<T>, Error>> + Send + 'static,
     {
-        let (pipe, guest) = duplex(4096);
-        Self(Phase::LoggingIn { pipe, login: tokio::spawn(login(guest).in_current_span()) })
+        let (pipe, client) = duplex(4096);
+        Self(Phase::LoggingIn { pipe, login: tokio::spawn(login(client).in_current_span()) })
     }
 }
 
@@ -107,7 +107,7 @@ impl<T> HandOver<T> {
     /// The real stream, once the guest has begun to read `connection.tune`.
     pub fn get_ref(&self) -> Option<&SaslStream<T>> {
         match &self.0 {
-            Phase::HandedOverStream(stream) => Some(stream),
+            Phase::HandedOver(stream) => Some(stream),
             _ => None,
         }
     }
@@ -117,7 +117,7 @@ impl<T: AsyncWrite + Unpin> HandOver<T> {
     fn writer(&mut self) -> io::Result<Pin<&mut (dyn AsyncWrite + Unpin)>> {
         match &mut self.0 {
             Phase::LoggingIn { pipe, .. } => Ok(Pin::new(pipe)),
-            Phase::HandedOverStream(stream) => Ok(Pin::new(stream)),
+            Phase::HandedOver(stream) => Ok(Pin::new(stream)),
             Phase::Failed => Err(io::ErrorKind::NotConnected.into()),
         }
     }
@@ -138,10 +138,10 @@ impl<T: AsyncRead + Unpin> AsyncRead for HandOver<T> {
             // The pipe ends when the login does.
             let result = ready!(Pin::new(login).poll(cx));
             self.0 = Phase::Failed;
-            self.0 = Phase::HandedOverStream(result??);
+            self.0 = Phase::HandedOver(result??);
         }
         match &mut self.0 {
-            Phase::HandedOverStream(stream) => Pin::new(stream).poll_read(cx, buf),
+            Phase::HandedOver(stream) => Pin::new(stream).poll_read(cx, buf),
             _ => Poll::Ready(Err(io::ErrorKind::NotConnected.into())),
         }
     }
@@ -165,7 +165,7 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for HandOver<T> {
     }
 
     fn is_write_vectored(&self) -> bool {
-        matches!(&self.0, Phase::HandedOverStream(stream) if stream.is_write_vectored())
+        matches!(&self.0, Phase::HandedOver(stream) if stream.is_write_vectored())
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<io::Result<()>> {

@@ -96,9 +96,9 @@ impl SaslCodec {
             FrameRef::Response(data) => {
                 write_frame(RESPONSE, &[(code::BINARY, Some(data))], limit, dst)
             }
-            FrameRef::Outcome(verdict, data) => {
+            FrameRef::Outcome(outcome, data) => {
                 // Both fields, always: Azure's Python SDKs read them by position.
-                let fields = [(code::UBYTE, Some(&[verdict.into()][..])), (code::BINARY, data)];
+                let fields = [(code::UBYTE, Some(&[outcome.into()][..])), (code::BINARY, data)];
                 write_frame(OUTCOME, &fields, limit, dst)
             }
         }

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use tokio_rustls::rustls::ClientConfig;
 
-use super::{Progress, plan::Plan, time::AttemptDeadlines};
+use super::{Progress, deadlines::AttemptDeadlines, plan::Plan};
 use crate::{
     Error, Refusal, SaslConnector, codec::SaslMechanisms, deadline::Deadline,
     error::hint::dial as hints, login::ClientHooks, mechanism::Lease, text::Escaped, tls::subject,
@@ -45,18 +45,18 @@ impl Attempt {
     }
 
     /// Whether a secret may be sent as it is.
-    pub(super) fn allows_cleartext(&self, route: &PathInfo) -> bool {
-        self.plan.host.tls || route.is_local || self.plan.host.allow_cleartext
+    pub(super) fn allows_cleartext(&self, path_info: &PathInfo) -> bool {
+        self.plan.host.tls || path_info.is_local || self.plan.host.allow_cleartext
     }
 
     /// `connector`, for the transport that this attempt has made.
     pub(super) fn configure_connector(
         &self,
         mut connector: SaslConnector,
-        route: PathInfo,
+        path_info: PathInfo,
     ) -> SaslConnector {
         let Plan { settings, host, .. } = &*self.plan;
-        if !self.allows_cleartext(&route) {
+        if !self.allows_cleartext(&path_info) {
             connector = connector.allow_cleartext(false);
         }
         if (settings.hostname.is_some() || connector.get_hostname().is_none())
@@ -68,14 +68,14 @@ impl Attempt {
             Some(_) => self.time.for_pipelining(),
             None => self.time.share,
         };
-        let hooks = DialHooks { attempt: self.clone(), route, deadline };
+        let hooks = DialHooks { attempt: self.clone(), path_info, deadline };
         connector.with_hooks(deadline, Arc::new(hooks))
     }
 }
 
 struct DialHooks {
     attempt: Attempt,
-    route: PathInfo,
+    path_info: PathInfo,
     deadline: Deadline,
 }
 
@@ -84,9 +84,9 @@ impl DialHooks {
     fn hint(&self, offers_external: bool) -> Option<&'static str> {
         let plan = &self.attempt.plan;
         let is_our_choice = plan.settings.connector.is_none() && plan.host.mechanisms.is_empty();
-        let has_password = plan.broker.password.is_some();
-        match (self.route.with_certificate.is_some(), offers_external) {
-            (true, true) => (is_our_choice && has_password).then_some(hints::HELD_BACK),
+        let has_password = plan.host_state.password.is_some();
+        match (self.path_info.with_certificate.is_some(), offers_external) {
+            (true, true) => (is_our_choice && has_password).then_some(hints::CERTIFICATE_NOT_USED),
             _ if !plan.has_login() => Some(hints::NO_LOGIN),
             _ => (is_our_choice && !has_password).then_some(hints::USER_WITHOUT_PASSWORD),
         }
@@ -96,7 +96,9 @@ impl DialHooks {
     fn refusal_hint(&self, refusal: &Refusal) -> Option<String> {
         if refusal.mechanism() == Some("EXTERNAL") {
             return match self.certificate_subject() {
-                None => self.route.with_certificate.is_none().then(|| hints::NO_CERTIFICATE.into()),
+                None => {
+                    self.path_info.with_certificate.is_none().then(|| hints::NO_CERTIFICATE.into())
+                }
                 Some(subject) => refusal
                     .credential_refused
                     .then(|| format!("{}, {}", hints::UNKNOWN_SUBJECT, Escaped(subject))),
@@ -106,14 +108,14 @@ impl DialHooks {
             return None;
         }
         let user = self.lease().and_then(Lease::user).unwrap_or(&self.attempt.plan.host.user);
-        if user == "guest" && !self.route.is_local {
+        if user == "guest" && !self.path_info.is_local {
             return Some(hints::REMOTE_GUEST.into());
         }
         self.hint(refusal.others.iter().any(|name| name == "EXTERNAL")).map(Into::into)
     }
 
     fn certificate_subject(&self) -> Option<String> {
-        let tls = self.route.with_certificate.as_ref()?;
+        let tls = self.path_info.with_certificate.as_ref()?;
         let schemes = tls.crypto_provider().signature_verification_algorithms.supported_schemes();
         subject(tls.client_auth_cert_resolver.resolve(&[], &schemes)?.cert.first()?)
     }
@@ -121,7 +123,7 @@ impl DialHooks {
 
 impl ClientHooks for DialHooks {
     fn host(&self) -> &str {
-        &self.attempt.plan.place
+        &self.attempt.plan.host_port
     }
 
     fn lease(&self) -> Option<&Lease> {
@@ -138,7 +140,7 @@ impl ClientHooks for DialHooks {
             self.attempt.report(Progress::Chosen(name));
         }
         if self.attempt.plan.pipelines_redials() {
-            self.attempt.plan.broker.memory.set_offer(Some(offer.clone()));
+            self.attempt.plan.host_state.offers.set_offer(Some(offer.clone()));
         }
     }
 
@@ -154,7 +156,7 @@ impl ClientHooks for DialHooks {
             Error::NoCommonMechanism { offered, hint, .. } => {
                 let plan = &self.attempt.plan;
                 let is_by_default =
-                    plan.broker.password.is_some() && plan.host.mechanisms.is_empty();
+                    plan.host_state.password.is_some() && plan.host.mechanisms.is_empty();
                 let takes_tokens = offered.contains("XOAUTH2") || offered.contains("OAUTHBEARER");
                 *hint = self.hint(offered.contains("EXTERNAL")).or(match plan.has_token() {
                     true => is_by_default.then_some(hints::PASSWORD_WITHOUT_USER),
@@ -169,7 +171,11 @@ impl ClientHooks for DialHooks {
             }
             _ => {}
         }
-        if self.attempt.plan.host.tls { self.route.explain(error).under_tls() } else { error }
+        if self.attempt.plan.host.tls {
+            self.path_info.explain(error).with_tls_hints()
+        } else {
+            error
+        }
     }
 }
 
@@ -193,10 +199,10 @@ mod tests {
             }
             let time = AttemptDeadlines { share: Deadline::after(Default::default()), end: None };
             let attempt =
-                Attempt::new(&Plan::new(&dialer.settings, &dialer.brokers[0]), time, None);
-            let route = PathInfo { is_local, with_certificate: None };
+                Attempt::new(&Plan::new(&dialer.settings, &dialer.host_states[0]), time, None);
+            let path_info = PathInfo { is_local, with_certificate: None };
             attempt
-                .configure_connector(SaslConnector::new(Anonymous::new()), route)
+                .configure_connector(SaslConnector::new(Anonymous::new()), path_info)
                 .get_allow_cleartext()
         };
         assert!(!allowed("amqp://h", None, false));

@@ -35,10 +35,10 @@ pub(super) fn random() -> u32 {
 /// Seeded, so that a simulation runs the same way each time.
 #[cfg(test)]
 pub(super) fn random() -> u32 {
-    use crate::dice::Dice;
+    use crate::seeded_rng::SeededRng;
 
-    thread_local!(static DICE: Dice = Dice(0.into()));
-    DICE.with(|dice| dice.below(1 << 31) as u32)
+    thread_local!(static RNG: SeededRng = SeededRng(0.into()));
+    RNG.with(|rng| rng.below(1 << 31) as u32)
 }
 
 #[cfg(test)]

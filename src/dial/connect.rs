@@ -2,7 +2,7 @@
 
 use tokio::net::TcpStream;
 
-use super::{Dialer, Url, attempt::Attempt, redial::pipelined_if_known, steps};
+use super::{Dialer, Url, attempt::Attempt, pipelining::pipelined_if_known, steps};
 #[cfg(feature = "amqp091")]
 use crate::amqp091::{Connector, FieldTable, Start};
 use crate::{Error, SaslConnector, SaslStream, codec::SaslMechanisms, tls::Transport};
@@ -62,7 +62,7 @@ impl Dialer {
     pub fn reached(&self, stream: &SaslStream<Transport<TcpStream>>) -> Url {
         match stream.get_ref().context().data::<Url>() {
             Some(url) => url.clone(),
-            None => Url::of(self.brokers[0].host.clone()),
+            None => Url::of(self.host_states[0].host.clone()),
         }
     }
 }

@@ -14,7 +14,7 @@ pub(super) fn connector(plan: &Plan, has_certificate: bool) -> Result<SaslConnec
         return Err(Error::invalid("login", reason));
     }
     match (&plan.settings.connector, plan.host.mechanisms.is_empty()) {
-        (Some(_), _) if plan.settings.source.is_some() => {
+        (Some(_), _) if plan.settings.secret_source.is_some() => {
             Err(Error::invalid("login", "there is a connector, so the source would go unused"))
         }
         (Some(given), true) => Ok(given.clone()),
@@ -25,7 +25,7 @@ pub(super) fn connector(plan: &Plan, has_certificate: bool) -> Result<SaslConnec
 }
 
 fn by_default(plan: &Plan, has_certificate: bool) -> Result<SaslConnector, Error> {
-    if let Some(connector) = &plan.broker.with_password {
+    if let Some(connector) = &plan.host_state.with_password {
         if plan.host.password_is_a_key {
             return Ok(connector.clone().order(["PLAIN"]));
         }
@@ -63,7 +63,7 @@ fn by_name(plan: &Plan, has_certificate: bool) -> Result<SaslConnector, Error> {
     let external = has_certificate || host.mechanisms.len() == 1;
     let usable = all.retain(|name| match name {
         "EXTERNAL" => external,
-        _ => plan.broker.password.is_some() || !has_secret(name),
+        _ => plan.host_state.password.is_some() || !has_secret(name),
     });
     named(plan, usable, "what is named needs a password or token, and there is none")
 }
@@ -78,15 +78,17 @@ fn shown(name: &str) -> Escaped<&str> {
 /// Every mechanism that takes a password or token, even if there is none.
 fn with_secret(plan: &Plan) -> SaslConnector {
     let (user, none) = (&plan.host.user, Password::Fixed(Default::default()));
-    let password = plan.broker.password.as_ref().unwrap_or(&none);
-    let preset = plan.broker.with_password.clone();
+    let password = plan.host_state.password.as_ref().unwrap_or(&none);
+    let preset = plan.host_state.with_password.clone();
     let connector = preset.unwrap_or_else(|| SaslConnector::preset(user, password));
     // The preset's counts as cleartext. One that is chosen by name does not.
     #[cfg(feature = "legacy")]
-    let connector = connector.using(user, password, crate::mechanism::CramMd5::new);
-    connector
-        .using(user, password, XOAuth2::new)
-        .using(user, password, |user, token| OAuthBearer::new(token).authzid(user))
+    let connector = connector.with_secret_mechanism(user, password, crate::mechanism::CramMd5::new);
+    connector.with_secret_mechanism(user, password, XOAuth2::new).with_secret_mechanism(
+        user,
+        password,
+        |user, token| OAuthBearer::new(token).authzid(user),
+    )
 }
 
 /// `connector`, held to the mechanisms that the address or the dialer names.

@@ -11,7 +11,7 @@ use tokio_rustls::rustls::{
     pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer},
 };
 
-use super::{Progress, Proxy, Url, plan::HostState, settings::Settings, trust::TlsSettings};
+use super::{Progress, Proxy, Url, plan::HostState, settings::Settings, tls_settings::TlsSettings};
 use crate::{
     SaslConnector,
     mechanism::SecretSource,
@@ -34,7 +34,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Dialer {
     /// Never empty.
-    pub(super) brokers: Arc<[Arc<HostState>]>,
+    pub(super) host_states: Arc<[Arc<HostState>]>,
     pub(super) settings: Arc<Settings>,
     /// The index of the host that last accepted or refused a login.
     pub(super) last_host: Arc<AtomicUsize>,
@@ -44,24 +44,26 @@ impl Dialer {
     /// A dialer for `url`, which trusts the platform's roots.
     pub fn new(url: Url) -> Self {
         let settings = Arc::new(Settings { retries: url.retries, ..Settings::default() });
-        let brokers = url.hosts.into_iter().map(|host| HostState::new(host, &settings)).collect();
-        Self { brokers, settings, last_host: Arc::default() }
+        let host_states =
+            url.hosts.into_iter().map(|host| HostState::new(host, &settings)).collect();
+        Self { host_states, settings, last_host: Arc::default() }
     }
 
-    fn set(&mut self) -> &mut Settings {
+    fn settings_mut(&mut self) -> &mut Settings {
         Arc::make_mut(&mut self.settings)
     }
 
-    fn set_trust(&mut self) -> &mut TlsSettings {
-        let trust = &mut self.set().trust;
-        trust.built = Arc::default();
-        trust
+    fn tls_mut(&mut self) -> &mut TlsSettings {
+        let tls = &mut self.settings_mut().tls;
+        tls.built = Arc::default();
+        tls
     }
 
     /// Drops what is cached for each host, after a change to the settings that it was made from.
     fn with_fresh_hosts(mut self) -> Self {
-        let anew = |broker: &Arc<HostState>| HostState::new(broker.host.clone(), &self.settings);
-        self.brokers = self.brokers.iter().map(anew).collect();
+        let rebuild =
+            |host_state: &Arc<HostState>| HostState::new(host_state.host.clone(), &self.settings);
+        self.host_states = self.host_states.iter().map(rebuild).collect();
         self
     }
 
@@ -75,7 +77,7 @@ impl Dialer {
     /// XOAUTH2 or OAUTHBEARER.
     #[must_use]
     pub fn secret_source(mut self, source: SecretSource) -> Self {
-        self.set().source = Some(source);
+        self.settings_mut().secret_source = Some(source);
         self.with_fresh_hosts()
     }
 
@@ -83,7 +85,7 @@ impl Dialer {
     /// `start-ok` and of `open`, unless you set that yourself. By default there is none.
     #[must_use]
     pub fn connection_name(mut self, name: impl Into<String>) -> Self {
-        self.set().connection_name = Some(name.into());
+        self.settings_mut().connection_name = Some(name.into());
         self
     }
 
@@ -91,21 +93,21 @@ impl Dialer {
     /// the dialer's.
     #[must_use]
     pub fn connector(mut self, connector: SaslConnector) -> Self {
-        self.set().connector = Some(connector);
+        self.settings_mut().connector = Some(connector);
         self
     }
 
     /// Connects to this host and port in place of the URL's, as through a tunnel.
     #[must_use]
     pub fn address(mut self, host: impl Into<String>, port: u16) -> Self {
-        self.set().address = Some((host.into(), port));
+        self.settings_mut().connect_to = Some((host.into(), port));
         self
     }
 
     /// Sets the name that the certificate must have. The default is the URL's host.
     #[must_use]
     pub fn tls_name(mut self, name: impl Into<String>) -> Self {
-        self.set().tls_name = Some(name.into());
+        self.settings_mut().tls_name = Some(name.into());
         self
     }
 
@@ -114,15 +116,15 @@ impl Dialer {
     /// [`Url::open_hostname`].
     #[must_use]
     pub fn hostname(mut self, hostname: impl Into<String>) -> Self {
-        self.set().hostname = Some(hostname.into());
+        self.settings_mut().hostname = Some(hostname.into());
         self
     }
 
     /// Trusts only these CAs, in place of the platform's.
     #[must_use]
     pub fn roots(mut self, roots: impl IntoIterator<Item = CertificateDer<'static>>) -> Self {
-        self.set().roots_loader = None;
-        self.set_trust().roots = Some(roots.into_iter().collect());
+        self.settings_mut().roots_loader = None;
+        self.tls_mut().roots = Some(roots.into_iter().collect());
         self
     }
 
@@ -130,8 +132,8 @@ impl Dialer {
     /// attempt, off the executor, so the next dial uses a file that has changed.
     #[must_use]
     pub fn roots_from(mut self, loader: CertificateLoader) -> Self {
-        self.set().roots_loader = Some(loader);
-        self.set_trust().roots = None;
+        self.settings_mut().roots_loader = Some(loader);
+        self.tls_mut().roots = None;
         self.with_fresh_hosts()
     }
 
@@ -144,7 +146,7 @@ impl Dialer {
         mut self,
         lists: impl IntoIterator<Item = CertificateRevocationListDer<'static>>,
     ) -> Self {
-        self.set_trust().revocation_lists = Some(lists.into_iter().collect());
+        self.tls_mut().revocation_lists = Some(lists.into_iter().collect());
         self
     }
 
@@ -155,8 +157,8 @@ impl Dialer {
         chain: Vec<CertificateDer<'static>>,
         key: PrivateKeyDer<'static>,
     ) -> Self {
-        self.set().certificate_loader = None;
-        self.set_trust().identity = Some(Arc::new((chain, key.into())));
+        self.settings_mut().certificate_loader = None;
+        self.tls_mut().client_cert = Some(Arc::new((chain, key.into())));
         self
     }
 
@@ -173,8 +175,8 @@ impl Dialer {
     /// ```
     #[must_use]
     pub fn certificate_from(mut self, loader: CertificateLoader) -> Self {
-        self.set().certificate_loader = Some(loader);
-        self.set_trust().identity = None;
+        self.settings_mut().certificate_loader = Some(loader);
+        self.tls_mut().client_cert = None;
         self.with_fresh_hosts()
     }
 
@@ -184,14 +186,14 @@ impl Dialer {
     /// crypto provider, or on aws-lc-rs if none is installed.
     #[must_use]
     pub fn tls_config(mut self, config: Arc<ClientConfig>) -> Self {
-        self.set_trust().given = Some(config);
+        self.tls_mut().user_config = Some(config);
         self
     }
 
     /// Sets how TLS begins for an `amqps` URL. The default is [`Mode::Direct`].
     #[must_use]
     pub fn tls_mode(mut self, mode: Mode) -> Self {
-        self.set().mode = mode;
+        self.settings_mut().mode = mode;
         self
     }
 
@@ -202,7 +204,7 @@ impl Dialer {
     /// the credentials. That may prolong a pass, unless it is the last.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.set().timeout = Some(timeout);
+        self.settings_mut().timeout = Some(timeout);
         self
     }
 
@@ -211,14 +213,14 @@ impl Dialer {
     /// and the broker are.
     #[must_use]
     pub fn allow_cleartext(mut self, allow: bool) -> Self {
-        self.set().allow_cleartext = Some(allow);
+        self.settings_mut().allow_cleartext = Some(allow);
         self
     }
 
     /// Calls `observer` as each step is completed. It must not block.
     #[must_use]
     pub fn on_progress(mut self, observer: impl Fn(Progress<'_>) + Send + Sync + 'static) -> Self {
-        self.set().observer = Some(Arc::new(observer));
+        self.settings_mut().observer = Some(Arc::new(observer));
         self
     }
 
@@ -226,7 +228,7 @@ impl Dialer {
     /// one will do; for XOAUTH2 and OAUTHBEARER the password is the token.
     #[must_use]
     pub fn order(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.set().order =
+        self.settings_mut().order =
             Some(names.into_iter().map(|name| name.into().to_ascii_uppercase()).collect());
         self
     }
@@ -235,7 +237,7 @@ impl Dialer {
     /// credentials, which would go unused, it is an error.
     #[must_use]
     pub fn skip_sasl(mut self, skip: bool) -> Self {
-        self.set().skip_sasl = Some(skip);
+        self.settings_mut().skip_sasl = Some(skip);
         self
     }
 
@@ -243,7 +245,7 @@ impl Dialer {
     /// that, pass [`Proxy::from_env`].
     #[must_use]
     pub fn proxy(mut self, proxy: impl Into<Option<Proxy>>) -> Self {
-        self.set().proxy = proxy.into();
+        self.settings_mut().proxy = proxy.into();
         self
     }
 
@@ -253,7 +255,7 @@ impl Dialer {
     #[cfg(feature = "websocket")]
     #[must_use]
     pub fn max_message_size(mut self, bytes: usize) -> Self {
-        self.set().max_message_size = Some(bytes);
+        self.settings_mut().max_message_size = Some(bytes);
         self
     }
 
@@ -268,7 +270,7 @@ impl Dialer {
         name: impl Into<String>,
         value: impl Into<crate::Secret>,
     ) -> Self {
-        self.set().websocket_headers.push((name.into(), value.into()));
+        self.settings_mut().websocket_headers.push((name.into(), value.into()));
         self
     }
 
@@ -276,7 +278,7 @@ impl Dialer {
     /// tried as they are listed.
     #[must_use]
     pub fn shuffle(mut self, shuffle: bool) -> Self {
-        self.set().retries.shuffle = shuffle;
+        self.settings_mut().retries.shuffle = shuffle;
         self
     }
 
@@ -285,8 +287,8 @@ impl Dialer {
     /// [`timeout`](Self::timeout).
     #[must_use]
     pub fn retries(mut self, retries: u32) -> Self {
-        let own = &mut self.set().retries;
-        (own.count, own.count_after_a_loss) = (retries, None);
+        let policy = &mut self.settings_mut().retries;
+        (policy.count, policy.count_after_a_loss) = (retries, None);
         self
     }
 
@@ -294,7 +296,7 @@ impl Dialer {
     /// 250 ms and 30 s. Each wait is cut by up to half, at random.
     #[must_use]
     pub fn back_off(mut self, first: Duration, longest: Duration) -> Self {
-        let back_off = &mut self.set().retries.back_off;
+        let back_off = &mut self.settings_mut().retries.back_off;
         (back_off.first, back_off.longest) = (first, longest);
         self
     }
@@ -306,7 +308,7 @@ impl Dialer {
     #[cfg(feature = "connection")]
     #[must_use]
     pub fn max_redirects(mut self, redirects: u32) -> Self {
-        self.set().max_redirects = redirects;
+        self.settings_mut().max_redirects = redirects;
         self
     }
 
@@ -318,14 +320,15 @@ impl Dialer {
     /// A wrong password may then have been tried twice.
     #[must_use]
     pub fn pipeline_redials(mut self, pipeline: bool) -> Self {
-        self.set().pipeline_redials = pipeline;
+        self.settings_mut().pipeline_redials = pipeline;
         self
     }
 }
 
 impl fmt::Debug for Dialer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let hosts: Vec<_> = self.brokers.iter().map(|broker| broker.host.to_string()).collect();
+        let hosts: Vec<_> =
+            self.host_states.iter().map(|host_state| host_state.host.to_string()).collect();
         f.debug_struct("Dialer")
             .field("hosts", &hosts)
             .field("timeout", &self.round_timeout())

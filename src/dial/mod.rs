@@ -18,27 +18,27 @@ mod dialer;
 mod progress;
 mod proxy;
 mod settings;
-mod trust;
+mod tls_settings;
 mod url;
 
 // What is known of a host.
-mod files;
-mod memory;
+mod offer_cache;
 mod plan;
+mod tls_files;
 
 // One attempt on it.
 mod attempt;
 mod credentials;
-mod redial;
+mod pipelining;
 mod steps;
 mod tcp;
 
 // Which attempt comes next, and how long it has.
-mod failure;
+mod attempt_error;
+mod deadlines;
 mod retry;
 mod round;
 mod search;
-mod time;
 
 // What the user asks for. They differ in their last step.
 mod connect;

@@ -7,9 +7,10 @@ use tokio::time::Instant;
 use super::{
     Dialer, Progress,
     attempt::Attempt,
-    failure::Failure,
-    redial::pipelined_if_known,
-    steps, time,
+    attempt_error::AttemptError,
+    deadlines,
+    pipelining::pipelined_if_known,
+    steps,
     url::{Host, authority, uri},
 };
 use crate::{
@@ -63,8 +64,8 @@ pub(super) async fn open_or_follow(
             Some(redirect) => follow(&attempt.plan.host, redirect),
         };
         attempt.plan = attempt.plan.redirected(next.map_err(|why| not_followed(&refusal, why))?);
-        tracing::info!(to = attempt.plan.place, "following a redirect");
-        attempt.report(Progress::Redirected(&attempt.plan.place));
+        tracing::info!(to = attempt.plan.host_port, "following a redirect");
+        attempt.report(Progress::Redirected(&attempt.plan.host_port));
         result = open(attempt.clone(), options).await;
         followed += 1;
     }
@@ -76,11 +77,11 @@ async fn unless_redirected(
     opened: Result<Connection, ConnectionError>,
     attempt: &Attempt,
 ) -> Result<Connection, ConnectionError> {
-    const GRACE: Duration = Duration::from_millis(500);
+    const REDIRECT_WAIT: Duration = Duration::from_millis(500);
 
     let connection = opened?;
-    let grace = time::share(attempt.time.share, 2, GRACE, Instant::now());
-    if let Ok(closed) = grace.bound(connection.monitor().closed()).await {
+    let wait = deadlines::share(attempt.time.share, 2, REDIRECT_WAIT, Instant::now());
+    if let Ok(closed) = wait.bound(connection.monitor().closed()).await {
         closed?;
     }
     Ok(connection)
@@ -169,18 +170,18 @@ fn follow(from: &Host, redirect: Redirect<'_>) -> Result<Host, &'static str> {
     Ok(host)
 }
 
-impl Failure for ConnectionError {
-    fn ours(&self) -> Option<&Error> {
+impl AttemptError for ConnectionError {
+    fn as_crate_error(&self) -> Option<&Error> {
         let Self::Transport(error) = self else { return None };
         Some(error)
     }
 
-    fn ours_mut(&mut self) -> Option<&mut Error> {
+    fn as_crate_error_mut(&mut self) -> Option<&mut Error> {
         let Self::Transport(error) = self else { return None };
         Arc::get_mut(error)
     }
 
-    fn may_pass(&self) -> bool {
+    fn is_retryable(&self) -> bool {
         self.is_retryable()
     }
 
@@ -188,10 +189,10 @@ impl Failure for ConnectionError {
         matches!(self, Self::Peer(error) if error.condition() == "amqp:unauthorized-access")
     }
 
-    fn ends_search(&self) -> bool {
+    fn is_same_on_every_host(&self) -> bool {
         self.is_late_refusal()
             || matches!(self, Self::Unsendable(_))
-            || self.ours().is_some_and(Error::ends_search)
+            || self.as_crate_error().is_some_and(Error::is_same_on_every_host)
     }
 
     fn as_dyn(&self) -> &(dyn StdError + Send + Sync + 'static) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{files::TlsFileCache, memory::OfferCache, settings::Settings, url::Host};
+use super::{offer_cache::OfferCache, settings::Settings, tls_files::TlsFileCache, url::Host};
 use crate::{SaslConnector, login::Password};
 
 /// One host of the address, and what is kept from one attempt on it to the next.
@@ -11,49 +11,49 @@ pub(super) struct HostState {
     pub(super) password: Option<Password>,
     /// It holds SCRAM's keys.
     pub(super) with_password: Option<SaslConnector>,
-    pub(super) memory: OfferCache,
+    pub(super) offers: OfferCache,
     pub(super) files: TlsFileCache,
 }
 
 impl HostState {
     pub(super) fn new(host: Host, settings: &Settings) -> Arc<Self> {
-        let password = settings.source.clone().map(Password::Source);
+        let password = settings.secret_source.clone().map(Password::Source);
         let password = password.or_else(|| host.password.clone().map(Password::Fixed));
         let with_password = password.as_ref().map(|it| SaslConnector::preset(&host.user, it));
-        let (memory, files) = (OfferCache::default(), TlsFileCache::default());
-        Arc::new(Self { host, password, with_password, memory, files })
+        let (offers, files) = (OfferCache::default(), TlsFileCache::default());
+        Arc::new(Self { host, password, with_password, offers, files })
     }
 }
 
 /// All that is known before one host is dialled. It never changes.
 pub(super) struct Plan {
     pub(super) settings: Arc<Settings>,
-    pub(super) broker: Arc<HostState>,
+    pub(super) host_state: Arc<HostState>,
     /// With the settings applied.
     pub(super) host: Host,
     /// Its name and port.
-    pub(super) place: String,
+    pub(super) host_port: String,
     /// Where to connect.
-    pub(super) address: (String, u16),
+    pub(super) connect_to: (String, u16),
 }
 
 impl Plan {
-    pub(super) fn new(settings: &Arc<Settings>, broker: &Arc<HostState>) -> Arc<Self> {
-        Self::join(settings, broker, broker.host.clone(), settings.address.clone())
+    pub(super) fn new(settings: &Arc<Settings>, host_state: &Arc<HostState>) -> Arc<Self> {
+        Self::join(settings, host_state, host_state.host.clone(), settings.connect_to.clone())
     }
 
     /// A tunnel's address does not come along: it leads to the host that has sent us away.
     #[cfg(feature = "connection")]
     pub(super) fn redirected(&self, to: Host) -> Arc<Self> {
-        Self::join(&self.settings, &self.broker, to, None)
+        Self::join(&self.settings, &self.host_state, to, None)
     }
 
     /// A setting wins over the address, and over a redirect.
     fn join(
         settings: &Arc<Settings>,
-        broker: &Arc<HostState>,
+        host_state: &Arc<HostState>,
         mut host: Host,
-        address: Option<(String, u16)>,
+        connect_to: Option<(String, u16)>,
     ) -> Arc<Self> {
         host.tls_name = settings.tls_name.clone().or(host.tls_name);
         host.hostname = settings.hostname.clone().or(host.hostname);
@@ -66,9 +66,9 @@ impl Plan {
         }
         Arc::new(Self {
             settings: settings.clone(),
-            broker: broker.clone(),
-            place: host.to_string(),
-            address: address.unwrap_or_else(|| (host.name.clone(), host.port)),
+            host_state: host_state.clone(),
+            host_port: host.to_string(),
+            connect_to: connect_to.unwrap_or_else(|| (host.name.clone(), host.port)),
             host,
         })
     }
@@ -76,15 +76,16 @@ impl Plan {
     /// Whether the user has given anything to log in with, other than a certificate.
     pub(super) fn has_login(&self) -> bool {
         self.settings.connector.is_some()
-            || self.broker.password.is_some()
+            || self.host_state.password.is_some()
             || !self.host.user.is_empty()
             || !self.host.mechanisms.is_empty()
     }
 
     /// Whether there is a secret with no user name, which must be a token.
     pub(super) fn has_token(&self) -> bool {
-        let source_gives_user = self.settings.source.as_ref().is_some_and(|it| it.gives_user());
-        self.broker.password.is_some() && self.host.user.is_empty() && !source_gives_user
+        let source_gives_user =
+            self.settings.secret_source.as_ref().is_some_and(|it| it.gives_user());
+        self.host_state.password.is_some() && self.host.user.is_empty() && !source_gives_user
     }
 
     /// Only TLS shows that the peer is the one that we remember, before it has the credentials.

@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::{
     Dialer,
     attempt::Attempt,
-    failure::Failure,
+    attempt_error::AttemptError,
     round::{FirstHost, Round},
-    search::{Outcome, Retry},
+    search::{FailureKind, Retry},
 };
 use crate::{
     Error,
@@ -17,12 +17,12 @@ use crate::{
 impl Dialer {
     /// Dials with the dialer's retries and its secret source. Boxed, so that a caller's future does
     /// not keep the room for a TLS handshake for ever.
-    pub(super) fn retry_with_secret<R, E: Failure, F: Future<Output = Result<R, E>>>(
+    pub(super) fn retry_with_secret<R, E: AttemptError, F: Future<Output = Result<R, E>>>(
         &self,
         attempt: impl Fn(Attempt) -> F,
     ) -> impl Future<Output = Result<R, E>> {
         let pauses = self.settings.retries.pauses();
-        Box::pin(self.retry(self.settings.source(), Retry::IfTransient, pauses, attempt))
+        Box::pin(self.retry(self.settings.secret_source(), Retry::IfTransient, pauses, attempt))
     }
 
     /// The same for attempts that stop before the login, and so need no secret.
@@ -34,9 +34,9 @@ impl Dialer {
     }
 
     /// Makes one round, and one more after each of `pauses` for as long as `retry` allows.
-    pub(super) async fn retry<R, E: Failure, F: Future<Output = Result<R, E>>>(
+    pub(super) async fn retry<R, E: AttemptError, F: Future<Output = Result<R, E>>>(
         &self,
-        source: Option<&SecretSource>,
+        secret_source: Option<&SecretSource>,
         retry: Retry,
         mut pauses: impl Iterator<Item = Duration>,
         attempt: impl Fn(Attempt) -> F,
@@ -47,24 +47,24 @@ impl Dialer {
             let pause = pauses.next();
             let retry = if pause.is_some() { retry } else { Retry::Never };
             let round = Round { retry, first_host };
-            let (outcome, mut error) = match self.dial_round(source, round, &attempt).await {
+            let (kind, mut error) = match self.dial_round(secret_source, round, &attempt).await {
                 Ok(reached) => return Ok(reached),
                 Err(failure) => failure,
             };
             // An earlier refusal says more than that the source has nothing better.
-            if let Some(Error::NoSecret { .. }) = error.ours() {
+            if let Some(Error::NoSecret { .. }) = error.as_crate_error() {
                 error = secret_refusal.take().unwrap_or(error);
             }
-            let Some(mut wait) = pause.filter(|_| retry.follows(outcome)) else {
+            let Some(mut wait) = pause.filter(|_| retry.follows(kind)) else {
                 return Err(error);
             };
-            if matches!(outcome, Outcome::Fatal | Outcome::PasswordRefused) {
+            if matches!(kind, FailureKind::Fatal | FailureKind::PasswordRefused) {
                 first_host = FirstHost::AfterLast;
             }
-            if outcome == Outcome::PasswordRefused {
+            if kind == FailureKind::PasswordRefused {
                 password_refusals += 1;
                 wait = wait.max(resend_delay(password_refusals));
-            } else if error.ends_search() && outcome != Outcome::Fatal {
+            } else if error.is_same_on_every_host() && kind != FailureKind::Fatal {
                 secret_refusal = Some(error);
             }
             tracing::info!(?wait, "waiting to try again");

@@ -12,11 +12,11 @@ use tracing::Instrument;
 use super::{
     Dialer, Progress,
     attempt::Attempt,
+    attempt_error::AttemptError,
     back_off::random,
-    failure::Failure,
+    deadlines::MIN_OUTCOME_WAIT,
     plan::Plan,
-    search::{Next, Outcome, Retry, Search},
-    time::VERDICT,
+    search::{FailureKind, Next, Retry, Search},
 };
 use crate::{
     Error, HostFailure, Step,
@@ -43,19 +43,20 @@ pub(super) enum FirstHost {
 
 impl Dialer {
     /// Calls `attempt` for one host after another, until it succeeds or the search ends.
-    pub(super) async fn dial_round<R, E: Failure, F: Future<Output = Result<R, E>>>(
+    pub(super) async fn dial_round<R, E: AttemptError, F: Future<Output = Result<R, E>>>(
         &self,
-        source: Option<&SecretSource>,
+        secret_source: Option<&SecretSource>,
         round: Round,
         attempt: impl Fn(Attempt) -> F,
-    ) -> Result<R, (Outcome, E)> {
-        let hosts = self.brokers.len();
+    ) -> Result<R, (FailureKind, E)> {
+        let hosts = self.host_states.len();
         let mut search = Search::new(hosts, self.round_timeout(), round.retry, Instant::now());
         let (mut order, mut failures, mut refusal) = (Vec::new(), Vec::new(), None);
         loop {
-            let patience = VERDICT.min(search.time_left(Instant::now()) / 2);
-            let first_use = OptionFuture::from(source.map(|it| it.lock_first_use(patience))).await;
-            let lease = fetch(source, search.time_left(Instant::now())).await;
+            let max_wait = MIN_OUTCOME_WAIT.min(search.time_left(Instant::now()) / 2);
+            let first_use =
+                OptionFuture::from(secret_source.map(|it| it.lock_first_use(max_wait))).await;
+            let lease = fetch(secret_source, search.time_left(Instant::now())).await;
             if search.host() == 0 {
                 let is_resend = lease.iter().flatten().any(Lease::was_refused);
                 order = self.host_order(if is_resend {
@@ -65,27 +66,27 @@ impl Dialer {
                 });
             }
             let index = order[search.host()];
-            let plan = Plan::new(&self.settings, &self.brokers[index]);
-            let time = search.allowance(plan.host.timeout, Instant::now());
+            let plan = Plan::new(&self.settings, &self.host_states[index]);
+            let time = search.attempt_deadlines(plan.host.timeout, Instant::now());
             let result = match lease {
                 Ok(lease) => run_attempt(Attempt::new(&plan, time, lease), &attempt).await,
-                Err(error) => Err((Outcome::NoSecret, error.into())),
+                Err(error) => Err((FailureKind::NoSecret, error.into())),
             };
             drop(first_use);
-            if result.as_ref().err().is_none_or(|(outcome, _)| outcome.is_about_login()) {
+            if result.as_ref().err().is_none_or(|(kind, _)| kind.is_about_credentials()) {
                 self.last_host.store(index, Relaxed);
             }
-            let (outcome, mut error) = match result {
+            let (kind, mut error) = match result {
                 Ok(reached) => return Ok(reached),
                 Err(failure) => failure,
             };
 
-            let next = search.failed(outcome, time, Instant::now());
-            if !matches!(next, Next::End(outcome) if !round.retry.follows(outcome)) {
-                self.settings.report(Progress::Failed(&plan.place, error.as_dyn()));
+            let next = search.failed(kind, time, Instant::now());
+            if !matches!(next, Next::End(kind) if !round.retry.follows(kind)) {
+                self.settings.report(Progress::Failed(&plan.host_port, error.as_dyn()));
             }
-            let is_hosts_fault = matches!(outcome, Outcome::Transient | Outcome::Permanent);
-            if let Some(Error::Refused(refusal)) = error.ours_mut()
+            let is_hosts_fault = matches!(kind, FailureKind::Transient | FailureKind::Permanent);
+            if let Some(Error::Refused(refusal)) = error.as_crate_error_mut()
                 && !is_hosts_fault
             {
                 refusal.earlier_hosts = (!failures.is_empty()).then(|| hosts::list(&failures));
@@ -94,19 +95,19 @@ impl Dialer {
                 Next::Host => failures.push(failure_of(&plan, error)),
                 Next::NewSecret => (refusal, failures) = (Some(error), Vec::new()),
                 // The refusal says more than that the source has nothing better.
-                Next::End(Outcome::NoSecret) => return Err((outcome, refusal.unwrap_or(error))),
-                Next::End(outcome) if is_hosts_fault && hosts > 1 => {
+                Next::End(FailureKind::NoSecret) => return Err((kind, refusal.unwrap_or(error))),
+                Next::End(kind) if is_hosts_fault && hosts > 1 => {
                     failures.push(failure_of(&plan, error));
-                    return Err((outcome, Error::EveryHostFailed { failures }.into()));
+                    return Err((kind, Error::EveryHostFailed { failures }.into()));
                 }
-                Next::End(outcome) => return Err((outcome, error)),
+                Next::End(kind) => return Err((kind, error)),
             }
         }
     }
 
     /// The indices of the hosts, in the order in which to try them.
     fn host_order(&self, first: FirstHost) -> Vec<usize> {
-        let (hosts, last) = (self.brokers.len(), self.last_host.load(Relaxed));
+        let (hosts, last) = (self.host_states.len(), self.last_host.load(Relaxed));
         let mut order: Vec<_> = (0..hosts).collect();
         match first {
             FirstHost::AsListed if self.settings.retries.shuffle => {
@@ -121,25 +122,29 @@ impl Dialer {
 
     /// By default it has room for each host to take the longest time-out of the address.
     pub(super) fn round_timeout(&self) -> Duration {
-        let longest = self.brokers.iter().filter_map(|broker| broker.host.timeout).max();
-        let for_all = longest.unwrap_or_default().saturating_mul(self.brokers.len() as u32);
+        let longest =
+            self.host_states.iter().filter_map(|host_state| host_state.host.timeout).max();
+        let for_all = longest.unwrap_or_default().saturating_mul(self.host_states.len() as u32);
         self.settings.timeout.unwrap_or(for_all.max(DEFAULT_TIMEOUT))
     }
 }
 
-async fn fetch(source: Option<&SecretSource>, limit: Duration) -> Result<Option<Lease>, Error> {
-    let Some(source) = source else { return Ok(None) };
-    let lease = source.lease(limit).await.map_err(|cause| Error::NoSecret { cause });
+async fn fetch(
+    secret_source: Option<&SecretSource>,
+    limit: Duration,
+) -> Result<Option<Lease>, Error> {
+    let Some(secret_source) = secret_source else { return Ok(None) };
+    let lease = secret_source.lease(limit).await.map_err(|cause| Error::NoSecret { cause });
     lease.map(Some).inspect_err(|error| tracing::warn!(%error, "cannot dial"))
 }
 
 /// Makes one attempt, and tells the secret source and the log how it went.
-async fn run_attempt<R, E: Failure, F: Future<Output = Result<R, E>>>(
+async fn run_attempt<R, E: AttemptError, F: Future<Output = Result<R, E>>>(
     attempt: Attempt,
     steps: &impl Fn(Attempt) -> F,
-) -> Result<R, (Outcome, E)> {
+) -> Result<R, (FailureKind, E)> {
     let (plan, lease, deadline) = (attempt.plan.clone(), attempt.lease.clone(), attempt.time.share);
-    let host = plan.place.as_str();
+    let host = plan.host_port.as_str();
     let result = if Instant::now() < deadline.at() {
         steps(attempt).instrument(tracing::info_span!("dial", host)).await
     } else {
@@ -156,19 +161,23 @@ async fn run_attempt<R, E: Failure, F: Future<Output = Result<R, E>>>(
         Err(error) => error,
     };
     tracing::warn!(host, %error, "the attempt failed");
-    let outcome = match lease {
-        _ if !error.ends_search() && error.may_pass() => Outcome::Transient,
-        _ if !error.ends_search() => Outcome::Permanent,
+    let kind = match lease {
+        _ if !error.is_same_on_every_host() && error.is_retryable() => FailureKind::Transient,
+        _ if !error.is_same_on_every_host() => FailureKind::Permanent,
         Some(lease) if error.is_late_refusal() || lease.is_held_back() => {
             lease.refuse();
-            Outcome::SecretRefused
+            FailureKind::SecretRefused
         }
-        _ if error.may_lock_account() => Outcome::PasswordRefused,
-        _ => Outcome::Fatal,
+        _ if error.may_lock_account() => FailureKind::PasswordRefused,
+        _ => FailureKind::Fatal,
     };
-    Err((outcome, error))
+    Err((kind, error))
 }
 
-fn failure_of(plan: &Arc<Plan>, error: impl Failure) -> HostFailure {
-    HostFailure { host: plan.place.clone(), retryable: error.may_pass(), error: error.into_dyn() }
+fn failure_of(plan: &Arc<Plan>, error: impl AttemptError) -> HostFailure {
+    HostFailure {
+        host: plan.host_port.clone(),
+        retryable: error.is_retryable(),
+        error: error.into_dyn(),
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{Progress, Proxy, trust::TlsSettings, url::Retries};
+use super::{Progress, Proxy, tls_settings::TlsSettings, url::Retries};
 use crate::{
     SaslConnector,
     mechanism::SecretSource,
@@ -16,7 +16,7 @@ pub(super) struct Settings {
     pub(super) timeout: Option<Duration>,
     pub(super) observer: Option<Arc<Observer>>,
     // The route.
-    pub(super) address: Option<(String, u16)>,
+    pub(super) connect_to: Option<(String, u16)>,
     pub(super) proxy: Option<Proxy>,
     #[cfg(feature = "websocket")]
     pub(super) max_message_size: Option<usize>,
@@ -26,13 +26,13 @@ pub(super) struct Settings {
     pub(super) max_redirects: u32,
     // TLS.
     pub(super) tls_name: Option<String>,
-    pub(super) trust: TlsSettings,
+    pub(super) tls: TlsSettings,
     pub(super) roots_loader: Option<CertificateLoader>,
     pub(super) certificate_loader: Option<CertificateLoader>,
     pub(super) mode: Mode,
     // The login.
     pub(super) connector: Option<SaslConnector>,
-    pub(super) source: Option<SecretSource>,
+    pub(super) secret_source: Option<SecretSource>,
     pub(super) order: Option<Vec<String>>,
     pub(super) skip_sasl: Option<bool>,
     pub(super) hostname: Option<String>,
@@ -53,10 +53,10 @@ impl Settings {
     }
 
     /// The source that logins draw on, whether the dialer was given it or a mechanism was.
-    pub(super) fn source(&self) -> Option<&SecretSource> {
+    pub(super) fn secret_source(&self) -> Option<&SecretSource> {
         match &self.connector {
             Some(given) => given.candidates().find_map(|one| one.mechanism.secret_source()),
-            None => self.source.as_ref(),
+            None => self.secret_source.as_ref(),
         }
     }
 }

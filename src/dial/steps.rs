@@ -75,28 +75,28 @@ async fn reach_with(
     }
 
     let (tcp, is_local) = socket(attempt).await?;
-    let route = PathInfo { is_local, with_certificate };
+    let path_info = PathInfo { is_local, with_certificate };
     let io = match tls {
         // Boxed, like the other steps that many attempts skip, to keep their futures small.
         Some(config) => {
-            Box::pin(secure(attempt, tcp, config)).await.map_err(|it| route.explain(it))?
+            Box::pin(secure(attempt, tcp, config)).await.map_err(|it| path_info.explain(it))?
         }
         None => Transport::plain(tcp),
     };
     #[cfg(feature = "websocket")]
-    let io = upgrade(attempt, &route, io).await.map_err(|error| route.explain(error))?;
+    let io = upgrade(attempt, &path_info, io).await.map_err(|error| path_info.explain(error))?;
     let io = io.with_data(Url::of(plan.host.clone()));
-    Ok((io, attempt.configure_connector(connector, route)))
+    Ok((io, attempt.configure_connector(connector, path_info)))
 }
 
 async fn tls_config(plan: &Plan) -> Result<Option<Arc<ClientConfig>>, Error> {
-    let Plan { settings, broker, host, .. } = plan;
+    let Plan { settings, host_state, host, .. } = plan;
     if host.tls {
-        let build = async { broker.files.load(settings, &host.files).await?.config().await };
+        let build = async { host_state.files.load(settings, &host.files).await?.config().await };
         return Box::pin(build).await.map(Some);
     }
     let has_certificate =
-        settings.trust.identity.is_some() || settings.certificate_loader.is_some();
+        settings.tls.client_cert.is_some() || settings.certificate_loader.is_some();
     if settings.mode != Mode::Direct || has_certificate {
         let reason = "a client certificate or a TLS mode needs the scheme amqps";
         return Err(Error::invalid("URL", reason));
@@ -106,7 +106,7 @@ async fn tls_config(plan: &Plan) -> Result<Option<Arc<ClientConfig>>, Error> {
 
 /// A socket that leads to the broker, and whether all of the way is on this machine.
 async fn socket(attempt: &Attempt) -> Result<(TcpStream, bool), Error> {
-    let (host, port) = &attempt.plan.address;
+    let (host, port) = &attempt.plan.connect_to;
     match attempt.plan.settings.proxy.as_ref().filter(|proxy| proxy.is_for(host)) {
         Some(proxy) => Box::pin(tunnel(attempt, proxy, host, *port)).await,
         None => connect(attempt, host, *port).await,
@@ -144,7 +144,7 @@ async fn secure(attempt: &Attempt, tcp: TcpStream, config: Arc<ClientConfig>) ->
     let Plan { settings, host, .. } = &*attempt.plan;
     let name = host.tls_name.as_ref().unwrap_or(&host.name);
     let connector = TlsConnector::new(config).mode(settings.mode);
-    let io = connector.connect_by(name, tcp, attempt.time.share).await?;
+    let io = connector.connect_with_deadline(name, tcp, attempt.time.share).await?;
     if let Some(tls) = io.tls_state() {
         attempt.report(Progress::Secured(tls));
     }
@@ -152,14 +152,14 @@ async fn secure(attempt: &Attempt, tcp: TcpStream, config: Arc<ClientConfig>) ->
 }
 
 #[cfg(feature = "websocket")]
-async fn upgrade(attempt: &Attempt, route: &PathInfo, io: Io) -> Result<Io, Error> {
-    let Plan { settings, broker, host, place, .. } = &*attempt.plan;
+async fn upgrade(attempt: &Attempt, path_info: &PathInfo, io: Io) -> Result<Io, Error> {
+    let Plan { settings, host_state, host, host_port, .. } = &*attempt.plan;
     let Some(path) = &host.websocket_path else { return Ok(io) };
     // Web servers pick a site by the header `Host`, some of them only if it has no usual port.
-    let site = place.strip_suffix(&format!(":{}", host.default_port())).unwrap_or(place);
-    let is_redirected = (&host.name, host.port) != (&broker.host.name, broker.host.port);
+    let site = host_port.strip_suffix(&format!(":{}", host.default_port())).unwrap_or(host_port);
+    let is_redirected = (&host.name, host.port) != (&host_state.host.name, host_state.host.port);
     let headers = if is_redirected { &[][..] } else { &settings.websocket_headers };
-    if !headers.is_empty() && !attempt.allows_cleartext(route) {
+    if !headers.is_empty() && !attempt.allows_cleartext(path_info) {
         let (mechanism, hint) = ("a WebSocket header".into(), crate::error::hint::dial::CLEARTEXT);
         return Err(Error::CleartextForbidden { mechanism, hint });
     }

@@ -36,7 +36,7 @@ pub(crate) mod dial {
         `allow_cleartext(true)` or the parameter `allow_cleartext=true`";
     pub(crate) const NO_LOGIN: &str = "no user or password was given";
     pub(crate) const NO_CERTIFICATE: &str = "EXTERNAL needs a client certificate, and we have none";
-    pub(crate) const HELD_BACK: &str = "our certificate was held back, since a password was \
+    pub(crate) const CERTIFICATE_NOT_USED: &str = "our certificate was held back, since a password was \
         given: leave that out, or name the mechanism, as by `auth_mechanism=external`";
     pub(crate) const USER_WITHOUT_PASSWORD: &str = "a user name with no password logs in only by \
         EXTERNAL: add the password, or leave the user out";
@@ -141,7 +141,7 @@ impl Error {
     }
 
     /// Adds a hint for a server that has not answered our header. `silence` is how long we waited.
-    pub(crate) fn after_silence(mut self, silence: Duration) -> Self {
+    pub(crate) fn with_silence_hint(mut self, silence: Duration) -> Self {
         // RabbitMQ's management port hangs up after 5 s, and a TLS port of Artemis after 10 s.
         let was_slow = silence > Duration::from_secs(4);
         match &mut self {
@@ -159,7 +159,7 @@ impl Error {
     }
 
     /// Adds a hint for a server that has not answered a login of this many bytes.
-    pub(crate) fn after_login_of(mut self, size: usize) -> Self {
+    pub(crate) fn with_large_login_hint(mut self, size: usize) -> Self {
         if let Self::Timeout { step: Step::Outcome, hint, .. } = &mut self
             && size > LARGE_LOGIN
         {
@@ -182,7 +182,7 @@ impl Error {
     }
 
     /// Replaces any advice to use TLS, for a client that is using it.
-    pub(crate) fn under_tls(mut self) -> Self {
+    pub(crate) fn with_tls_hints(mut self) -> Self {
         match &mut self {
             Self::HungUp { step: Step::ServerHeader | Step::Offer, mid_frame: false, hint } => {
                 *hint = Some(match *hint {

@@ -10,7 +10,7 @@ use crate::{
 /// A server's refusal of a login, in either protocol.
 pub struct Refusal {
     mechanism: Option<Arc<str>>,
-    verdict: RefusalKind,
+    kind: RefusalKind,
     pub(crate) reason: Option<String>,
     data: Option<Secret>,
     /// The mechanism saw its credential refused, whatever verdict followed.
@@ -35,10 +35,10 @@ pub(crate) enum RefusalKind {
 impl Refusal {
     /// The mechanism and the reason are filled in later: `data` is shown only once the mechanism
     /// has taken its secret out.
-    pub(crate) fn new(verdict: RefusalKind, data: Option<Secret>) -> Box<Self> {
+    pub(crate) fn new(kind: RefusalKind, data: Option<Secret>) -> Box<Self> {
         Box::new(Self {
             mechanism: None,
-            verdict,
+            kind,
             reason: None,
             data,
             credential_refused: false,
@@ -50,7 +50,7 @@ impl Refusal {
 
     /// What the mechanism is told.
     pub(crate) fn for_mechanism(&self) -> MechanismError {
-        let kind = match self.verdict {
+        let kind = match self.kind {
             _ if self.blames_server() => MechanismErrorKind::System,
             RefusalKind::Outcome(SaslCode::SYS_PERM) => MechanismErrorKind::Permanent,
             _ => MechanismErrorKind::Refused,
@@ -87,7 +87,7 @@ impl Refusal {
 
     /// The code of the outcome, in AMQP 1.0.
     pub fn code(&self) -> Option<SaslCode> {
-        match self.verdict {
+        match self.kind {
             RefusalKind::Outcome(code) => Some(code),
             _ => None,
         }
@@ -95,7 +95,7 @@ impl Refusal {
 
     /// The reply code of `connection.close`, in AMQP 0-9-1. 403 means access refused.
     pub fn reply_code(&self) -> Option<u16> {
-        match self.verdict {
+        match self.kind {
             RefusalKind::Close(code) => Some(code),
             _ => None,
         }
@@ -103,7 +103,7 @@ impl Refusal {
 
     /// Whether the refusal is inferred, because the exchange ended without a code.
     pub fn is_probable(&self) -> bool {
-        matches!(self.verdict, RefusalKind::Implied)
+        matches!(self.kind, RefusalKind::Implied)
     }
 
     /// The server's own words, unescaped.
@@ -122,7 +122,7 @@ impl Refusal {
 
     /// Whether the code says that the fault is the server's own, and may pass.
     fn blames_server(&self) -> bool {
-        match self.verdict {
+        match self.kind {
             RefusalKind::Outcome(code) => matches!(code, SaslCode::SYS | SaslCode::SYS_TEMP),
             RefusalKind::Close(code) => is_transient_close(code, self.text()),
             RefusalKind::Implied => false,
@@ -151,7 +151,7 @@ impl fmt::Display for Refusal {
         if let Some(hint) = &self.hint {
             write!(f, "{hint}; ")?;
         }
-        match self.verdict {
+        match self.kind {
             RefusalKind::Outcome(code) => {
                 let meaning = match code {
                     SaslCode::AUTH => "authentication failed, check the credentials",
@@ -192,7 +192,7 @@ impl fmt::Debug for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Refusal")
             .field("mechanism", &self.mechanism)
-            .field("verdict", &self.verdict)
+            .field("verdict", &self.kind)
             .field("reason", &self.reason().map(Escaped))
             .finish_non_exhaustive()
     }

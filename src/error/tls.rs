@@ -86,7 +86,7 @@ impl fmt::Debug for RejectedCertificate {
 
 /// Whether the peer blamed itself, as one does that is starting, stopping or short of resources.
 pub(super) fn is_transient(cause: &io::Error) -> bool {
-    reading(cause).is_some_and(|reading| reading.transient)
+    diagnose(cause).is_some_and(|found| found.transient)
 }
 
 #[cfg(feature = "dial-lite")]
@@ -99,11 +99,11 @@ pub(super) fn may_mean_no_certificate(cause: &io::Error) -> bool {
 
 /// The particulars, in words, with the remedy where the kind has none.
 pub(super) fn detail(cause: &io::Error) -> String {
-    reading(cause).map_or_else(|| cause.to_string(), |reading| reading.detail)
+    diagnose(cause).map_or_else(|| cause.to_string(), |found| found.detail)
 }
 
 pub(super) fn classify(cause: &io::Error) -> Option<TlsErrorKind> {
-    reading(cause).map(|reading| reading.kind)
+    diagnose(cause).map(|found| found.kind)
 }
 
 struct TlsDiagnosis {
@@ -113,12 +113,12 @@ struct TlsDiagnosis {
 }
 
 #[cfg(not(feature = "rustls"))]
-fn reading(_: &io::Error) -> Option<TlsDiagnosis> {
+fn diagnose(_: &io::Error) -> Option<TlsDiagnosis> {
     None
 }
 
 #[cfg(feature = "rustls")]
-use with_rustls::reading;
+use with_rustls::diagnose;
 
 #[cfg(feature = "rustls")]
 mod with_rustls {
@@ -163,7 +163,7 @@ mod with_rustls {
         ),
     ];
 
-    pub(super) fn reading(cause: &io::Error) -> Option<TlsDiagnosis> {
+    pub(super) fn diagnose(cause: &io::Error) -> Option<TlsDiagnosis> {
         let error = cause.get_ref()?.downcast_ref()?;
         let (kind, detail) = match error {
             Error::InvalidCertificate(fault) => certificate(fault),
@@ -173,15 +173,15 @@ mod with_rustls {
             }
             Error::NoCertificatesPresented => (Kind::CertificateRequired, error.to_string()),
             Error::PeerIncompatible(why) => {
-                let why = words(&format!("{why:?}"));
+                let why = humanize_variant(&format!("{why:?}"));
                 (Kind::NoAgreement, format!("the peer shares no version or cipher with us: {why}"))
             }
             Error::InvalidCertRevocationList(why) => {
-                let why = words(&format!("{why:?}"));
+                let why = humanize_variant(&format!("{why:?}"));
                 (Kind::Other, format!("our revocation list from its CA cannot be used: {why}"))
             }
             Error::InvalidMessage(_) => (Kind::NotTls, error.to_string()),
-            Error::Other(other) => (Kind::Other, words(&other.to_string())),
+            Error::Other(other) => (Kind::Other, humanize_variant(&other.to_string())),
             _ => (Kind::Other, error.to_string()),
         };
         let transient = matches!(error, Error::AlertReceived(Alert::InternalError));
@@ -269,12 +269,12 @@ mod with_rustls {
     fn remedy(fault: &str) -> String {
         match REMEDIES.iter().find(|(name, _)| fault.starts_with(name)) {
             Some((_, remedy)) => (*remedy).into(),
-            None => words(fault),
+            None => humanize_variant(fault),
         }
     }
 
     /// Turns `MalformedExtensions(..)` into `malformed extensions`, and leaves a sentence alone.
-    fn words(text: &str) -> String {
+    fn humanize_variant(text: &str) -> String {
         let name = text.split(['(', '{']).next().unwrap_or(text).trim_end();
         if name.contains(' ') {
             return text.into();

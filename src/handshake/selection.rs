@@ -77,11 +77,11 @@ impl Selection {
         let all = || self.candidates();
         let usable = |candidate| self.check(candidate, context).is_ok();
         all().any(|one| one.name.ends_with("-PLUS") && usable(one))
-            && !all().any(|one| self.reveals(one) && usable(one))
+            && !all().any(|one| self.counts_as_cleartext(one) && usable(one))
     }
 
     /// The password preset's CRAM-MD5 counts as cleartext, unless it is asked for by name.
-    fn reveals(&self, candidate: &Candidate) -> bool {
+    fn counts_as_cleartext(&self, candidate: &Candidate) -> bool {
         let excused = self.order.is_some() && &*candidate.name == "CRAM-MD5";
         candidate.properties.is_cleartext() && !excused
     }
@@ -108,7 +108,7 @@ impl Selection {
     }
 
     fn check(&self, candidate: &Candidate, context: &Context) -> Result<(), Error> {
-        if self.forbid_cleartext && self.reveals(candidate) {
+        if self.forbid_cleartext && self.counts_as_cleartext(candidate) {
             return Err(Error::cleartext_forbidden(candidate.name.clone()));
         }
         let checked = candidate.mechanism.check(context);

@@ -63,7 +63,7 @@ impl Listener {
     /// Outside a Tokio runtime.
     pub fn listen(&self, tcp: TcpListener) -> Clients {
         // If this fails, the port still works with the backlog that it has.
-        let _ = socket::lengthen_queue(&tcp);
+        let _ = socket::maximize_backlog(&tcp);
         let address = tcp.local_addr().map_err(|error| error.kind());
         let port = Arc::new(Port {
             tcp: Some(tcp).into(),

@@ -116,7 +116,7 @@ async fn log_in(
             let sasl = settings.sasl.clone().timeout(settings.timeout);
             let acceptor = crate::amqp091::Acceptor::new(sasl.clone())
                 .properties(settings.properties_091.clone());
-            let accepting = Box::pin(acceptor.accept_under(transport, context, &login));
+            let accepting = Box::pin(acceptor.accept_with_hooks(transport, context, &login));
             let (stream, start_ok) = accepting.await?;
             let mut renewal =
                 crate::amqp091::Renewal::new(sasl, stream.negotiated(), link.context());
@@ -127,10 +127,10 @@ async fn log_in(
             }
             Client { login_091: renewal.map(|it| Box::new((start_ok, it))), ..client(stream) }
         }
-        _ => client(settings.sasl.accept_under(transport, context, &login).await?),
+        _ => client(settings.sasl.accept_with_hooks(transport, context, &login).await?),
     };
     #[cfg(feature = "websocket")]
-    let client = websocket::widen(incoming, client);
+    let client = websocket::lift_limits(incoming, client);
     Ok(client)
 }
 
@@ -181,9 +181,9 @@ mod websocket {
         upgrade.accept(limit).await.map(Transport::websocket)
     }
 
-    pub(super) fn widen(incoming: &Incoming, mut client: Client) -> Client {
+    pub(super) fn lift_limits(incoming: &Incoming, mut client: Client) -> Client {
         if let Some(websocket) = client.stream.get_mut().websocket_mut() {
-            websocket.widen(incoming.settings.max_message_size);
+            websocket.lift_limits(incoming.settings.max_message_size);
         }
         client
     }

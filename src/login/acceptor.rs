@@ -150,7 +150,7 @@ impl SaslAcceptor {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        self.accept_under(io, Context::new(), &())
+        self.accept_with_hooks(io, Context::new(), &())
     }
 
     /// Like [`accept`](Self::accept), with what mechanisms and checks need to know about this
@@ -159,10 +159,10 @@ impl SaslAcceptor {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        self.accept_under(io, context, &()).await
+        self.accept_with_hooks(io, context, &()).await
     }
 
-    pub(crate) async fn accept_under<T: AsyncRead + AsyncWrite + Unpin>(
+    pub(crate) async fn accept_with_hooks<T: AsyncRead + AsyncWrite + Unpin>(
         &self,
         io: T,
         context: Context,
@@ -170,7 +170,7 @@ impl SaslAcceptor {
     ) -> Result<SaslStream<T>, Error> {
         let offer = self.offer(&context, hooks);
         let handshake = Server::new(&offer, self.settings.codec(), self.settings.tracer);
-        let mut driver = Driver::new(io, handshake, &self.settings_under(hooks));
+        let mut driver = Driver::new(io, handshake, &self.settings_with_hooks(hooks));
         let negotiated = ServerLogin::new(self, &mut driver, &offer, context, hooks).run().await?;
         Ok(SaslStream::new(driver.finish().0, negotiated))
     }
@@ -183,7 +183,7 @@ impl SaslAcceptor {
         available.map(|entry| &*entry.name).collect()
     }
 
-    pub(crate) fn settings_under(&self, hooks: &impl ServerHooks) -> Settings {
+    pub(crate) fn settings_with_hooks(&self, hooks: &impl ServerHooks) -> Settings {
         hooks.deadline().map_or(self.settings, |deadline| self.settings.within(deadline))
     }
 }

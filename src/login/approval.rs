@@ -24,7 +24,8 @@ impl Approval {
         context: &Context,
     ) -> Result<Identity, MechanismError> {
         if let Some(map) = &self.map {
-            identity = map.call((identity.clone(), context.clone())).await?.replacing(&identity);
+            identity =
+                map.call((identity.clone(), context.clone())).await?.inheriting_from(&identity);
         }
         if let Some(authzid) = identity.authzid() {
             let is_allowed = match &self.policy {

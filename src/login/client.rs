@@ -98,7 +98,8 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
             None => best,
         };
 
-        let (mailbox, context) = (Mailbox::new(self.driver.spare_room()), self.context.clone());
+        let (mailbox, context) =
+            (Mailbox::new(self.driver.take_spare_capacity()), self.context.clone());
         let would_bind = self.connector.selection.would_bind(&context);
         let hooks = self.connector.hooks.as_ref();
         let server = ClientExchange {
@@ -128,8 +129,8 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
             Err(error) => {
                 let error = Box::pin(self.driver.find_reason(error))
                     .await
-                    .after_silence(Duration::ZERO)
-                    .after_login_of(self.last_message_len);
+                    .with_silence_hint(Duration::ZERO)
+                    .with_large_login_hint(self.last_message_len);
                 Err(explain(error, chosen, offer.as_ref(), mechanism))
             }
         }
@@ -148,9 +149,9 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
             Ok(ClientEvent::Reply(_)) => {
                 Err(Error::UnexpectedFrame { step: Step::Offer, frame: "reply" })
             }
-            Err(error) => {
-                Err(Box::pin(self.driver.find_reason(error)).await.after_silence(asked.elapsed()))
-            }
+            Err(error) => Err(Box::pin(self.driver.find_reason(error))
+                .await
+                .with_silence_hint(asked.elapsed())),
         }
     }
 
@@ -183,7 +184,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
                 Reply::Challenge(data)
                     if data.is_empty()
                         && chosen.properties.is_single_message()
-                        && Box::pin(self.may_not_await_response()).await? =>
+                        && Box::pin(self.server_skips_response()).await? =>
                 {
                     return Err(Error::NotPipelinable { mechanism: chosen.name.clone() });
                 }
@@ -203,7 +204,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
     /// Artemis answers a pipelined EXTERNAL with an empty challenge, sends its outcome without waiting,
     /// and would read our response as the AMQP header. A redial can simply start again unpipelined.
     /// Any other pipelined login watches for that outcome for a moment.
-    async fn may_not_await_response(&mut self) -> Result<bool, Error> {
+    async fn server_skips_response(&mut self) -> Result<bool, Error> {
         if self.connector.is_pipelined_redial() || !matches!(self.flight, Flight::Init) {
             return Ok(self.connector.is_pipelined_redial());
         }
@@ -248,8 +249,8 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
     }
 
     async fn fail(&mut self, mut error: Error) -> Error {
-        if self.context.shows_tls() {
-            error = error.under_tls();
+        if self.context.has_tls_details() {
+            error = error.with_tls_hints();
         }
         if let Some(hooks) = &self.connector.hooks {
             error = hooks.explain(error);

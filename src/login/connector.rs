@@ -146,7 +146,11 @@ impl SaslConnector {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        self.connect_in(io, context, if self.pipeline { Flight::Init } else { Flight::Header })
+        self.connect_with_flight(
+            io,
+            context,
+            if self.pipeline { Flight::Init } else { Flight::Header },
+        )
     }
 
     /// Like [`connect_with`](Self::connect_with), but sends the header, `sasl-init` and
@@ -168,7 +172,7 @@ impl SaslConnector {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        self.connect_in(io, context, Flight::NextLayer(next_layer))
+        self.connect_with_flight(io, context, Flight::NextLayer(next_layer))
     }
 
     /// Asks which mechanisms the server offers, and closes the transport without logging in.
@@ -185,7 +189,7 @@ impl SaslConnector {
             .await
     }
 
-    async fn connect_in<T>(
+    async fn connect_with_flight<T>(
         &self,
         io: T,
         context: Context,

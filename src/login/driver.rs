@@ -87,7 +87,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
 
     /// Gives up some room that is not in use. A mechanism's first message goes there, which keeps
     /// a login at three allocations.
-    pub(super) fn spare_room(&mut self) -> BytesMut {
+    pub(super) fn take_spare_capacity(&mut self) -> BytesMut {
         let output = &mut self.buffers.output;
         output.split_off(output.len().max(output.capacity() * 2 / 3))
     }
@@ -152,10 +152,10 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
     /// Waits until a check may begin, or until the peer hangs up and so needs none.
     pub(super) fn wait_for_permit(
         &mut self,
-        mut turn: impl FnMut(&mut Context<'_>) -> Poll<()>,
+        mut permit: impl FnMut(&mut Context<'_>) -> Poll<()>,
     ) -> impl Future<Output = Result<(), Error>> {
         poll_fn(move |cx| {
-            if turn(cx).is_ready() {
+            if permit(cx).is_ready() {
                 return Poll::Ready(Ok(()));
             }
             ready!(self.poll_flush(cx))?;

@@ -38,26 +38,31 @@ impl SaslConnector {
     }
 
     pub(crate) fn preset(user: &str, password: &Password) -> Self {
-        let mut connector =
-            Self::empty().using(user, password, Plain::new).using(user, password, AmqPlain::new);
+        let mut connector = Self::empty()
+            .with_secret_mechanism(user, password, Plain::new)
+            .with_secret_mechanism(user, password, AmqPlain::new);
         #[cfg(feature = "legacy")]
         {
             use crate::mechanism::{CramMd5, Login};
 
             let cram_md5 = |user, password| CramMd5::new(user, password).counted_as_cleartext();
-            connector = connector.using(user, password, cram_md5).using(user, password, Login::new);
+            connector = connector
+                .with_secret_mechanism(user, password, cram_md5)
+                .with_secret_mechanism(user, password, Login::new);
         }
         for hash in ScramHash::ALL {
             let scram = move |user, password| Scram::new(hash, user, password);
             connector = connector
-                .using(user, password, move |user, password| scram(user, password).plus())
-                .using(user, password, scram);
+                .with_secret_mechanism(user, password, move |user, password| {
+                    scram(user, password).plus()
+                })
+                .with_secret_mechanism(user, password, scram);
         }
         connector
     }
 
     /// Adds the mechanism that `make` builds of the user and the password.
-    pub(crate) fn using<M: ClientMechanism>(
+    pub(crate) fn with_secret_mechanism<M: ClientMechanism>(
         self,
         user: &str,
         password: &Password,

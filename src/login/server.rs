@@ -128,8 +128,8 @@ where
         loop {
             let message =
                 match self.driver.finish_despite_hang_up(|cx| mechanism.poll_step(cx)).await {
-                    MechanismStep::Done(verdict) => {
-                        return verdict.map_err(|cause| failed(entry, cause));
+                    MechanismStep::Done(result) => {
+                        return result.map_err(|cause| failed(entry, cause));
                     }
                     MechanismStep::Send(message) => message.unwrap_or_default(),
                 };
@@ -181,8 +181,8 @@ where
     H: ServerHandshake,
 {
     let Some(deadline) = hooks.admission_deadline() else { return Ok(()) };
-    let turn = driver.wait_for_permit(|cx| hooks.poll_begin_check(cx));
-    Box::pin(Error::with_deadline(Step::Admission, deadline, turn)).await
+    let permit = driver.wait_for_permit(|cx| hooks.poll_begin_check(cx));
+    Box::pin(Error::with_deadline(Step::Admission, deadline, permit)).await
 }
 
 async fn challenge<T, H>(driver: &mut Driver<T, H>, message: &[u8]) -> Result<Secret, Error>

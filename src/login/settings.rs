@@ -14,7 +14,7 @@ pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 pub(crate) struct Settings {
     pub(crate) timeout: Duration,
     /// The deadline of earlier layers, if the login is to share it.
-    pub(crate) running: Option<Deadline>,
+    pub(crate) shared_deadline: Option<Deadline>,
     pub(crate) max_frame_size: usize,
     pub(crate) max_rounds: u32,
     pub(crate) strict: bool,
@@ -24,12 +24,12 @@ pub(crate) struct Settings {
 impl Settings {
     /// For a handshake that must end by `deadline`.
     pub(crate) fn within(self, deadline: Deadline) -> Self {
-        Self { timeout: deadline.limit(), running: Some(deadline), ..self }
+        Self { timeout: deadline.limit(), shared_deadline: Some(deadline), ..self }
     }
 
     /// The deadline of a handshake that begins now.
     pub(crate) fn deadline(&self) -> Deadline {
-        self.running.unwrap_or_else(|| Deadline::after(self.timeout))
+        self.shared_deadline.unwrap_or_else(|| Deadline::after(self.timeout))
     }
 
     pub(crate) fn codec(&self) -> SaslCodec {
@@ -41,7 +41,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             timeout: DEFAULT_TIMEOUT,
-            running: None,
+            shared_deadline: None,
             max_frame_size: DEFAULT_MAX_FRAME_SIZE,
             max_rounds: 32,
             strict: false,
@@ -61,7 +61,7 @@ macro_rules! settings_methods {
         #[must_use]
         pub fn timeout(mut self, timeout: std::time::Duration) -> Self {
             self.settings.timeout = timeout;
-            self.settings.running = None;
+            self.settings.shared_deadline = None;
             self
         }
 

@@ -39,7 +39,7 @@ impl<A, T> fmt::Debug for Callback<A, T> {
 }
 
 /// A server's check of a password or a token.
-pub(crate) type Check = Callback<Credentials, Identity>;
+pub(crate) type CredentialCheck = Callback<Credentials, Identity>;
 
 /// A password or a token for a server to check.
 pub struct Credentials {
@@ -48,7 +48,7 @@ pub struct Credentials {
     context: Context,
 }
 
-impl Check {
+impl CredentialCheck {
     /// Asks about what a client sent, unless a library behind the check could misread it.
     ///
     /// The future borrows nothing. Drop the client's message before awaiting it, so that a slow
@@ -66,13 +66,13 @@ impl Check {
             let error = MechanismError::refused("the password or token is empty, or has a NUL");
             return Err(error.with_user(&user));
         }
-        let verdict = self.call(Credentials {
+        let checking = self.call(Credentials {
             user: user.clone(),
             secret: secret.into(),
             context: context.clone(),
         });
         Ok(async move {
-            verdict.await.map_err(|error| {
+            checking.await.map_err(|error| {
                 if error.user().is_some() { error } else { error.with_user(&user) }
             })
         })
@@ -83,8 +83,8 @@ impl Check {
         &self,
         new: Credentials,
     ) -> BoxFuture<'_, Result<Identity, MechanismError>> {
-        let verdict = self.verify(new.user.as_bytes(), new.secret.as_bytes(), &new.context);
-        Box::pin(async { verdict?.await })
+        let checking = self.verify(new.user.as_bytes(), new.secret.as_bytes(), &new.context);
+        Box::pin(async { checking?.await })
     }
 }
 
@@ -133,12 +133,12 @@ pub(crate) fn name(bytes: &[u8]) -> Result<&str, MechanismError> {
 }
 
 /// A name for an audit log, which takes even what [`name`] refuses.
-pub(crate) fn claimed(bytes: &[u8]) -> String {
+pub(crate) fn lossy_name(bytes: &[u8]) -> String {
     String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_NAME)]).into()
 }
 
 /// Refuses a credential of ours that would end its field early.
-pub(crate) fn free_of_nul(field: &[u8]) -> Result<(), MechanismError> {
+pub(crate) fn reject_nul(field: &[u8]) -> Result<(), MechanismError> {
     if field.contains(&0) {
         return Err(MechanismError::unusable("the user name, password or authzid contains a NUL"));
     }

@@ -214,7 +214,7 @@ impl<'a> ClientExchange<'a> {
 
     /// Sends a message that holds no secret, and sends it again if the server takes it for absent
     /// and asks with an empty challenge.
-    pub(crate) async fn announce(&mut self, message: &[u8]) -> Result<(), MechanismError> {
+    pub(crate) async fn send_non_secret(&mut self, message: &[u8]) -> Result<(), MechanismError> {
         let reply = match self.send(message).await? {
             Reply::Challenge(challenge) if challenge.is_empty() => self.send(message).await?,
             reply => reply,

@@ -29,7 +29,7 @@ struct Details {
     channel_bindings: Vec<ChannelBinding>,
     external_identity: Option<String>,
     peer_certificate: Option<Bytes>,
-    certificate_end: Option<SystemTime>,
+    certificate_expiry: Option<SystemTime>,
     data: Vec<Arc<dyn Any + Send + Sync>>,
 }
 
@@ -62,8 +62,8 @@ impl Context {
     }
 
     #[cfg(feature = "rustls")]
-    pub(crate) fn with_certificate_end(mut self, end: Option<SystemTime>) -> Self {
-        self.details_mut().certificate_end = end;
+    pub(crate) fn with_certificate_expiry(mut self, end: Option<SystemTime>) -> Self {
+        self.details_mut().certificate_expiry = end;
         self
     }
 
@@ -94,8 +94,8 @@ impl Context {
         self.details.as_ref()?.peer_certificate.as_deref()
     }
 
-    pub(crate) fn certificate_end(&self) -> Option<SystemTime> {
-        self.details.as_ref()?.certificate_end
+    pub(crate) fn certificate_expiry(&self) -> Option<SystemTime> {
+        self.details.as_ref()?.certificate_expiry
     }
 
     /// The value of type `T` that was added last.
@@ -108,12 +108,12 @@ impl Context {
     pub(crate) fn without_certificate(mut self) -> Self {
         let details = self.details_mut();
         (details.external_identity, details.peer_certificate) = (None, None);
-        details.certificate_end = None;
+        details.certificate_expiry = None;
         self
     }
 
     /// Whether it holds what only TLS gives.
-    pub(crate) fn shows_tls(&self) -> bool {
+    pub(crate) fn has_tls_details(&self) -> bool {
         self.peer_certificate().is_some() || !self.channel_bindings().is_empty()
     }
 

@@ -17,7 +17,7 @@ use crate::{Secret, secret::Redacted, text::Escaped};
 pub struct MechanismError {
     kind: MechanismErrorKind,
     detail: Detail,
-    attempt: Option<Box<RefusalDetails>>,
+    refusal: Option<Box<RefusalDetails>>,
     pub(crate) likely_cause: Option<LikelyCause>,
 }
 
@@ -86,7 +86,7 @@ impl MechanismError {
         kind: MechanismErrorKind,
         detail: impl Into<Box<dyn StdError + Send + Sync>>,
     ) -> Self {
-        Self { kind, detail: Detail::Boxed(detail.into()), attempt: None, likely_cause: None }
+        Self { kind, detail: Detail::Boxed(detail.into()), refusal: None, likely_cause: None }
     }
 
     /// What a credential check answers for an unknown user or a wrong password.
@@ -98,7 +98,7 @@ impl MechanismError {
     /// record its own spelling, or a client can vary the name to get round a lock-out.
     #[must_use]
     pub fn with_user(mut self, user: &str) -> Self {
-        self.attempt.get_or_insert_default().user = Some(user.into());
+        self.refusal.get_or_insert_default().user = Some(user.into());
         self
     }
 
@@ -119,13 +119,13 @@ impl MechanismError {
     pub fn redact(mut self, secret: &[u8]) -> Self {
         self.likely_cause = LikelyCause::in_secret(secret);
         let text = match &self.detail {
-            Detail::Quoted(words) if secret.len() >= 4 => Secret::clone(words),
+            Detail::Quoted(text) if secret.len() >= 4 => Secret::clone(text),
             Detail::Boxed(error) if secret.len() >= 4 => error.to_string().into(),
             _ => return self,
         };
-        match blank(text.as_bytes(), secret) {
-            blanked if blanked == text => self,
-            blanked => Self { detail: Detail::Quoted(blanked.into()), ..self },
+        match redact_pieces(text.as_bytes(), secret) {
+            redacted if redacted == text => self,
+            redacted => Self { detail: Detail::Quoted(redacted.into()), ..self },
         }
     }
 
@@ -133,7 +133,7 @@ impl MechanismError {
     /// client's unchecked word, and is left out of `Display` and `Debug`: people mistype passwords
     /// into that field.
     pub fn user(&self) -> Option<&str> {
-        self.attempt.as_ref()?.user.as_deref()
+        self.refusal.as_ref()?.user.as_deref()
     }
 
     /// The kind of failure.
@@ -150,7 +150,7 @@ impl MechanismError {
     }
 
     pub(crate) const fn fixed(kind: MechanismErrorKind, text: &'static str) -> Self {
-        Self { kind, detail: Detail::Fixed(text), attempt: None, likely_cause: None }
+        Self { kind, detail: Detail::Fixed(text), refusal: None, likely_cause: None }
     }
 
     pub(crate) const fn refused(text: &'static str) -> Self {
@@ -166,24 +166,24 @@ impl MechanismError {
     }
 
     /// A refusal in the server's own words.
-    pub(crate) fn quoting(kind: MechanismErrorKind, words: &[u8]) -> Self {
+    pub(crate) fn quoting(kind: MechanismErrorKind, text: &[u8]) -> Self {
         Self {
             kind,
-            detail: Detail::Quoted(Box::new(words.into())),
-            attempt: None,
+            detail: Detail::Quoted(Box::new(text.into())),
+            refusal: None,
             likely_cause: None,
         }
     }
 
     #[cfg(feature = "scram")]
-    pub(crate) fn perhaps_because(self, likely_cause: Option<LikelyCause>) -> Self {
+    pub(crate) fn with_likely_cause(self, likely_cause: Option<LikelyCause>) -> Self {
         Self { likely_cause, ..self }
     }
 
     /// The server's own words, if this is a refusal that has any.
     pub(crate) fn reason(&self) -> Option<String> {
         let reason = match &self.detail {
-            Detail::Quoted(words) => String::from_utf8_lossy(words.as_bytes()).into(),
+            Detail::Quoted(text) => String::from_utf8_lossy(text.as_bytes()).into(),
             Detail::Boxed(error) if self.kind == MechanismErrorKind::Refused => error.to_string(),
             _ => return None,
         };
@@ -193,31 +193,31 @@ impl MechanismError {
     /// Has the server send `challenge` before the outcome. Whatever the client does about it, the
     /// login fails with this error.
     pub(crate) fn with_last_challenge(mut self, challenge: &'static [u8]) -> Self {
-        self.attempt.get_or_insert_default().last_challenge = Some(challenge);
+        self.refusal.get_or_insert_default().last_challenge = Some(challenge);
         self
     }
 
     pub(crate) fn last_challenge(&self) -> Option<&'static [u8]> {
-        self.attempt.as_ref()?.last_challenge
+        self.refusal.as_ref()?.last_challenge
     }
 }
 
 /// `text`, with a mark for each run of bytes from `secret`.
-fn blank(text: &[u8], secret: &[u8]) -> Secret {
+fn redact_pieces(text: &[u8], secret: &[u8]) -> Secret {
     let width = secret.len().min(16);
     let pieces: HashSet<_> = secret.windows(width).collect();
-    let (mut blanked, mut hidden_to) = (Vec::new(), 0);
+    let (mut redacted, mut hidden_to) = (Vec::new(), 0);
     for (at, &byte) in text.iter().enumerate() {
         if text.get(at..at + width).is_some_and(|piece| pieces.contains(piece)) {
             if at >= hidden_to {
-                blanked.extend_from_slice(Redacted::TEXT.as_bytes());
+                redacted.extend_from_slice(Redacted::TEXT.as_bytes());
             }
             hidden_to = at + width;
         } else if at >= hidden_to {
-            blanked.push(byte);
+            redacted.push(byte);
         }
     }
-    blanked.into()
+    redacted.into()
 }
 
 impl fmt::Debug for MechanismError {
@@ -234,7 +234,7 @@ impl fmt::Display for MechanismError {
         match &self.detail {
             Detail::Fixed(text) => f.write_str(text),
             Detail::Boxed(error) => Escaped(error.to_string()).fmt(f),
-            Detail::Quoted(words) => Escaped(words.as_bytes()).fmt(f),
+            Detail::Quoted(text) => Escaped(text.as_bytes()).fmt(f),
         }
     }
 }

@@ -60,7 +60,7 @@ impl Identity {
     }
 
     /// Has it expire by `end` at the latest.
-    pub(crate) fn ending_by(self, end: Option<SystemTime>) -> Self {
+    pub(crate) fn expiring_by(self, end: Option<SystemTime>) -> Self {
         match end.into_iter().chain(self.expiry()).min() {
             Some(expiry) => self.with_expiry(expiry),
             None => self,
@@ -68,11 +68,11 @@ impl Identity {
     }
 
     /// For taking the place of `proved`, whose authzid and expiry must not get lost that way.
-    pub(crate) fn replacing(mut self, proved: &Self) -> Self {
+    pub(crate) fn inheriting_from(mut self, proved: &Self) -> Self {
         if let Some(earlier) = &proved.extras {
             self.extras.get_or_insert_default().data.splice(..0, earlier.data.iter().cloned());
         }
-        self.with_authzid(proved.authzid().unwrap_or_default()).ending_by(proved.expiry())
+        self.with_authzid(proved.authzid().unwrap_or_default()).expiring_by(proved.expiry())
     }
 
     /// Records whom the client asks to act as. The empty name and its own change nothing.
@@ -89,8 +89,8 @@ impl Identity {
 
     /// Like [`with_authzid`](Self::with_authzid), for a client that logged in as `login`. That is
     /// its own name too, however a check or SASLprep has respelled it since.
-    pub(crate) fn acting_as(self, authzid: &str, login: &str) -> Self {
-        if authzid == login { self } else { self.with_authzid(authzid) }
+    pub(crate) fn acting_as(self, authzid: &str, login_name: &str) -> Self {
+        if authzid == login_name { self } else { self.with_authzid(authzid) }
     }
 
     /// Whether the client proved anything. False after ANONYMOUS and MSSBCBS, and for an anonymous
@@ -122,8 +122,8 @@ impl Identity {
         let expiry = self.expiry();
         async move {
             let Some(expiry) = expiry else { return pending().await };
-            while let Some(nap) = next_expiry_check(expiry) {
-                sleep(nap).await;
+            while let Some(pause) = next_expiry_check(expiry) {
+                sleep(pause).await;
             }
         }
     }

@@ -98,7 +98,7 @@ impl Accepted {
     /// two expiries holds.
     #[must_use]
     pub fn with_identity(mut self, identity: Identity) -> Self {
-        self.identity = identity.replacing(&self.identity);
+        self.identity = identity.inheriting_from(&self.identity);
         self
     }
 

@@ -103,14 +103,15 @@ impl TlsAcceptor {
         T: AsyncRead + AsyncWrite + Unpin,
     {
         let deadline = Deadline::after(self.timeout);
-        let judge = |first: &Preamble| match (self.mode, first) {
+        let classify = |first: &Preamble| match (self.mode, first) {
             (Mode::Direct, Preamble::TlsRecord) => Ok((Action::Keep, ())),
             (Mode::InBand | Mode::InBandNoEcho, &Preamble::Header(ProtocolHeader::TLS)) => {
                 Ok((self.on_header(), ()))
             }
             _ => Err(ProtocolHeader::TLS),
         };
-        let (io, ()) = open(io, Step::ClientHeader, ProtocolHeader::TLS, deadline, judge).await?;
+        let (io, ()) =
+            open(io, Step::ClientHeader, ProtocolHeader::TLS, deadline, classify).await?;
         self.handshake(io, deadline).await
     }
 
@@ -134,7 +135,7 @@ impl TlsAcceptor {
         let stream = tls_step(deadline, accepting.into_fallible()).await;
         let stream = stream.map_err(|error| attach_certificate(error, rejected.get().cloned()))?;
         let session = stream.get_ref().1;
-        sessions.note_end(session);
+        sessions.store_expiry(session);
         if let Err(expired) = resumption::check(session) {
             let cause = io::Error::new(io::ErrorKind::InvalidData, rustls::Error::from(expired));
             let name = session.peer_certificates().and_then(|chain| describe(chain.first()?));

@@ -52,8 +52,8 @@ impl Context {
     /// });
     /// ```
     pub fn subject_alt_names(&self) -> Vec<AltName> {
-        let outline = self.peer_certificate().and_then(RawCertificate::of);
-        let list = outline.and_then(|outline| Element::only(outline.extension(SUBJECT_ALT_NAME)?));
+        let raw = self.peer_certificate().and_then(RawCertificate::of);
+        let list = raw.and_then(|raw| Element::only(raw.extension(SUBJECT_ALT_NAME)?));
         Element::each(list.map_or(&[], |list| list.value)).filter_map(AltName::parse).collect()
     }
 }

@@ -62,10 +62,10 @@ impl TlsConnector {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        self.connect_by(name, io, Deadline::after(self.timeout)).await
+        self.connect_with_deadline(name, io, Deadline::after(self.timeout)).await
     }
 
-    pub(crate) async fn connect_by<T>(
+    pub(crate) async fn connect_with_deadline<T>(
         &self,
         name: &str,
         io: T,
@@ -81,11 +81,11 @@ impl TlsConnector {
         let io = match self.mode {
             Mode::Direct => Replay::new(io),
             Mode::InBand => {
-                let judge = |first: &Preamble| match first {
+                let classify = |first: &Preamble| match first {
                     &Preamble::Header(ProtocolHeader::TLS) => Ok((Action::Take, ())),
                     _ => Err(header),
                 };
-                open(io, Step::ServerHeader, header, deadline, judge).await?.0
+                open(io, Step::ServerHeader, header, deadline, classify).await?.0
             }
             Mode::InBandNoEcho => {
                 let mut io = Replay::new(io);

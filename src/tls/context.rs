@@ -46,13 +46,13 @@ pub(super) fn accepted_context<T>(
     else {
         return context;
     };
-    let outline = RawCertificate::of(client);
-    let end = outline
+    let raw = RawCertificate::of(client);
+    let end = raw
         .as_ref()
         .and_then(RawCertificate::dates)
         .and_then(|(_, end)| UNIX_EPOCH.checked_add(Duration::from_secs(end.as_secs())));
-    let context = context.with_peer_certificate(client.to_vec()).with_certificate_end(end);
-    match outline.and_then(|outline| name(outline.subject)) {
+    let context = context.with_peer_certificate(client.to_vec()).with_certificate_expiry(end);
+    match raw.and_then(|raw| name(raw.subject)) {
         Some(subject) if !subject.is_empty() => context.with_external_identity(subject),
         _ => context,
     }

@@ -107,7 +107,7 @@ impl Detector {
         deadline: Deadline,
     ) -> Result<Transport<T>, Error> {
         let ours = if self.require_tls { ProtocolHeader::TLS } else { ProtocolHeader::SASL };
-        let judge = |first: &Preamble| match (first, &self.tls) {
+        let classify = |first: &Preamble| match (first, &self.tls) {
             (Preamble::TlsRecord, Some(tls)) => Ok((Action::Keep, Some(tls))),
             (&Preamble::Header(ProtocolHeader::TLS), Some(tls)) => Ok((tls.on_header(), Some(tls))),
             (Preamble::Header(other), Some(_)) if other.id() == ProtocolHeader::TLS.id() => {
@@ -116,7 +116,7 @@ impl Detector {
             _ if self.require_tls => Err(ours),
             _ => Ok((Action::Keep, None)),
         };
-        match open(io, Step::ClientHeader, ours, deadline, judge).await? {
+        match open(io, Step::ClientHeader, ours, deadline, classify).await? {
             (io, Some(tls)) => Box::pin(tls.handshake(io, deadline)).await,
             (io, None) => Ok(Transport::replaying(io)),
         }
@@ -128,9 +128,9 @@ impl Detector {
         deadline: Deadline,
         admit: impl Fn(&Preamble) -> Result<R, ProtocolHeader>,
     ) -> Result<(R, Transport<T>), Error> {
-        let judge = |first: &Preamble| Ok((Action::Keep, admit(first)?));
+        let classify = |first: &Preamble| Ok((Action::Keep, admit(first)?));
         let (io, found) =
-            open(transport, Step::ClientHeader, ProtocolHeader::SASL, deadline, judge).await?;
+            open(transport, Step::ClientHeader, ProtocolHeader::SASL, deadline, classify).await?;
         Ok((found, Transport::flatten(io)))
     }
 

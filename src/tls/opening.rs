@@ -46,7 +46,7 @@ pub(super) enum Action {
 struct Opening<F> {
     step: Step,
     ours: ProtocolHeader,
-    judge: F,
+    classify: F,
 }
 
 impl<R, F: Fn(&Preamble) -> Result<(Action, R), ProtocolHeader>> Handshake for Opening<F> {
@@ -54,7 +54,7 @@ impl<R, F: Fn(&Preamble) -> Result<(Action, R), ProtocolHeader>> Handshake for O
 
     fn advance(&mut self, input: &mut BytesMut, output: &mut BytesMut) -> Result<Option<R>, Error> {
         let Some(received) = Preamble::of(input) else { return Ok(None) };
-        let (action, found) = (self.judge)(&received).map_err(|expected| {
+        let (action, found) = (self.classify)(&received).map_err(|expected| {
             self.ours = expected;
             Error::wrong_header(self.step, expected, received)
         })?;
@@ -88,10 +88,10 @@ pub(super) async fn open<T: AsyncRead + AsyncWrite + Unpin, R>(
     step: Step,
     ours: ProtocolHeader,
     deadline: Deadline,
-    judge: impl Fn(&Preamble) -> Result<(Action, R), ProtocolHeader>,
+    classify: impl Fn(&Preamble) -> Result<(Action, R), ProtocolHeader>,
 ) -> Result<(Replay<T>, R), Error> {
     let settings = Settings::default().within(deadline);
-    let mut driver = Driver::new(io, Opening { step, ours, judge }, &settings);
+    let mut driver = Driver::new(io, Opening { step, ours, classify }, &settings);
     if step == Step::ServerHeader {
         driver.queue(|_, output| output.extend_from_slice(&ours.to_bytes()));
     }

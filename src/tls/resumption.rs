@@ -35,8 +35,8 @@ impl SessionStore {
     }
 
     /// Stores the end of the client's certificate beside each session, once that is known.
-    pub(super) fn note_end(&self, session: &CommonState) {
-        let Some(end) = end_of(session) else { return };
+    pub(super) fn store_expiry(&self, session: &CommonState) {
+        let Some(end) = chain_expiry(session) else { return };
         for key in self.issued().drain(..) {
             self.store.put(key, end.as_secs().to_be_bytes().into());
         }
@@ -47,7 +47,7 @@ impl SessionStore {
     }
 }
 
-fn end_key(id_or_ticket: &[u8]) -> Vec<u8> {
+fn expiry_key(id_or_ticket: &[u8]) -> Vec<u8> {
     [&Sha256::digest(id_or_ticket)[..], b"/end"].concat()
 }
 
@@ -58,16 +58,16 @@ fn has_passed(end: Option<Vec<u8>>) -> bool {
 
 impl StoresServerSessions for SessionStore {
     fn put(&self, key: Vec<u8>, value: Vec<u8>) -> bool {
-        self.issued().push(end_key(&key));
+        self.issued().push(expiry_key(&key));
         self.store.put(key, value)
     }
 
     fn get(&self, key: &[u8]) -> Option<Vec<u8>> {
-        self.store.get(key).filter(|_| !has_passed(self.store.get(&end_key(key))))
+        self.store.get(key).filter(|_| !has_passed(self.store.get(&expiry_key(key))))
     }
 
     fn take(&self, key: &[u8]) -> Option<Vec<u8>> {
-        self.store.take(key).filter(|_| !has_passed(self.store.take(&end_key(key))))
+        self.store.take(key).filter(|_| !has_passed(self.store.take(&expiry_key(key))))
     }
 
     fn can_cache(&self) -> bool {
@@ -85,11 +85,11 @@ impl ProducesTickets for SessionStore {
     }
 
     fn encrypt(&self, session: &[u8]) -> Option<Vec<u8>> {
-        self.ticketer.encrypt(session).inspect(|ticket| self.issued().push(end_key(ticket)))
+        self.ticketer.encrypt(session).inspect(|ticket| self.issued().push(expiry_key(ticket)))
     }
 
     fn decrypt(&self, ticket: &[u8]) -> Option<Vec<u8>> {
-        self.ticketer.decrypt(ticket).filter(|_| !has_passed(self.store.get(&end_key(ticket))))
+        self.ticketer.decrypt(ticket).filter(|_| !has_passed(self.store.get(&expiry_key(ticket))))
     }
 }
 
@@ -103,7 +103,7 @@ impl fmt::Debug for SessionStore {
 pub(super) fn check(session: &CommonState) -> Result<(), CertificateError> {
     let time = UnixTime::now();
     if session.handshake_kind() == Some(HandshakeKind::Resumed)
-        && let Some(not_after) = end_of(session)
+        && let Some(not_after) = chain_expiry(session)
         && not_after < time
     {
         return Err(CertificateError::ExpiredContext { time, not_after });
@@ -112,7 +112,7 @@ pub(super) fn check(session: &CommonState) -> Result<(), CertificateError> {
 }
 
 /// When the first of the client's certificates expires.
-fn end_of(session: &CommonState) -> Option<UnixTime> {
+fn chain_expiry(session: &CommonState) -> Option<UnixTime> {
     let chain = session.peer_certificates()?.iter();
     chain.filter_map(|der| Some(RawCertificate::of(der)?.dates()?.1)).min()
 }

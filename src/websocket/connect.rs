@@ -43,7 +43,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
             101 => {
                 let mut websocket =
                     Self::new(io, Some(|bytes| Ok(getrandom::fill(bytes)?)), max_message_size);
-                websocket.widen(max_message_size);
+                websocket.lift_limits(max_message_size);
                 Ok(websocket)
             }
             status => Err(Error::http(Step::WebSocket, status)),

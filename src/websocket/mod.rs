@@ -62,7 +62,7 @@ impl<S> WebSocket<S> {
     }
 
     /// Replaces the limits that hold for a client that has not logged in.
-    pub(crate) fn widen(&mut self, max_message_size: Option<usize>) {
+    pub(crate) fn lift_limits(&mut self, max_message_size: Option<usize>) {
         self.decoder.max_message_size = limit(max_message_size);
         self.encoder.capacity = WRITE_BUFFER;
     }
@@ -245,7 +245,7 @@ mod tests {
         let mut websocket = client_that_receives(b"\x82\x02ab\x82\x03cde", Some(2)).await;
         let mut received = [0; 32];
         assert_eq!(websocket.read(&mut received).await.unwrap(), 2);
-        websocket.widen(None);
+        websocket.lift_limits(None);
         websocket.read_exact(&mut received[2..5]).await.unwrap();
         assert_eq!(&received[..5], b"abcde");
     }

@@ -17,16 +17,16 @@ use futures::{
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    dice::Dice,
     peer::*,
     pipe::{Lane, pipe},
+    seeded_rng::SeededRng,
 };
 
 /// A session's name, and the side that sends.
 type Stream = (u8, usize);
 
 struct World {
-    dice: Dice,
+    rng: SeededRng,
     /// What each side writes to, and then what a relay writes to for each.
     lanes: Vec<Lane>,
     next_number: Cell<u32>,
@@ -71,8 +71,8 @@ impl World {
         let number = self.next_number.replace(self.next_number.get() + 1);
         let payload = [&number.to_be_bytes()[..], &vec![0; size]].concat();
         let send = endpoint.send(Frame::new(TRANSFER).with_payload(payload));
-        let result = if self.dice.one_in(8) {
-            let Ok(result) = timeout(self.dice.millis(&[1, 20]), send).await else { return true };
+        let result = if self.rng.one_in(8) {
+            let Ok(result) = timeout(self.rng.millis(&[1, 20]), send).await else { return true };
             result
         } else {
             send.await
@@ -85,15 +85,15 @@ impl World {
     }
 
     async fn write(&self, endpoint: &Endpoint, stream: Stream) {
-        let (size, pause) = (self.dice.pick(&[9, 3000, 60_000]), self.dice.pick(&[3, 50, 999]));
-        for _ in 0..self.dice.below(90) {
-            if !self.send(endpoint, stream, self.dice.below(size)).await {
+        let (size, pause) = (self.rng.pick(&[9, 3000, 60_000]), self.rng.pick(&[3, 50, 999]));
+        for _ in 0..self.rng.below(90) {
+            if !self.send(endpoint, stream, self.rng.below(size)).await {
                 break;
             }
-            if self.dice.one_in(pause) {
-                sleep(self.dice.millis(&[9, 300])).await;
+            if self.rng.one_in(pause) {
+                sleep(self.rng.millis(&[9, 300])).await;
             }
-            if self.dice.one_in(40) {
+            if self.rng.one_in(40) {
                 let (numbers, result) = (self.sent_by(stream.1), endpoint.flush().await);
                 self.note("flush", &result);
                 if result.is_ok() {
@@ -104,11 +104,11 @@ impl World {
     }
 
     async fn read(&self, endpoint: &Endpoint, (session, side): Stream) {
-        let (stream, pause) = ((session, 1 - side), self.dice.pick(&[1, 9, 99, 1500]));
-        let mut answers = self.dice.pick(&[0, 0, 60]);
-        for _ in 0..self.dice.pick(&[9, usize::MAX, usize::MAX, usize::MAX]) {
+        let (stream, pause) = ((session, 1 - side), self.rng.pick(&[1, 9, 99, 1500]));
+        let mut answers = self.rng.pick(&[0, 0, 60]);
+        for _ in 0..self.rng.pick(&[9, usize::MAX, usize::MAX, usize::MAX]) {
             let result = loop {
-                if let Ok(result) = timeout(self.dice.millis(&[9, 9999]), endpoint.recv()).await {
+                if let Ok(result) = timeout(self.rng.millis(&[9, 9999]), endpoint.recv()).await {
                     break result;
                 }
             };
@@ -128,7 +128,7 @@ impl World {
                 answers -= 1;
                 self.send(endpoint, (session, side), 30_000).await;
             }
-            sleep(self.dice.millis(&[pause])).await;
+            sleep(self.rng.millis(&[pause])).await;
         }
     }
 
@@ -149,7 +149,7 @@ impl World {
     async fn side(&self, connection: Connection, side: usize) {
         let (monitor, busy) = (connection.monitor(), Rc::new(()));
         let mut ours = Vec::new();
-        for n in 0..self.dice.below(3) {
+        for n in 0..self.rng.below(3) {
             let name = (10 * side + n) as u8;
             let Ok(endpoint) = connection.endpoint() else { break };
             if endpoint.send(Frame::new(begin(None)).with_payload(vec![name])).await.is_ok() {
@@ -166,7 +166,7 @@ impl World {
         });
         let owner = async {
             let accept = async {
-                sleep(self.dice.millis(&[1, 3000])).await;
+                sleep(self.rng.millis(&[1, 3000])).await;
                 loop {
                     match connection.accept().await {
                         Ok(endpoint) => accepted.unbounded_send((endpoint, busy.clone())).unwrap(),
@@ -178,19 +178,19 @@ impl World {
                     self.accepted[side].set(self.accepted[side].get() + 1);
                 }
             };
-            let patient = self.dice.one_in(2);
+            let patient = self.rng.one_in(2);
             let leave = async {
-                sleep(self.dice.millis(&[9, 500, 9000])).await;
+                sleep(self.rng.millis(&[9, 500, 9000])).await;
                 while patient && Rc::strong_count(&busy) > 1 {
                     sleep(SECOND).await;
                 }
             };
-            if self.dice.one_in(5) {
+            if self.rng.one_in(5) {
                 select(pin!(accept), pin!(leave)).await;
             } else {
                 let close = async {
                     leave.await;
-                    if self.dice.one_in(5) {
+                    if self.rng.one_in(5) {
                         _ = connection.close_with(ErrorCondition::new("x")).await;
                     }
                     _ = connection.close().await;
@@ -208,17 +208,17 @@ impl World {
     }
 
     async fn faults(&self) {
-        for _ in 0..self.dice.below(3) {
-            sleep(self.dice.millis(&[9, 500, 5000])).await;
-            let lane = &self.lanes[self.dice.below(self.lanes.len())];
-            match self.dice.below(7) {
+        for _ in 0..self.rng.below(3) {
+            sleep(self.rng.millis(&[9, 500, 5000])).await;
+            let lane = &self.lanes[self.rng.below(self.lanes.len())];
+            match self.rng.below(7) {
                 0 => lane.cut(),
                 1 => lane.half_close(),
                 2 => lane.change(|lane| lane.write_error = Some(ErrorKind::Other)),
                 3 => lane.change(|lane| lane.stalled = true),
                 _ => {
                     lane.change(|lane| lane.stalled = true);
-                    sleep(self.dice.millis(&[99, 3000])).await;
+                    sleep(self.rng.millis(&[99, 3000])).await;
                     lane.change(|lane| lane.stalled = false);
                 }
             }
@@ -263,7 +263,7 @@ async fn watch(world: &World, (down, up): (Connection, Connection), seed: u64) {
     let is_stopped = Cell::new(false);
     let measure = async {
         loop {
-            sleep(world.dice.millis(&[50]) + MILLISECOND).await;
+            sleep(world.rng.millis(&[50]) + MILLISECOND).await;
             let is_sound =
                 |lane: &Lane| !is_stopped.get() && lane.change(|lane| lane.write_error.is_none());
             if lanes.iter().all(is_sound) && monitors.iter().all(|it| it.state() == State::Opened) {
@@ -273,7 +273,7 @@ async fn watch(world: &World, (down, up): (Connection, Connection), seed: u64) {
         }
     };
     let stop = async {
-        sleep(world.dice.millis(&[3000, 9_000_000, 9_000_000])).await;
+        sleep(world.rng.millis(&[3000, 9_000_000, 9_000_000])).await;
         is_stopped.set(true);
         ErrorCondition::new("x:stop")
     };
@@ -295,16 +295,16 @@ const BUDGET: usize = 100_000;
 
 /// Returns the kinds of results that the calls gave.
 async fn run(seed: u64, is_relayed: bool) -> BTreeSet<String> {
-    let dice = Dice(Cell::new(seed));
-    let (near, mut far) = pipe(dice.pick(&[700, 16_384, 4_000_000]));
+    let rng = SeededRng(Cell::new(seed));
+    let (near, mut far) = pipe(rng.pick(&[700, 16_384, 4_000_000]));
     let options = || {
-        let options = options().idle_timeout(SECOND).queue_size(dice.pick(&[0, 2, 32]));
-        options.defer_close(dice.one_in(4)).max_queued_bytes(dice.pick(&[BUDGET, 4 << 20]))
+        let options = options().idle_timeout(SECOND).queue_size(rng.pick(&[0, 2, 32]));
+        options.defer_close(rng.one_in(4)).max_queued_bytes(rng.pick(&[BUDGET, 4 << 20]))
     };
     let mut lanes = vec![near.outgoing.clone(), far.outgoing.clone()];
     let mut proxy = None;
     if is_relayed {
-        let (up, beyond) = pipe(dice.pick(&[700, 16_384, 4_000_000]));
+        let (up, beyond) = pipe(rng.pick(&[700, 16_384, 4_000_000]));
         let down = std::mem::replace(&mut far, beyond);
         lanes = [&near, &far, &down, &up].map(|pipe| pipe.outgoing.clone()).into();
         let options = options().defer_close(true).max_queued_bytes(BUDGET);
@@ -314,7 +314,7 @@ async fn run(seed: u64, is_relayed: bool) -> BTreeSet<String> {
     let (client, server, proxy) = tokio::join!(client.open(near), server.listen(far), proxy);
     let (client, server) = (client.unwrap(), server.unwrap());
     let world = World {
-        dice,
+        rng,
         lanes,
         next_number: Cell::new(0),
         sent: RefCell::default(),

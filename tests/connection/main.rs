@@ -3,8 +3,6 @@
 mod chaos;
 mod closing;
 mod delivery;
-#[path = "../../src/dice.rs"]
-mod dice;
 mod edges;
 mod endpoints;
 mod fields;
@@ -16,6 +14,8 @@ mod pipe;
 mod promises;
 mod proxy;
 mod relay;
+#[path = "../../src/seeded_rng.rs"]
+mod seeded_rng;
 #[path = "../sasl/support/trace.rs"]
 mod trace;
 mod values;

@@ -3,27 +3,27 @@
 use tokio_tungstenite::tungstenite::protocol::frame::{Frame, FrameHeader, coding::OpCode};
 
 use self::{
-    dice::Dice,
     oracle::{End, compare},
+    seeded_rng::SeededRng,
 };
 
-#[path = "../../src/dice.rs"]
-#[expect(dead_code, reason = "shared with other tests")]
-mod dice;
 #[path = "../support/websocket_oracle.rs"]
 mod oracle;
+#[path = "../../src/seeded_rng.rs"]
+#[expect(dead_code, reason = "shared with other tests")]
+mod seeded_rng;
 
 /// Mostly a frame that is in order. `is_open` says whether a message awaits its last fragment.
-fn any_frame(dice: &Dice, is_masked: bool, is_open: &mut bool) -> Frame {
+fn any_frame(rng: &SeededRng, is_masked: bool, is_open: &mut bool) -> Frame {
     let data = if *is_open { 0 } else { 2 };
     let code =
-        if dice.one_in(25) { dice.pick(&[0, 1, 2, 3, 8]) } else { dice.pick(&[data, data, 9, 10]) };
+        if rng.one_in(25) { rng.pick(&[0, 1, 2, 3, 8]) } else { rng.pick(&[data, data, 9, 10]) };
     let is_data = matches!(code, 0 | 2);
     let header = FrameHeader {
-        is_final: !dice.one_in(if is_data { 2 } else { 60 }) || code == 1,
-        rsv2: dice.one_in(100),
+        is_final: !rng.one_in(if is_data { 2 } else { 60 }) || code == 1,
+        rsv2: rng.one_in(100),
         opcode: OpCode::from(code),
-        mask: (is_masked != dice.one_in(100)).then(|| [(); 4].map(|()| dice.below(256) as u8)),
+        mask: (is_masked != rng.one_in(100)).then(|| [(); 4].map(|()| rng.below(256) as u8)),
         ..FrameHeader::default()
     };
     if is_data {
@@ -31,12 +31,10 @@ fn any_frame(dice: &Dice, is_masked: bool, is_open: &mut bool) -> Frame {
     }
     let len = match code {
         8 => 0,
-        _ if is_data || dice.one_in(40) => {
-            dice.pick(&[0, 1, 7, 125, 126, 127, 999, 65_535, 65_536])
-        }
-        _ => dice.pick(&[0, 5, 125]),
+        _ if is_data || rng.one_in(40) => rng.pick(&[0, 1, 7, 125, 126, 127, 999, 65_535, 65_536]),
+        _ => rng.pick(&[0, 5, 125]),
     };
-    let start = dice.below(256);
+    let start = rng.below(256);
     Frame::from_payload(header, (start..start + len).map(|n| (n % 251) as u8).collect())
 }
 
@@ -44,13 +42,13 @@ fn any_frame(dice: &Dice, is_masked: bool, is_open: &mut bool) -> Frame {
 fn our_decoder_reads_what_tungstenite_reads() {
     let (mut whole, mut failed) = (0, 0);
     for seed in 0..1500 {
-        let dice = Dice(seed.into());
-        let (is_server, mut is_open, mut bytes) = (dice.one_in(2), false, Vec::new());
-        for _ in 0..dice.below(12) {
-            any_frame(&dice, is_server, &mut is_open).format(&mut bytes).unwrap();
+        let rng = SeededRng(seed.into());
+        let (is_server, mut is_open, mut bytes) = (rng.one_in(2), false, Vec::new());
+        for _ in 0..rng.below(12) {
+            any_frame(&rng, is_server, &mut is_open).format(&mut bytes).unwrap();
         }
         let (limit, piece) =
-            (dice.pick(&[65_536, 1 << 30, 1 << 30]), dice.pick(&[3, 13, 4099, 1 << 20]));
+            (rng.pick(&[65_536, 1 << 30, 1 << 30]), rng.pick(&[3, 13, 4099, 1 << 20]));
         let [ours, theirs] = compare(&bytes, is_server, limit, piece);
         assert_eq!((&ours.end, &ours.last_ping), (&theirs.end, &theirs.last_ping), "seed {seed}");
         if ours.end == End::Input && !is_open {

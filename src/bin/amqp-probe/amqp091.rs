@@ -84,7 +84,7 @@ fn unexpected(frame: &Frame) -> Failure {
             let text = escape(&String::from_utf8_lossy(close.text()));
             let message =
                 format!("the peer closed the connection with code {}: {text}", close.code());
-            Failure { may_pass: close.is_retryable(), ..Failure::new(Kind::Refusal, message) }
+            Failure { is_retryable: close.is_retryable(), ..Failure::new(Kind::Refusal, message) }
         }
         Frame::Redirect(host) => {
             Failure::new(Kind::Refusal, format!("the peer redirects us to {}", escape(host)))

@@ -27,12 +27,12 @@ pub struct Failure {
     pub kind: Kind,
     pub message: String,
     /// Whether `--wait` tries again.
-    pub may_pass: bool,
+    pub is_retryable: bool,
 }
 
 impl Failure {
     pub fn new(kind: Kind, message: impl ToString) -> Self {
-        Self { kind, message: message.to_string(), may_pass: kind == Kind::Network }
+        Self { kind, message: message.to_string(), is_retryable: kind == Kind::Network }
     }
 
     pub fn usage(message: impl ToString) -> Self {
@@ -84,7 +84,7 @@ impl From<&Error> for Failure {
             },
             _ => (Kind::Protocol, ""),
         };
-        Self { may_pass: error.is_retryable(), ..Self::new(kind, format!("{error}{advice}")) }
+        Self { is_retryable: error.is_retryable(), ..Self::new(kind, format!("{error}{advice}")) }
     }
 }
 
@@ -102,7 +102,7 @@ impl From<&ConnectionError> for Failure {
             ConnectionError::IdleTimeout(_) => Self::new(Kind::Network, error),
             _ => Self::new(Kind::Protocol, error),
         };
-        Self { may_pass: error.is_retryable(), ..failure }
+        Self { is_retryable: error.is_retryable(), ..failure }
     }
 }
 

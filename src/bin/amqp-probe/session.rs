@@ -36,7 +36,7 @@ pub async fn run(args: &Args, report: &Report) -> Result<(), Failure> {
     let mut result = try_once(args, &url, &dialer, first, report).await;
     while let Err(failure) = &result
         && args.wait
-        && failure.may_pass
+        && failure.is_retryable
         && left() > 2 * PAUSE
     {
         tls::forget_host();
@@ -44,7 +44,7 @@ pub async fn run(args: &Args, report: &Report) -> Result<(), Failure> {
         sleep(PAUSE).await;
         match try_once(args, &url, &dialer, left(), report).await {
             // A try that the deadline has cut short says less than the one before.
-            Err(last) if last.may_pass && left() < PAUSE => break,
+            Err(last) if last.is_retryable && left() < PAUSE => break,
             other => result = other,
         }
     }

@@ -7,10 +7,10 @@ use lapin::{Connection, ConnectionProperties, tcp::AsyncTcpStream};
 use tokio::sync::oneshot;
 
 use super::{
+    fake_broker::{self, Greeting},
     open::{OpenError, Opened},
     reactor,
     recovery::Recovery,
-    stand_in::{self, Greeting},
 };
 use crate::{
     Error,
@@ -37,7 +37,7 @@ impl Handshake {
         let recovery = Arc::new(recovery);
         // lapin calls this from a thread of its own, inside our runtime's `block_on`.
         let connect = async move |_, _| Ok(AsyncTcpStream::Plain(recovery.clone().socket().await?));
-        let uri = stand_in::uri(&dialer.brokers[0].host);
+        let uri = fake_broker::uri(&dialer.host_states[0].host);
         let mut connection =
             Box::pin(Connection::connector(uri, reactor::runtime(), connect, properties));
         let Greeting { properties, has_provider } = match select(greeting, &mut connection).await {
@@ -45,8 +45,8 @@ impl Handshake {
             Either::Left((Err(_), rest)) => return Err(failure(rest.await)),
             Either::Right((result, _)) => return Err(failure(result)),
         };
-        let has_login = |broker| Plan::new(&dialer.settings, broker).has_login();
-        if has_provider && !dialer.brokers.iter().all(has_login) {
+        let has_login = |host_state| Plan::new(&dialer.settings, host_state).has_login();
+        if has_provider && !dialer.host_states.iter().all(has_login) {
             let reason = "lapin's auth provider cannot log in here: give the dialer the \
                           credentials, as by `Dialer::secret_source`";
             return Err(Error::invalid("login", reason).into());
@@ -64,7 +64,7 @@ impl Handshake {
 /// Why lapin ended before its `start-ok`, as when its auth provider has failed.
 fn failure(result: lapin::Result<Connection>) -> OpenError {
     match result {
-        Ok(_) => stand_in::broke_off().into(),
+        Ok(_) => fake_broker::broke_off().into(),
         Err(error) => OpenError::Lapin { is_transient: false, error },
     }
 }

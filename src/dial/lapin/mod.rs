@@ -1,21 +1,21 @@
 //! A connection of the lapin crate, on the dialer's own search.
 //!
 //! lapin dies of any error in a handshake, and knows one virtual host. So it never meets a broker
-//! that is not open already: `open` does the whole handshake, and `stand_in` then plays it back.
+//! that is not open already: `open` does the whole handshake, and `fake_broker` then plays it back.
 
 use lapin::{Connection, ConnectionProperties};
 
 use self::{handshake::Handshake, open::open};
 use super::Dialer;
 
+mod fake_broker;
 mod handshake;
-mod link;
 mod open;
 mod reactor;
 mod reconnect;
 mod recovery;
 mod renew;
-mod stand_in;
+mod stream;
 
 impl Dialer {
     /// Connects, logs in by AMQP 0-9-1, opens the address's virtual host with its limits, and gives

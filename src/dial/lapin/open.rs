@@ -10,7 +10,7 @@ use lapin::{
 use crate::{
     Error, Negotiated, Step,
     amqp091::{Close, FieldTable, Frame, Frames, Start, Tune},
-    dial::{Progress, attempt::Attempt, failure::Failure, shared_io::SharedIo, steps},
+    dial::{Progress, attempt::Attempt, attempt_error::AttemptError, shared_io::SharedIo, steps},
     mechanism::{Lease, MechanismError, MechanismErrorKind},
     text::Escaped,
 };
@@ -80,11 +80,11 @@ fn has_update_secret(start: &Start) -> bool {
 
 /// Keeps our frame size within what lapin can handle. lapin sends frames of its own minimum size
 /// even if a lower limit was agreed.
-fn fit_for_lapin(mut ours: Tune, brokers: Tune) -> Tune {
+fn fit_for_lapin(mut ours: Tune, theirs: Tune) -> Tune {
     ours = ours.within(Tune::new(0, MAX_FRAME_SIZE, 0));
     ours.frame_max = ours.frame_max.max(FRAME_MIN_SIZE);
-    if (1..FRAME_MIN_SIZE).contains(&brokers.frame_max) {
-        ours.frame_max = brokers.frame_max;
+    if (1..FRAME_MIN_SIZE).contains(&theirs.frame_max) {
+        ours.frame_max = theirs.frame_max;
         tracing::warn!(
             ours.frame_max,
             "lapin cannot keep to the broker's frame size, so a larger message will fail"
@@ -149,18 +149,18 @@ impl fmt::Display for OpenError {
     }
 }
 
-impl Failure for OpenError {
-    fn ours(&self) -> Option<&Error> {
+impl AttemptError for OpenError {
+    fn as_crate_error(&self) -> Option<&Error> {
         let Self::Ours(error) = self else { return None };
         Some(error)
     }
 
-    fn ours_mut(&mut self) -> Option<&mut Error> {
+    fn as_crate_error_mut(&mut self) -> Option<&mut Error> {
         let Self::Ours(error) = self else { return None };
         Some(error)
     }
 
-    fn may_pass(&self) -> bool {
+    fn is_retryable(&self) -> bool {
         match self {
             Self::Ours(error) => error.is_retryable(),
             Self::Lapin { is_transient, .. } => *is_transient,

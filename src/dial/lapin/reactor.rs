@@ -11,7 +11,7 @@ use async_rs::{Runtime, Tokio, traits::Reactor, util::RuntimeParts};
 use futures::{AsyncRead, AsyncWrite, Stream, future::Either};
 use tokio_util::compat::Compat;
 
-use super::link::LapinStream;
+use super::stream::LapinStream;
 use crate::amqp091::HandOver;
 
 pub(super) type Socket = Compat<HandOver<LapinStream>>;

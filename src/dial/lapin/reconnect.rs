@@ -13,9 +13,9 @@ use super::{
 use crate::{
     dial::{
         CancellationToken, Reconnector,
-        reconnect::{BoxError, Connected, successor_of},
+        reconnect::{BoxError, Connected, wait_for_next_secret},
         round::Round,
-        search::Outcome,
+        search::FailureKind,
     },
     mechanism::Lease,
 };
@@ -47,34 +47,35 @@ impl Reconnector {
                 Some(handshake) => handshake,
                 None => Handshake::begin(&dialer, properties.clone())
                     .await
-                    .map_err(|error| (Outcome::Fatal, error))?,
+                    .map_err(|error| (FailureKind::Fatal, error))?,
             };
             let properties = &handshake.properties;
             let attempt = |attempt| open(attempt, properties, None);
-            let opened = match dialer.dial_round(dialer.settings.source(), round, attempt).await {
-                Ok(opened) => opened,
-                Err(failure) => {
-                    *waiting = Some(handshake);
-                    return Err(failure);
-                }
-            };
+            let opened =
+                match dialer.dial_round(dialer.settings.secret_source(), round, attempt).await {
+                    Ok(opened) => opened,
+                    Err(failure) => {
+                        *waiting = Some(handshake);
+                        return Err(failure);
+                    }
+                };
             let watcher = opened.io.watcher();
             // lapin's heartbeat timer runs even while it waits to write.
             let ended = watcher.ended(Duration::MAX).map(BoxError::from).boxed();
-            let outdated = match opened.lease.clone() {
+            let secret_changed = match opened.lease.clone() {
                 Some(lease) if opened.renews => user_changes(lease).boxed(),
-                lease => successor_of(lease).boxed(),
+                lease => wait_for_next_secret(lease).boxed(),
             };
             match handshake.finish(opened).await {
                 Ok(connection) => Ok(Connected {
                     connection,
                     opened: None,
                     ended,
-                    outdated,
+                    secret_changed,
                     closer: Box::new(watcher),
                 }),
                 Err(error) => {
-                    Err((Outcome::Transient, OpenError::Lapin { is_transient: true, error }))
+                    Err((FailureKind::Transient, OpenError::Lapin { is_transient: true, error }))
                 }
             }
         };

@@ -13,9 +13,9 @@ use tokio::sync::oneshot;
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
 use super::{
+    fake_broker::{self, FakeBroker, Greeting},
     open::{OpenError, Opened, open},
     reactor::Socket,
-    stand_in::{self, Greeting, StandIn},
 };
 use crate::{
     amqp091::{FieldTable, HandOver, Tune},
@@ -53,30 +53,30 @@ impl Recovery {
         greeted: oneshot::Sender<Greeting>,
         opened: oneshot::Receiver<Opened>,
     ) -> (Self, ConnectionProperties) {
-        let users = Cell::new(ExponentialBuilder::default());
+        let user_back_off = Cell::new(ExponentialBuilder::default());
         let properties = properties.configure_backoff(|back_off| {
-            users.set(back_off);
+            user_back_off.set(back_off);
             let retries = back_off.build().take(1).count();
             ExponentialBuilder::default().with_min_delay(Duration::ZERO).with_max_times(retries)
         });
         let state = Mutex::new(State::New { greeted, opened });
-        (Self { dialer: dialer.clone(), back_off: users.get(), state }, properties)
+        (Self { dialer: dialer.clone(), back_off: user_back_off.get(), state }, properties)
     }
 
     pub(super) async fn socket(self: Arc<Self>) -> lapin::Result<Socket> {
         let state = mem::replace(&mut *self.state(), State::NotOpened);
         let socket = match state {
             State::New { greeted, opened } => HandOver::spawn(async move |pipe| {
-                let mut lapin = StandIn::new(pipe);
+                let mut lapin = FakeBroker::new(pipe);
                 let greeting = lapin.greet().await?;
                 let properties = greeting.properties.clone();
                 let _ = greeted.send(greeting);
-                let opened = opened.await.map_err(|_| stand_in::broke_off())?;
+                let opened = opened.await.map_err(|_| fake_broker::broke_off())?;
                 *self.state() = State::Opened { properties, tune: opened.tune };
-                lapin.present(opened).await
+                lapin.replay_handshake(opened).await
             }),
             // If we returned an error, lapin would leave its task running. A broken stream ends it.
-            State::NotOpened => HandOver::spawn(|_| async { Err(stand_in::broke_off()) }),
+            State::NotOpened => HandOver::spawn(|_| async { Err(fake_broker::broke_off()) }),
             State::Opened { properties, tune } => {
                 // A task, so that neither a source's panic nor the runtime's end kills lapin's thread.
                 let opened = match tokio::spawn(self.clone().redial(properties, tune)).await {
@@ -86,9 +86,9 @@ impl Recovery {
                     }
                 };
                 HandOver::spawn(async |pipe| {
-                    let mut lapin = StandIn::new(pipe);
+                    let mut lapin = FakeBroker::new(pipe);
                     lapin.greet().await?;
-                    lapin.present(opened).await
+                    lapin.replay_handshake(opened).await
                 })
             }
             State::GivenUp(error) => return Err(error),
@@ -108,7 +108,8 @@ impl Recovery {
         tokio::time::sleep(wait).await;
         let pauses = settings.retries.after_a_loss().pauses().chain(back_off);
         let attempt = |attempt| open(attempt, &properties, Some(tune));
-        let opened = self.dialer.retry(settings.source(), Retry::Always, pauses, attempt).await?;
+        let opened =
+            self.dialer.retry(settings.secret_source(), Retry::Always, pauses, attempt).await?;
         *self.state() = State::Opened { properties, tune: opened.tune };
         Ok(opened)
     }

@@ -123,11 +123,11 @@ impl Renewer {
             bytes = &bytes[..missing.min(bytes.len())];
         }
         let written = ready!(Pin::new(io).poll_write(cx, bytes))?;
-        self.follow(&bytes[..written]);
+        self.track_written(&bytes[..written]);
         Poll::Ready(Ok(written))
     }
 
-    fn follow(&mut self, mut written: &[u8]) {
+    fn track_written(&mut self, mut written: &[u8]) {
         while let Some(&byte) = written.first() {
             if self.unwritten > 0 {
                 let count = self.unwritten.min(written.len());

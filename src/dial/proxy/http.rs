@@ -17,10 +17,10 @@ const MAX_HEADERS: usize = 100;
 pub(super) async fn connect(
     tcp: &mut TcpStream,
     target: &str,
-    login: Option<&(String, Secret)>,
+    credentials: Option<&(String, Secret)>,
 ) -> Result<(), Error> {
     let ask = async {
-        tcp.write_all(request(target, login).as_bytes()).await?;
+        tcp.write_all(request(target, credentials).as_bytes()).await?;
         read_status(tcp).await
     };
     match ask.await.map_err(|cause| Error::transport(Step::Proxy, false, cause))? {
@@ -29,11 +29,11 @@ pub(super) async fn connect(
     }
 }
 
-fn request(target: &str, login: Option<&(String, Secret)>) -> Secret {
+fn request(target: &str, credentials: Option<&(String, Secret)>) -> Secret {
     let head = format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n");
-    let Some((user, password)) = login else { return (head + "\r\n").into() };
-    let login = Zeroizing::new([user.as_bytes(), b":", password.as_bytes()].concat());
-    let encoded = Zeroizing::new(BASE64_STANDARD.encode(&login));
+    let Some((user, password)) = credentials else { return (head + "\r\n").into() };
+    let credentials = Zeroizing::new([user.as_bytes(), b":", password.as_bytes()].concat());
+    let encoded = Zeroizing::new(BASE64_STANDARD.encode(&credentials));
     [&head, "Proxy-Authorization: Basic ", &encoded, "\r\n\r\n"].concat().into()
 }
 

@@ -28,7 +28,7 @@ pub struct Proxy {
     socks: bool,
     pub(super) host: String,
     pub(super) port: u16,
-    login: Option<(String, Secret)>,
+    credentials: Option<(String, Secret)>,
     /// The entries of `no_proxy`, in lower case.
     exceptions: Vec<String>,
 }
@@ -43,11 +43,11 @@ impl Proxy {
     ) -> Result<(), Error> {
         // It goes into a request, and may not have come through the parser of addresses.
         let host = authority::host(host).map_err(|reason| Error::invalid("address", reason))?;
-        let login = self.login.as_ref();
+        let credentials = self.credentials.as_ref();
         if self.socks {
-            return socks::connect(tcp, &host, port, login).await;
+            return socks::connect(tcp, &host, port, credentials).await;
         }
-        http::connect(tcp, &authority::join(&host, port), login).await
+        http::connect(tcp, &authority::join(&host, port), credentials).await
     }
 
     fn parse(text: &str) -> Result<Self, String> {
@@ -62,11 +62,11 @@ impl Proxy {
         if rest.contains(['/', '?', '#']) {
             return Err(if rest.contains('@') { STRAY_AT } else { "it has a path or query" }.into());
         }
-        let (user, password, place) = authority::split_login(rest)?;
-        let (host, port) = authority::host_and_port(place, default_port)?;
-        let has_login = !user.is_empty() || password.is_some();
-        let login = has_login.then(|| (user, password.unwrap_or_default()));
-        Ok(Self { socks, host, port, login, exceptions: Vec::new() })
+        let (user, password, host_port) = authority::split_userinfo(rest)?;
+        let (host, port) = authority::host_and_port(host_port, default_port)?;
+        let has_credentials = !user.is_empty() || password.is_some();
+        let credentials = has_credentials.then(|| (user, password.unwrap_or_default()));
+        Ok(Self { socks, host, port, credentials, exceptions: Vec::new() })
     }
 }
 

@@ -11,9 +11,9 @@ pub(super) async fn connect(
     tcp: &mut TcpStream,
     host: &str,
     port: u16,
-    login: Option<&(String, Secret)>,
+    credentials: Option<&(String, Secret)>,
 ) -> Result<(), Error> {
-    let result = match login {
+    let result = match credentials {
         Some((user, password)) => {
             let not_text = || Error::invalid("proxy", "the password is not UTF-8");
             let password = password.to_str().ok_or_else(not_text)?;

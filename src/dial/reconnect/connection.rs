@@ -5,7 +5,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     BoxError, Reconnector,
-    driver::{Connected, successor_of},
+    driver::{Connected, wait_for_next_secret},
 };
 use crate::{
     connection::{Connection, ConnectionError, ConnectionOptions},
@@ -32,7 +32,8 @@ impl Reconnector {
         E: Into<BoxError>,
     {
         let (dialer, attempt) = (self.dialer.clone(), |attempt| dial(attempt, options()));
-        self.run(|round| dialer.dial_round(dialer.settings.source(), round, attempt), work).await
+        self.run(|round| dialer.dial_round(dialer.settings.secret_source(), round, attempt), work)
+            .await
     }
 }
 
@@ -48,7 +49,8 @@ async fn dial(
     Ok(Connected {
         opened: None,
         ended: ended.boxed(),
-        outdated: successor_of(lease.filter(|_| connection.login_expiry().is_some())).boxed(),
+        secret_changed: wait_for_next_secret(lease.filter(|_| connection.login_expiry().is_some()))
+            .boxed(),
         // A second handle. Dropping either one closes the connection.
         closer: Box::new(Connection(connection.0.clone())),
         connection,

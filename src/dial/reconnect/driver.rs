@@ -18,7 +18,7 @@ use super::{
     machine::{Action, Machine},
 };
 use crate::{
-    dial::{failure::Failure, round::Round, search::Outcome},
+    dial::{attempt_error::AttemptError, round::Round, search::FailureKind},
     mechanism::Lease,
     text::Escaped,
 };
@@ -34,13 +34,13 @@ pub(in crate::dial) struct Connected<C> {
     /// Says why the connection has ended.
     pub(in crate::dial) ended: BoxFuture<'static, BoxError>,
     /// Resolves when the source has a new secret that only a new connection can use.
-    pub(in crate::dial) outdated: BoxFuture<'static, ()>,
+    pub(in crate::dial) secret_changed: BoxFuture<'static, ()>,
     /// Closes the connection when it is dropped, whoever holds `connection`.
     pub(in crate::dial) closer: Box<dyn Send>,
 }
 
 /// The `outdated` of a connection that cannot renew its secret. `lease` is the secret that logged in.
-pub(in crate::dial) async fn successor_of(lease: Option<Lease>) {
+pub(in crate::dial) async fn wait_for_next_secret(lease: Option<Lease>) {
     match lease {
         Some(lease) => drop(lease.successor().await),
         None => pending().await,
@@ -53,7 +53,7 @@ struct Run<W> {
     finish: CancellationToken,
     opened: Fuse<BoxFuture<'static, ()>>,
     ended: Fuse<BoxFuture<'static, BoxError>>,
-    outdated: Fuse<BoxFuture<'static, ()>>,
+    secret_changed: Fuse<BoxFuture<'static, ()>>,
     _cancels_finish: DropGuard,
     _closer: Box<dyn Send>,
 }
@@ -64,19 +64,19 @@ enum Event<D> {
     Opened,
     StreamEnded(BoxError),
     WorkReturned(Result<(), BoxError>),
-    Outdated,
+    SecretChanged,
     TimeIsUp,
 }
 
 impl<W: Future<Output = Result<(), E>>, E: Into<BoxError>> Run<W> {
     fn start<C>(connected: Connected<C>, work: impl FnOnce(C, CancellationToken) -> W) -> Self {
-        let (Connected { connection, opened, ended, outdated, closer }, finish) =
+        let (Connected { connection, opened, ended, secret_changed, closer }, finish) =
             (connected, CancellationToken::new());
         Self {
             work: Box::pin(work(connection, finish.clone()).fuse()),
             opened: opened.map_or(Fuse::terminated(), FutureExt::fuse),
             ended: ended.fuse(),
-            outdated: outdated.fuse(),
+            secret_changed: secret_changed.fuse(),
             _cancels_finish: finish.clone().drop_guard(),
             finish,
             _closer: closer,
@@ -94,7 +94,7 @@ impl<W: Future<Output = Result<(), E>>, E: Into<BoxError>> Run<W> {
         if self.opened.poll_unpin(cx).is_ready() {
             return Poll::Ready(Event::Opened);
         }
-        self.outdated.poll_unpin(cx).map(|()| Event::Outdated)
+        self.secret_changed.poll_unpin(cx).map(|()| Event::SecretChanged)
     }
 }
 
@@ -106,8 +106,8 @@ impl Reconnector {
         mut work: impl FnMut(C, CancellationToken) -> W,
     ) -> Result<(), DialError>
     where
-        D: Future<Output = Result<Connected<C>, (Outcome, DialError)>>,
-        DialError: Failure,
+        D: Future<Output = Result<Connected<C>, (FailureKind, DialError)>>,
+        DialError: AttemptError,
         W: Future<Output = Result<(), WorkError>>,
         WorkError: Into<BoxError>,
     {
@@ -172,8 +172,8 @@ impl Reconnector {
                     next = Some(connected);
                 }
                 Event::Opened => status.set_connected(machine.is_connected()),
-                Event::Dialled(Err((outcome, error))) => {
-                    if !machine.on_dial_failed(outcome, error.may_pass(), now) {
+                Event::Dialled(Err((kind, error))) => {
+                    if !machine.on_dial_failed(kind, error.is_retryable(), now) {
                         status.set_error(error.to_string().into());
                         return Err(error);
                     }
@@ -189,9 +189,9 @@ impl Reconnector {
                     (Ok(()), true) => report("the work will run again", RETURNED_UNASKED.into()),
                     (Ok(()), false) => {}
                 },
-                Event::Outdated => {
+                Event::SecretChanged => {
                     tracing::info!("there is a new secret, so a new connection will take over");
-                    machine.on_outdated(now);
+                    machine.on_secret_changed(now);
                 }
                 Event::TimeIsUp => {}
             }

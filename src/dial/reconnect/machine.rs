@@ -22,7 +22,7 @@ use crate::{
     dial::{
         back_off::BackOff,
         round::{FirstHost, Round},
-        search::{Outcome, Retry},
+        search::{FailureKind, Retry},
     },
     mechanism::resend_delay,
 };
@@ -140,20 +140,20 @@ impl Machine {
     /// Schedules the next dial. Returns `false` if the loop must return the error instead.
     pub(super) fn on_dial_failed(
         &mut self,
-        outcome: Outcome,
+        kind: FailureKind,
         is_retryable: bool,
         now: Instant,
     ) -> bool {
-        if outcome == Outcome::NoSecret {
+        if kind == FailureKind::NoSecret {
             let pause = self.back_off.delay(self.empty_fetches).min(LONGEST_WAIT_FOR_SOURCE);
             self.empty_fetches = self.empty_fetches.saturating_add(1);
             self.dial_after(pause, now);
         } else {
             let mut pause = self.next_pause();
-            if outcome.is_about_login() {
+            if kind.is_about_credentials() {
                 self.first_host = FirstHost::AfterLast;
             }
-            if outcome == Outcome::PasswordRefused {
+            if kind == FailureKind::PasswordRefused {
                 self.password_refusals = self.password_refusals.saturating_add(1);
                 pause = pause.max(resend_delay(self.password_refusals));
             }
@@ -164,7 +164,7 @@ impl Machine {
     }
 
     /// The source has a new secret, and the current connection cannot take it.
-    pub(super) fn on_outdated(&mut self, now: Instant) {
+    pub(super) fn on_secret_changed(&mut self, now: Instant) {
         if self.dial == Dial::NotNeeded && !self.is_stopping {
             self.reset_back_off_if_stable(now);
             (self.dial, self.first_host) = (Dial::At(now), FirstHost::Last);

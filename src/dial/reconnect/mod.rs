@@ -20,7 +20,7 @@ mod status;
 mod stream;
 
 #[cfg(feature = "lapin")]
-pub(super) use driver::{Connected, successor_of};
+pub(super) use driver::{Connected, wait_for_next_secret};
 pub use status::Status;
 pub use stream::WatchedStream;
 

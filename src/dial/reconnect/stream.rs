@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     BoxError, Reconnector,
-    driver::{Connected, successor_of},
+    driver::{Connected, wait_for_next_secret},
 };
 use crate::{
     Error, Negotiated,
@@ -44,7 +44,8 @@ impl Reconnector {
         E: Into<BoxError>,
     {
         let dialer = self.dialer.clone();
-        self.run(|round| dialer.dial_round(dialer.settings.source(), round, dial), work).await
+        self.run(|round| dialer.dial_round(dialer.settings.secret_source(), round, dial), work)
+            .await
     }
 }
 
@@ -59,7 +60,8 @@ async fn dial(attempt: Attempt) -> Result<Connected<WatchedStream>, Error> {
     Ok(Connected {
         opened: Some(watcher.opened().boxed()),
         ended: watcher.ended(stall_limit).map(BoxError::from).boxed(),
-        outdated: successor_of(lease.filter(|_| negotiated.expiry().is_some())).boxed(),
+        secret_changed: wait_for_next_secret(lease.filter(|_| negotiated.expiry().is_some()))
+            .boxed(),
         closer: Box::new(watcher),
         connection: WatchedStream { io, negotiated, url },
     })

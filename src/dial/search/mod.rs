@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::time::{AttemptDeadlines, share};
+use super::deadlines::{AttemptDeadlines, share};
 use crate::deadline::Deadline;
 
 #[cfg(test)]
@@ -19,7 +19,7 @@ pub(super) mod simulation;
 
 /// How an attempt, or a whole round, failed.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Outcome {
+pub(super) enum FailureKind {
     /// This host has a fault that may go away.
     Transient,
     /// This host has a fault that will stay until something is changed.
@@ -35,9 +35,9 @@ pub(super) enum Outcome {
     NoSecret,
 }
 
-impl Outcome {
+impl FailureKind {
     /// Whether our credentials were at fault, so that no further host was tried with them.
-    pub(super) fn is_about_login(self) -> bool {
+    pub(super) fn is_about_credentials(self) -> bool {
         matches!(self, Self::Fatal | Self::PasswordRefused | Self::SecretRefused)
     }
 }
@@ -52,12 +52,12 @@ pub(super) enum Retry {
 }
 
 impl Retry {
-    pub(super) fn follows(self, outcome: Outcome) -> bool {
-        use Outcome::{NoSecret, SecretRefused, Transient};
+    pub(super) fn follows(self, kind: FailureKind) -> bool {
+        use FailureKind::{NoSecret, SecretRefused, Transient};
 
         match self {
             Self::Never => false,
-            Self::IfTransient => matches!(outcome, Transient | SecretRefused | NoSecret),
+            Self::IfTransient => matches!(kind, Transient | SecretRefused | NoSecret),
             Self::Always => true,
         }
     }
@@ -69,7 +69,7 @@ pub(super) enum Next {
     /// Ask the source for another secret, and begin again with the first host.
     NewSecret,
     /// The round is over, with this outcome.
-    End(Outcome),
+    End(FailureKind),
 }
 
 pub(super) struct Search {
@@ -106,33 +106,42 @@ impl Search {
     }
 
     /// The time for the host to try now. `cap` is the time-out in that host's address.
-    pub(super) fn allowance(&self, cap: Option<Duration>, now: Instant) -> AttemptDeadlines {
+    pub(super) fn attempt_deadlines(
+        &self,
+        cap: Option<Duration>,
+        now: Instant,
+    ) -> AttemptDeadlines {
         AttemptDeadlines {
             share: share(self.deadline, self.hosts - self.tried, cap.unwrap_or(Duration::MAX), now),
             end: self.is_last_round.then_some(self.deadline),
         }
     }
 
-    pub(super) fn failed(&mut self, outcome: Outcome, had: AttemptDeadlines, now: Instant) -> Next {
+    pub(super) fn failed(
+        &mut self,
+        kind: FailureKind,
+        had: AttemptDeadlines,
+        now: Instant,
+    ) -> Next {
         self.tried += 1;
-        self.any_was_transient |= outcome == Outcome::Transient;
-        match outcome {
-            Outcome::Transient | Outcome::Permanent if self.tried < self.hosts => {
+        self.any_was_transient |= kind == FailureKind::Transient;
+        match kind {
+            FailureKind::Transient | FailureKind::Permanent if self.tried < self.hosts => {
                 if !self.is_last_round {
                     // What this host took beyond its share is not taken from the other hosts.
                     self.deadline.postpone(now.saturating_duration_since(had.share.at()));
                 }
                 Next::Host
             }
-            Outcome::Permanent if self.any_was_transient => Next::End(Outcome::Transient),
-            Outcome::SecretRefused if !self.has_asked_again => {
+            FailureKind::Permanent if self.any_was_transient => Next::End(FailureKind::Transient),
+            FailureKind::SecretRefused if !self.has_asked_again => {
                 (self.tried, self.any_was_transient, self.has_asked_again) = (0, false, true);
                 if !self.is_last_round {
                     self.deadline = Deadline::starting(now, self.deadline.limit());
                 }
                 Next::NewSecret
             }
-            outcome => Next::End(outcome),
+            kind => Next::End(kind),
         }
     }
 }

@@ -20,10 +20,10 @@ use crate::{
         Dialer,
         attempt::{Attempt, PathInfo},
         credentials,
-        time::VERDICT,
+        deadlines::MIN_OUTCOME_WAIT,
     },
-    dice::Dice,
     mechanism::{Identity, MechanismError, MechanismErrorKind, PlainServer},
+    seeded_rng::SeededRng,
 };
 
 pub(in crate::dial) const SECOND: Duration = Duration::from_secs(1);
@@ -35,11 +35,11 @@ pub(in crate::dial) const TICK: Duration = Duration::from_millis(2);
 pub(in crate::dial) enum Host {
     Down,
     Silent,
-    Answers { offer: Duration, after: Duration, verdict: Verdict },
+    Answers { offer: Duration, after: Duration, answer: Answer },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(in crate::dial) enum Verdict {
+pub(in crate::dial) enum Answer {
     Yes,
     No,
     Busy,
@@ -50,24 +50,24 @@ pub(in crate::dial) enum Verdict {
 pub(in crate::dial) async fn log_in(
     attempt: &Attempt,
     host: Host,
-    judge: impl Fn(&Secret) -> Option<Verdict> + Send + Sync + 'static,
+    judge: impl Fn(&Secret) -> Option<Answer> + Send + Sync + 'static,
 ) -> Result<(), Error> {
-    let route = PathInfo { is_local: true, with_certificate: None };
+    let path_info = PathInfo { is_local: true, with_certificate: None };
     let connector =
-        attempt.configure_connector(credentials::connector(&attempt.plan, false)?, route);
+        attempt.configure_connector(credentials::connector(&attempt.plan, false)?, path_info);
     let (near, far) = duplex(4096);
     let server = async {
-        let Host::Answers { offer, after, verdict } = host else { return pending().await };
+        let Host::Answers { offer, after, answer } = host else { return pending().await };
         sleep(offer).await;
         let check = move |login: crate::mechanism::Credentials| {
-            let verdict = judge(login.secret()).unwrap_or(verdict);
+            let answer = judge(login.secret()).unwrap_or(answer);
             async move {
                 sleep(after).await;
-                match verdict {
-                    Verdict::Yes => Ok(Identity::new("wren")),
-                    Verdict::No => Err(MechanismError::wrong_credentials()),
-                    Verdict::Busy => Err(MechanismError::new(MechanismErrorKind::Transient, "")),
-                    Verdict::Never => pending().await,
+                match answer {
+                    Answer::Yes => Ok(Identity::new("wren")),
+                    Answer::No => Err(MechanismError::wrong_credentials()),
+                    Answer::Busy => Err(MechanismError::new(MechanismErrorKind::Transient, "")),
+                    Answer::Never => pending().await,
                 }
             }
         };
@@ -83,11 +83,11 @@ pub(in crate::dial) async fn log_in(
     }
 }
 
-fn any_host(dice: &Dice) -> Host {
-    let verdict = dice.pick(&[Verdict::Yes, Verdict::No, Verdict::Busy, Verdict::Never]);
-    let (offer, after) = (dice.millis(&[1, 1, 4000]), dice.millis(&[1, 4990]));
-    let answers = Host::Answers { offer, after, verdict };
-    dice.pick(&[Host::Down, Host::Silent, Host::Silent, answers, answers, answers])
+fn any_host(rng: &SeededRng) -> Host {
+    let answer = rng.pick(&[Answer::Yes, Answer::No, Answer::Busy, Answer::Never]);
+    let (offer, after) = (rng.millis(&[1, 1, 4000]), rng.millis(&[1, 4990]));
+    let answers = Host::Answers { offer, after, answer };
+    rng.pick(&[Host::Down, Host::Silent, Host::Silent, answers, answers, answers])
 }
 
 #[derive(Debug)]
@@ -103,14 +103,14 @@ struct Seen {
 async fn the_search_keeps_its_invariants() {
     let (mut refusals, mut overtimes, mut logins) = (0, 0, 0);
     for seed in 0..3000 {
-        let dice = Dice(Cell::new(seed));
-        let hosts: Vec<_> = (0..=dice.below(4)).map(|_| any_host(&dice)).collect();
-        let (limit, retries) = (dice.pick(&[1, 4, 9, 30]) * SECOND, dice.pick(&[0, 0, 2]));
-        let places: Vec<_> = (1..=hosts.len()).map(|port| format!("h:{port}")).collect();
-        let query = dice.pick(&["", "?connection_timeout=700"]);
-        let url = format!("amqp://wren:pear@{}{query}", places.join(","));
+        let rng = SeededRng(Cell::new(seed));
+        let hosts: Vec<_> = (0..=rng.below(4)).map(|_| any_host(&rng)).collect();
+        let (limit, retries) = (rng.pick(&[1, 4, 9, 30]) * SECOND, rng.pick(&[0, 0, 2]));
+        let host_ports: Vec<_> = (1..=hosts.len()).map(|port| format!("h:{port}")).collect();
+        let query = rng.pick(&["", "?connection_timeout=700"]);
+        let url = format!("amqp://wren:pear@{}{query}", host_ports.join(","));
         let dialer = Dialer::new(url.parse().unwrap()).timeout(limit).retries(retries);
-        let patience = if dice.one_in(5) { dice.millis(&[9000]) } else { HOUR };
+        let max_wait = if rng.one_in(5) { rng.millis(&[9000]) } else { HOUR };
 
         let (seen, start) = (RefCell::new(Vec::<Seen>::new()), Instant::now());
         let call = dialer.retry_with_secret(async |attempt: Attempt| {
@@ -126,7 +126,7 @@ async fn the_search_keeps_its_invariants() {
             seen.borrow_mut().last_mut().unwrap().ended = Some(Instant::now());
             result
         });
-        let result = timeout(patience, call).await;
+        let result = timeout(max_wait, call).await;
         let (seen, took) = (seen.take(), start.elapsed());
         let case = format!("seed {seed}: {hosts:?} in {limit:?}{query} gave {result:?}");
 
@@ -135,13 +135,13 @@ async fn the_search_keeps_its_invariants() {
             let is_last = n + 1 == seen.len();
             let spent = one.ended.map(|ended| ended - one.began).unwrap_or_default();
             match (hosts[one.index], *one.sent.lock().unwrap()) {
-                (Host::Answers { verdict: Verdict::No, .. }, Some(_)) => {
+                (Host::Answers { answer: Answer::No, .. }, Some(_)) => {
                     assert!(is_last, "a refused secret is sent again, {case}");
                     refusals += 1;
                 }
-                (Host::Answers { verdict: Verdict::Never, .. }, Some(sent)) if !is_last => {
+                (Host::Answers { answer: Answer::Never, .. }, Some(sent)) if !is_last => {
                     assert!(
-                        one.ended.unwrap() + TICK >= sent + VERDICT,
+                        one.ended.unwrap() + TICK >= sent + MIN_OUTCOME_WAIT,
                         "a verdict is cut, {case}"
                     );
                     overtimes += 1;
@@ -154,7 +154,7 @@ async fn the_search_keeps_its_invariants() {
             }
         }
         let answering = hosts.iter().find(|host| !matches!(host, Host::Down | Host::Silent));
-        if let (Some(Host::Answers { offer, after, verdict: Verdict::Yes }), Ok(result)) =
+        if let (Some(Host::Answers { offer, after, answer: Answer::Yes }), Ok(result)) =
             (answering, &result)
             && *offer + *after < TICK
         {

@@ -15,27 +15,27 @@ pub(in crate::dial) const STRAY_AT: &str =
     "`/`, `?` or `#` comes before an `@`: percent-encode them as %2F, %3F, %23 and %40";
 
 /// The user, the password, and what follows them.
-pub(in crate::dial) fn split_login(
+pub(in crate::dial) fn split_userinfo(
     authority: &str,
 ) -> Result<(String, Option<Secret>, &str), Reason> {
-    let (login, place) = authority.rsplit_once('@').unwrap_or(("", authority));
-    if seems_a_list(login) {
+    let (userinfo, host_port) = authority.rsplit_once('@').unwrap_or(("", authority));
+    if seems_a_list(userinfo) {
         return Err("it seems to hold two logins: write failover:(amqp://u:p@a,amqp://u:p@b), or \
                     percent-encode `@` and `,` in the password as %40 and %2C"
             .into());
     }
-    let (user, password) = match login.split_once(':') {
+    let (user, password) = match userinfo.split_once(':') {
         Some((user, password)) => (user, Some(decode_secret(password))),
-        None => (login, None),
+        None => (userinfo, None),
     };
-    Ok((decode(user, "the user name")?, password, place))
+    Ok((decode(user, "the user name")?, password, host_port))
 }
 
 /// Whether what stands before the last `@` reads as a host, a separator and another login.
-fn seems_a_list(login: &str) -> bool {
+fn seems_a_list(userinfo: &str) -> bool {
     const SEPARATORS: [char; 3] = [',', ';', ' '];
 
-    let (user, password) = login.split_once(':').unwrap_or((login, ""));
+    let (user, password) = userinfo.split_once(':').unwrap_or((userinfo, ""));
     let has_host =
         |part: &str| part.split_once('@').is_some_and(|(_, rest)| rest.contains(SEPARATORS));
     let after_port = password.trim_start_matches(|c: char| c.is_ascii_digit());
@@ -45,18 +45,21 @@ fn seems_a_list(login: &str) -> bool {
     has_host(user) || has_host(password) || has_port
 }
 
-pub(in crate::dial) fn host_and_port(place: &str, default: u16) -> Result<(String, u16), Reason> {
-    let name_ends = match place.find(']') {
+pub(in crate::dial) fn host_and_port(
+    host_port: &str,
+    default: u16,
+) -> Result<(String, u16), Reason> {
+    let name_ends = match host_port.find(']') {
         Some(bracket) => bracket + 1,
-        None if place.starts_with('[') => place.len(),
-        None => place.find(':').unwrap_or(place.len()),
+        None if host_port.starts_with('[') => host_port.len(),
+        None => host_port.find(':').unwrap_or(host_port.len()),
     };
-    let (name, port) = place.split_at(name_ends);
+    let (name, port) = host_port.split_at(name_ends);
     let digits = port.strip_prefix(':').filter(|port| port.bytes().all(|b| b.is_ascii_digit()));
     let port = match digits.map(str::parse) {
         _ if matches!(port, "" | ":") => default,
         Some(Ok(port @ 1..)) => port,
-        _ if seems_ipv6(place) => {
+        _ if seems_ipv6(host_port) => {
             return Err("an IPv6 address needs brackets, as in [::1]".into());
         }
         _ => return Err("the port is not a number from 1 to 65535".into()),
@@ -65,8 +68,8 @@ pub(in crate::dial) fn host_and_port(place: &str, default: u16) -> Result<(Strin
 }
 
 /// Whether `place` reads as an IPv6 address without brackets, perhaps with a zone or a port.
-fn seems_ipv6(place: &str) -> bool {
-    let address = place.split('%').next().unwrap_or(place);
+fn seems_ipv6(host_port: &str) -> bool {
+    let address = host_port.split('%').next().unwrap_or(host_port);
     let without_port = address.rsplit_once(':').map_or(address, |(address, _)| address);
     [address, without_port].iter().any(|it| it.parse::<Ipv6Addr>().is_ok())
 }

@@ -25,7 +25,7 @@ pub(super) fn parse(text: &str) -> Result<Host, Reason> {
     let (mut host, mut endpoint) =
         (Host { tls: true, password_is_a_key: true, ..Host::default() }, None);
     for part in &parts {
-        if runs_on(part) {
+        if contains_next_part(part) {
             return Err(part.refuse("runs into another: put `;` between the parts"));
         }
         match &*part.key {
@@ -49,12 +49,12 @@ pub(super) fn parse(text: &str) -> Result<Host, Reason> {
         return Err("SharedAccessKey needs SharedAccessKeyName".into());
     }
     (host.name, host.port) =
-        place(endpoint.ok_or("the connection string has no Endpoint")?, &host)?;
+        host_port(endpoint.ok_or("the connection string has no Endpoint")?, &host)?;
     Ok(host)
 }
 
 /// Whether a wrong separator has made the next part, perhaps the key, a piece of this one's value.
-fn runs_on(part: &Parameter) -> bool {
+fn contains_next_part(part: &Parameter) -> bool {
     let value = part.value.as_bytes();
     let has =
         |word: &str| value.windows(word.len()).any(|it| it.eq_ignore_ascii_case(word.as_bytes()));
@@ -73,12 +73,12 @@ fn runs_on(part: &Parameter) -> bool {
     }
 }
 
-fn place(endpoint: &str, host: &Host) -> Result<(String, u16), Reason> {
+fn host_port(endpoint: &str, host: &Host) -> Result<(String, u16), Reason> {
     let mut schemes = ["sb://", "amqps://"].into_iter();
-    let place = schemes.find_map(|scheme| strip_prefix_in_any_case(endpoint, scheme));
-    let place = place.ok_or("the scheme of Endpoint is not sb://")?.trim_end_matches('/');
-    if place.contains(['/', '?', '@']) {
+    let host_port = schemes.find_map(|scheme| strip_prefix_in_any_case(endpoint, scheme));
+    let host_port = host_port.ok_or("the scheme of Endpoint is not sb://")?.trim_end_matches('/');
+    if host_port.contains(['/', '?', '@']) {
         return Err("Endpoint has more than a host and a port: an entity goes in EntityPath".into());
     }
-    authority::host_and_port(place, host.default_port())
+    authority::host_and_port(host_port, host.default_port())
 }

@@ -17,7 +17,7 @@ pub(super) fn apply<'a>(
             || tls(host, parameter)?
             || socket(host, parameter)?
             || layer_above(host, parameter)?;
-        if !known && parameter.follows_password && !reads_as_a_name(&parameter.key) {
+        if !known && parameter.follows_password && !resembles_known_name(&parameter.key) {
             return Err("a parameter after the password is unknown: percent-encode `&` in a \
                         password as %26"
                 .into());
@@ -45,7 +45,7 @@ pub(super) fn apply<'a>(
 }
 
 /// Whether it has five letters in a row of the words that parameters are made of.
-fn reads_as_a_name(key: &str) -> bool {
+fn resembles_known_name(key: &str) -> bool {
     const WORDS: &str = "heartbeat connection_timeout channel_max frame_max auth_mechanism verify \
                          cacertfile keyfile server_name allow_cleartext transport. failover. amqp. \
                          jms.username reconnect randomize";
@@ -103,7 +103,8 @@ fn login(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
 }
 
 fn tls(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
-    let insist = |verifies| if verifies { Ok(()) } else { Err(parameter.refuse(NO_VERIFICATION)) };
+    let require_verification =
+        |verifies| if verifies { Ok(()) } else { Err(parameter.refuse(NO_VERIFICATION)) };
     match &*parameter.key {
         // RabbitMQ's name, Qpid JMS's, and Artemis's.
         "cacertfile" | "transport.truststorelocation" | "truststorepath" => {
@@ -127,13 +128,15 @@ fn tls(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
         "transport.storetype" | "transport.keystoretype" | "transport.truststoretype" => {}
         "server_name_indication" => {
             // In Erlang, that switches off the check of the name too.
-            insist(parameter.text()? != "disable")?;
+            require_verification(parameter.text()? != "disable")?;
             let name = authority::host(parameter.text()?);
             host.tls_name = Some(name.map_err(|_| parameter.refuse("is not a host name"))?);
         }
-        "verify" => insist(matches!(parameter.text()?, "verify_peer" | "peer" | "true"))?,
-        "transport.verifyhost" => insist(parameter.flag()?)?,
-        "transport.trustall" => insist(!parameter.flag()?)?,
+        "verify" => {
+            require_verification(matches!(parameter.text()?, "verify_peer" | "peer" | "true"))?
+        }
+        "transport.verifyhost" => require_verification(parameter.flag()?)?,
+        "transport.trustall" => require_verification(!parameter.flag()?)?,
         "transport.keyalias" => {
             return Err(
                 parameter.refuse("is not supported: export that one key into a store of its own")

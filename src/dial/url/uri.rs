@@ -26,7 +26,7 @@ pub(super) fn parse(text: &str, shared: &[Parameter]) -> Result<Vec<Host>, Reaso
         return Err("the path has a line break or another control character".into());
     }
 
-    let (user, password, places) = authority::split_login(authority)?;
+    let (user, password, host_ports) = authority::split_userinfo(authority)?;
     let mut host = Host { tls, user, password, ..Host::default() };
     if websocket {
         host.websocket_path = Some(if path.is_empty() { "/" } else { path }.into());
@@ -39,12 +39,12 @@ pub(super) fn parse(text: &str, shared: &[Parameter]) -> Result<Vec<Host>, Reaso
     let inherited = shared.iter().filter(|shared| own.iter().all(|own| own.key != shared.key));
     parameters::apply(&mut host, own.iter().chain(inherited))?;
 
-    let at = |place: &str| {
-        let (name, port) = authority::host_and_port(place.trim(), host.default_port())?;
+    let at = |host_port: &str| {
+        let (name, port) = authority::host_and_port(host_port.trim(), host.default_port())?;
         Ok(Host { name, port, ..host.clone() })
     };
     // One more than the limit, which the caller checks.
-    places.split(',').take(MAX_HOSTS + 1).map(at).collect()
+    host_ports.split(',').take(MAX_HOSTS + 1).map(at).collect()
 }
 
 /// Whether a scheme means TLS, and whether WebSocket.

@@ -9,7 +9,7 @@ use crate::{
     mechanism::{
         Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
         MechanismError, Properties, ServerExchange, ServerMechanism,
-        callback::{self, Check},
+        callback::{self, CredentialCheck},
     },
 };
 
@@ -58,7 +58,7 @@ impl ClientMechanism for AmqPlain {
 
 /// Serves AMQPLAIN.
 #[derive(Clone, Debug)]
-pub struct AmqPlainServer(Check);
+pub struct AmqPlainServer(CredentialCheck);
 
 impl AmqPlainServer {
     /// Lets in whom `check` names, as [`PlainServer::new`](super::PlainServer::new) does.
@@ -66,7 +66,7 @@ impl AmqPlainServer {
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
     {
-        Self(Check::new(check))
+        Self(CredentialCheck::new(check))
     }
 }
 
@@ -76,7 +76,7 @@ impl ServerMechanism for AmqPlainServer {
     }
 
     fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
-        parse(message).map(|(user, _)| callback::claimed(user))
+        parse(message).map(|(user, _)| callback::lossy_name(user))
     }
 
     fn authenticate<'a>(
@@ -88,9 +88,9 @@ impl ServerMechanism for AmqPlainServer {
             let (user, password) = parse(table.as_bytes()).ok_or(MechanismError::malformed(
                 "the message is not a field table with one LOGIN and one PASSWORD string",
             ))?;
-            let verdict = self.0.verify(user, password, client.context())?;
+            let checking = self.0.verify(user, password, client.context())?;
             drop(table);
-            Ok(verdict.await?.into())
+            Ok(checking.await?.into())
         })
     }
 

@@ -46,7 +46,7 @@ impl ClientMechanism for Anonymous {
         &'a self,
         mut server: ClientExchange<'a>,
     ) -> BoxFuture<'a, Result<(), MechanismError>> {
-        Box::pin(async move { server.announce(self.trace.as_bytes()).await })
+        Box::pin(async move { server.send_non_secret(self.trace.as_bytes()).await })
     }
 }
 

@@ -6,7 +6,7 @@ use crate::{
     mechanism::{
         Accepted, ClientExchange, MechanismError, MechanismErrorKind, Properties, Reply,
         ServerExchange,
-        callback::{Check, SecretOrCallback},
+        callback::{CredentialCheck, SecretOrCallback},
     },
 };
 
@@ -81,7 +81,7 @@ pub(super) fn value<'a>(pairs: &'a str, key: &str) -> Result<Option<&'a str>, Me
 /// beside a name, and sends `failure` if it is refused.
 pub(super) async fn verify(
     mut client: ServerExchange<'_>,
-    check: &Check,
+    check: &CredentialCheck,
     parse: impl Fn(&[u8]) -> Result<(String, &str), MechanismError>,
     failure: &'static [u8],
 ) -> Result<Accepted, MechanismError> {

@@ -90,7 +90,7 @@ impl ServerMechanism for CramMd5Server {
     }
 
     fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
-        parse(message).ok().map(|(user, _)| callback::claimed(user.as_bytes()))
+        parse(message).ok().map(|(user, _)| callback::lossy_name(user.as_bytes()))
     }
 
     fn authenticate<'a>(

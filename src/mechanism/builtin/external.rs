@@ -42,7 +42,7 @@ impl ClientMechanism for External {
     }
 
     fn check(&self, _: &Context) -> Result<(), MechanismError> {
-        callback::free_of_nul(self.authzid.as_bytes())
+        callback::reject_nul(self.authzid.as_bytes())
     }
 
     fn authenticate<'a>(
@@ -50,7 +50,7 @@ impl ClientMechanism for External {
         mut server: ClientExchange<'a>,
     ) -> BoxFuture<'a, Result<(), MechanismError>> {
         // Empty, not absent: RabbitMQ hangs up on an absent response.
-        Box::pin(async move { server.announce(self.authzid.as_bytes()).await })
+        Box::pin(async move { server.send_non_secret(self.authzid.as_bytes()).await })
     }
 }
 
@@ -112,7 +112,7 @@ impl ServerMechanism for ExternalServer {
                 (None, Some(name)) => Identity::new(name),
                 (None, None) => return Err(MechanismError::refused("no external identity")),
             };
-            let identity = identity.ending_by(client.context().certificate_end());
+            let identity = identity.expiring_by(client.context().certificate_expiry());
             Ok(identity.acting_as(authzid, external.unwrap_or_default()).into())
         })
     }

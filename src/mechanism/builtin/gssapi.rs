@@ -38,7 +38,7 @@ const ANONYMOUS: &str = "WELLKNOWN/ANONYMOUS@";
 
 /// The minor codes of failures that pass by themselves. Any other is permanent, since each retry
 /// with a wrong key counts towards a lock-out.
-const PASSING: [i32; 7] = [
+const TRANSIENT_CODES: [i32; 7] = [
     -1_765_328_228, // KRB5_KDC_UNREACH
     -1_765_328_164, // KRB5_REALM_CANT_RESOLVE
     -1_765_328_355, // KRB5KDC_ERR_SVC_UNAVAILABLE
@@ -51,7 +51,8 @@ const PASSING: [i32; 7] = [
 /// Must run on the thread that made the failing call: MIT keeps its detailed reason there.
 fn failed(kind: MechanismErrorKind) -> impl Fn(GssError) -> MechanismError {
     move |error| {
-        let kind = if PASSING.contains(&error.minor.cast_signed()) { Transient } else { kind };
+        let kind =
+            if TRANSIENT_CODES.contains(&error.minor.cast_signed()) { Transient } else { kind };
         MechanismError::new(kind, error.to_string().trim_end().replace('\n', ": "))
     }
 }
@@ -140,9 +141,9 @@ impl ClientMechanism for Gssapi {
     }
 
     fn check(&self, _: &Context) -> Result<(), MechanismError> {
-        callback::free_of_nul(self.target.as_bytes())?;
-        callback::free_of_nul(self.authzid.as_bytes())?;
-        callback::free_of_nul(self.principal.as_deref().unwrap_or_default().as_bytes())
+        callback::reject_nul(self.target.as_bytes())?;
+        callback::reject_nul(self.authzid.as_bytes())?;
+        callback::reject_nul(self.principal.as_deref().unwrap_or_default().as_bytes())
     }
 
     fn authenticate<'a>(
@@ -214,7 +215,7 @@ fn identity(context: &ServerCtx, authzid: &str) -> Result<Identity, MechanismErr
     let anonymous = flags.contains(CtxFlags::GSS_C_ANON_FLAG) || name.starts_with(ANONYMOUS);
     let identity = if anonymous { Identity::anonymous() } else { Identity::new(name) };
     let end = SystemTime::now().checked_add(context.lifetime().map_err(failed(Refused))?);
-    Ok(identity.acting_as(authzid, name).ending_by(end))
+    Ok(identity.acting_as(authzid, name).expiring_by(end))
 }
 
 impl ServerMechanism for GssapiServer {

@@ -5,7 +5,7 @@ use crate::{
     mechanism::{
         Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
         MechanismError, Properties, ServerExchange, ServerMechanism,
-        callback::{self, Check},
+        callback::{self, CredentialCheck},
     },
 };
 
@@ -52,7 +52,7 @@ impl ClientMechanism for Login {
 
 /// Serves LOGIN.
 #[derive(Clone, Debug)]
-pub struct LoginServer(Check);
+pub struct LoginServer(CredentialCheck);
 
 impl LoginServer {
     /// Lets in whom `check` names, as [`PlainServer::new`](super::PlainServer::new) does.
@@ -60,7 +60,7 @@ impl LoginServer {
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
     {
-        Self(Check::new(check))
+        Self(CredentialCheck::new(check))
     }
 }
 
@@ -70,7 +70,7 @@ impl ServerMechanism for LoginServer {
     }
 
     fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
-        Some(callback::claimed(message))
+        Some(callback::lossy_name(message))
     }
 
     fn authenticate<'a>(
@@ -84,9 +84,9 @@ impl ServerMechanism for LoginServer {
             };
             callback::name(user.as_bytes())?;
             let password = client.challenge(b"Password:").await?;
-            let verdict = self.0.verify(user.as_bytes(), password.as_bytes(), client.context())?;
+            let checking = self.0.verify(user.as_bytes(), password.as_bytes(), client.context())?;
             drop(password);
-            Ok(verdict.await?.into())
+            Ok(checking.await?.into())
         })
     }
 

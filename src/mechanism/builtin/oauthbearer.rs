@@ -9,7 +9,7 @@ use crate::{
     mechanism::{
         Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
         MechanismError, Properties, ServerExchange, ServerMechanism,
-        callback::{Check, SecretOrCallback},
+        callback::{CredentialCheck, SecretOrCallback},
     },
 };
 
@@ -85,7 +85,7 @@ impl ClientMechanism for OAuthBearer {
 
 /// Serves OAUTHBEARER.
 #[derive(Clone, Debug)]
-pub struct OAuthBearerServer(Check);
+pub struct OAuthBearerServer(CredentialCheck);
 
 impl OAuthBearerServer {
     /// Lets in whom `check` finds the token to belong to. [`Credentials::user`] is the authzid,
@@ -94,7 +94,7 @@ impl OAuthBearerServer {
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
     {
-        Self(Check::new(check))
+        Self(CredentialCheck::new(check))
     }
 }
 

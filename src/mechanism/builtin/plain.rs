@@ -5,7 +5,7 @@ use crate::{
     mechanism::{
         Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
         MechanismError, Properties, ServerExchange, ServerMechanism,
-        callback::{self, Check, SecretOrCallback, free_of_nul},
+        callback::{self, CredentialCheck, SecretOrCallback, reject_nul},
     },
 };
 
@@ -73,9 +73,9 @@ impl ClientMechanism for Plain {
     }
 
     fn check(&self, _: &Context) -> Result<(), MechanismError> {
-        free_of_nul(self.authzid.as_bytes())?;
-        free_of_nul(self.user.as_bytes())?;
-        free_of_nul(self.password.fixed().map_or(b"", Secret::as_bytes))
+        reject_nul(self.authzid.as_bytes())?;
+        reject_nul(self.user.as_bytes())?;
+        reject_nul(self.password.fixed().map_or(b"", Secret::as_bytes))
     }
 
     fn authenticate<'a>(
@@ -85,7 +85,7 @@ impl ClientMechanism for Plain {
         Box::pin(async move {
             let password = self.password.get().await?;
             let password = password.as_bytes();
-            free_of_nul(password)?;
+            reject_nul(password)?;
             let message = [self.authzid.as_bytes(), b"\0", self.user.as_bytes(), b"\0", password];
             let reply = server.send_parts(&message).await.map_err(|e| e.redact(password))?;
             reply.into_success().map(drop)
@@ -107,7 +107,7 @@ impl ClientMechanism for Plain {
 /// ```
 #[derive(Clone, Debug)]
 pub struct PlainServer {
-    check: Check,
+    check: CredentialCheck,
     /// Whether an authzid is another spelling of the user that the check has named.
     pub(super) same_after_saslprep: fn(authzid: &str, user: &str) -> bool,
 }
@@ -122,7 +122,7 @@ impl PlainServer {
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
     {
-        Self { check: Check::new(check), same_after_saslprep: |_, _| false }
+        Self { check: CredentialCheck::new(check), same_after_saslprep: |_, _| false }
     }
 }
 
@@ -134,7 +134,7 @@ impl ServerMechanism for PlainServer {
     fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
         // With fewer fields, the second may be the password.
         let mut fields = message.split(|&byte| byte == 0);
-        fields.nth(1).filter(|_| fields.next().is_some()).map(callback::claimed)
+        fields.nth(1).filter(|_| fields.next().is_some()).map(callback::lossy_name)
     }
 
     fn authenticate<'a>(
@@ -152,9 +152,9 @@ impl ServerMechanism for PlainServer {
                 ));
             };
             let authzid = if authzid == user { "" } else { callback::name(authzid)? }.to_owned();
-            let verdict = self.check.verify(user, password, client.context())?;
+            let checking = self.check.verify(user, password, client.context())?;
             drop(message);
-            let identity = verdict.await?;
+            let identity = checking.await?;
             let is_own =
                 identity.user().is_some_and(|user| (self.same_after_saslprep)(&authzid, user));
             Ok(if is_own { identity } else { identity.with_authzid(&authzid) }.into())

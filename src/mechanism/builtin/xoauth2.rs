@@ -6,7 +6,7 @@ use crate::{
     mechanism::{
         Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
         MechanismError, Properties, ServerExchange, ServerMechanism,
-        callback::{self, Check, SecretOrCallback},
+        callback::{self, CredentialCheck, SecretOrCallback},
     },
 };
 
@@ -62,7 +62,7 @@ impl ClientMechanism for XOAuth2 {
 
 /// Serves XOAUTH2.
 #[derive(Clone, Debug)]
-pub struct XOAuth2Server(Check);
+pub struct XOAuth2Server(CredentialCheck);
 
 impl XOAuth2Server {
     /// Lets in whom `check` finds the token to belong to.
@@ -72,7 +72,7 @@ impl XOAuth2Server {
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
     {
-        Self(Check::new(check))
+        Self(CredentialCheck::new(check))
     }
 }
 
@@ -83,7 +83,7 @@ impl ServerMechanism for XOAuth2Server {
 
     fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
         let user = bearer::value(gs2::text(message).ok()?, "user").ok()??;
-        Some(callback::claimed(user.as_bytes()))
+        Some(callback::lossy_name(user.as_bytes()))
     }
 
     fn authenticate<'a>(

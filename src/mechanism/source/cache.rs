@@ -167,7 +167,8 @@ impl SecretCache {
                 return Ok(());
             }
             let good = Jwt::parse(current.credential.secret.as_bytes());
-            if good.is_some_and(|good| good.shows_as_truncated(new.credential.secret.as_bytes()))
+            if good
+                .is_some_and(|good| good.is_truncated_successor(new.credential.secret.as_bytes()))
                 && self.usable(now).is_ok()
             {
                 tracing::warn!("the new token is cut short, so the last one is kept");

@@ -29,7 +29,7 @@ impl<'a> Jwt<'a> {
 
     /// Whether `next` looks like the first part of a token such as this one, as when it was read
     /// from a file that is still being written.
-    pub(super) fn shows_as_truncated(&self, next: &[u8]) -> bool {
+    pub(super) fn is_truncated_successor(&self, next: &[u8]) -> bool {
         // `{"` and a letter, in Base64.
         const START: &[u8] = b"eyJ";
 

@@ -75,34 +75,34 @@ pub(super) fn arrange(
     // A renewed certificate often keeps its key, and is saved beside the old one.
     let now = UnixTime::now();
     let leaf = (0..rest.len())
-        .filter(|&i| matches(key, &rest[i].outline))
-        .min_by_key(|&i| !is_current(&rest[i].outline, now))?;
+        .filter(|&i| matches(key, &rest[i].raw))
+        .min_by_key(|&i| !is_current(&rest[i].raw, now))?;
     let mut chain = vec![rest.remove(leaf)];
     let mut next = 0;
-    while let Some(link) = chain.get(next) {
-        let issuer = link.issuer.clone();
+    while let Some(entry) = chain.get(next) {
+        let issuer = entry.issuer.clone();
         for found in rest.extract_if(.., |candidate| candidate.subject == issuer) {
-            if chain.iter().all(|link| link.der != found.der) {
+            if chain.iter().all(|entry| entry.der != found.der) {
                 chain.push(found);
             }
         }
         next += 1;
     }
-    Some(chain.into_iter().map(|link| link.der.clone()).collect())
+    Some(chain.into_iter().map(|entry| entry.der.clone()).collect())
 }
 
 struct ChainEntry<'a> {
     der: &'a CertificateDer<'static>,
-    outline: RawCertificate<'a>,
+    raw: RawCertificate<'a>,
     subject: Vec<u8>,
     issuer: Vec<u8>,
 }
 
 impl<'a> ChainEntry<'a> {
     fn of(der: &'a CertificateDer<'static>) -> Option<Self> {
-        let outline = RawCertificate::of(der)?;
-        let (subject, issuer) = (comparable(outline.subject), comparable(outline.issuer));
-        Some(Self { der, outline, subject, issuer })
+        let raw = RawCertificate::of(der)?;
+        let (subject, issuer) = (comparable(raw.subject), comparable(raw.issuer));
+        Some(Self { der, raw, subject, issuer })
     }
 }
 

@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use super::{
     decrypt,
-    key::{EncryptedKey, Key, odd_pkcs12},
+    key::{EncryptedKey, Key, unsupported_pkcs12},
     pem,
 };
 use crate::Secret;
@@ -141,7 +141,7 @@ impl Contents {
     /// One value in DER, or several joined.
     fn add_binary(&mut self, mut der: &[u8], password: Option<&Secret>) -> Result<(), String> {
         match der {
-            [SEQUENCE, 0x80, INTEGER, ..] => return Err(odd_pkcs12("is in BER, not DER")),
+            [SEQUENCE, 0x80, INTEGER, ..] => return Err(unsupported_pkcs12("is in BER, not DER")),
             [SEQUENCE, 0x80, OID, ..] => {
                 return Err(
                     "it is PKCS#7 in BER: convert it with `openssl pkcs7 -print_certs`".into()

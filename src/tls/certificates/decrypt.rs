@@ -15,7 +15,7 @@ use sha1::Sha1;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use zeroize::Zeroizing;
 
-use super::key::{Bytes, EncryptedKey, Key, odd_pkcs12, parse_key_der};
+use super::key::{Bytes, EncryptedKey, Key, parse_key_der, unsupported_pkcs12};
 use crate::{Secret, tls::asn1::Element};
 
 /// The same as p12-keystore allows.
@@ -25,19 +25,19 @@ const MAX_ENCRYPTED_PARTS: usize = 12;
 /// Of scrypt's memory times its passes.
 const MAX_SCRYPT_BYTES: u128 = 256 << 20;
 
-const ODD_CIPHER: &str = "the key is encrypted in a way that is not supported: convert it with \
+const UNSUPPORTED_CIPHER: &str = "the key is encrypted in a way that is not supported: convert it with \
                           `openssl pkcs8 -topk8 -v2 aes256 -in FILE -out new.key`, adding \
                           `-provider legacy -provider default` for DES, RC2 or RC4";
 
-pub(super) fn unlock(
+pub(super) fn decrypt_key(
     key: &EncryptedKey,
     password: Option<&Secret>,
 ) -> Result<Zeroizing<PrivateKeyDer<'static>>, String> {
-    let attempt = password.map_or(&[][..], Secret::as_bytes);
+    let password_bytes = password.map_or(&[][..], Secret::as_bytes);
     let decrypted = match key {
-        EncryptedKey::Pkcs8(der) => decrypt_pkcs8(der, attempt)?,
+        EncryptedKey::Pkcs8(der) => decrypt_pkcs8(der, password_bytes)?,
         EncryptedKey::Traditional { dek_info, data } => {
-            decrypt_traditional(dek_info, data, attempt)?
+            decrypt_traditional(dek_info, data, password_bytes)?
         }
     };
     // One wrong password in 256 leaves good padding, but hardly a key.
@@ -57,8 +57,8 @@ fn decrypt_pkcs8(der: &[u8], password: &[u8]) -> Result<Option<Bytes>, String> {
         check_iterations(iterations)?;
         return Ok(decrypt_triple_des(salt, iterations, data, password));
     }
-    let info = EncryptedPrivateKeyInfoRef::try_from(der).map_err(|_| ODD_CIPHER)?;
-    let scheme = info.encryption_algorithm.pbes2().ok_or(ODD_CIPHER)?;
+    let info = EncryptedPrivateKeyInfoRef::try_from(der).map_err(|_| UNSUPPORTED_CIPHER)?;
+    let scheme = info.encryption_algorithm.pbes2().ok_or(UNSUPPORTED_CIPHER)?;
     match &scheme.kdf {
         Kdf::Pbkdf2(kdf) => check_iterations(kdf.iteration_count)?,
         Kdf::Scrypt(kdf) => check_scrypt(kdf)?,
@@ -75,7 +75,7 @@ fn check_scrypt(kdf: &ScryptParams) -> Result<(), String> {
         return Err(format!("its password takes more than {limit} MiB of scrypt"));
     }
     if kdf.cost_parameter < 2 || blocks == 0 {
-        return Err(ODD_CIPHER.into());
+        return Err(UNSUPPORTED_CIPHER.into());
     }
     Ok(())
 }
@@ -117,14 +117,14 @@ fn decrypt_traditional(
     data: &[u8],
     password: &[u8],
 ) -> Result<Option<Bytes>, String> {
-    let (cipher, hex) = dek_info.split_once(',').ok_or(ODD_CIPHER)?;
-    let iv = u128::from_str_radix(hex, 16).map_err(|_| ODD_CIPHER)?.to_be_bytes();
+    let (cipher, hex) = dek_info.split_once(',').ok_or(UNSUPPORTED_CIPHER)?;
+    let iv = u128::from_str_radix(hex, 16).map_err(|_| UNSUPPORTED_CIPHER)?.to_be_bytes();
     Ok(match (cipher, hex.len()) {
         ("AES-128-CBC", 32) => decrypt_by_md5::<Aes128>(&iv, data, password),
         ("AES-192-CBC", 32) => decrypt_by_md5::<Aes192>(&iv, data, password),
         ("AES-256-CBC", 32) => decrypt_by_md5::<Aes256>(&iv, data, password),
         ("DES-EDE3-CBC", 16) => decrypt_by_md5::<TdesEde3>(&iv[8..], data, password),
-        _ => return Err(ODD_CIPHER.into()),
+        _ => return Err(UNSUPPORTED_CIPHER.into()),
     })
 }
 
@@ -163,8 +163,8 @@ fn check_costs(der: &[u8]) -> Result<(), String> {
         return Err(format!("it has more than {MAX_ENCRYPTED_PARTS} encrypted parts"));
     }
     for mut rest in after(SCRYPT) {
-        let parameters = Element::take(&mut rest).ok_or(ODD_CIPHER)?;
-        check_scrypt(&ScryptParams::from_der(parameters.whole).map_err(|_| ODD_CIPHER)?)?;
+        let parameters = Element::take(&mut rest).ok_or(UNSUPPORTED_CIPHER)?;
+        check_scrypt(&ScryptParams::from_der(parameters.whole).map_err(|_| UNSUPPORTED_CIPHER)?)?;
     }
     Ok(())
 }
@@ -178,28 +178,30 @@ pub(super) fn open_pkcs12(
     // What is encrypted twice cannot be checked beforehand, and some of that makes it panic.
     let open = |text| {
         let opened = std::panic::catch_unwind(|| Pkcs12Archive::from_pkcs12(der, text));
-        opened.map_err(|_| odd_pkcs12("is damaged"))
+        opened.map_err(|_| unsupported_pkcs12("is damaged"))
     };
     let mut result = open(text)?;
     // The password may be meant for another of the files.
-    let is_odd = text.chars().any(|c| c.len_utf16() > 1);
-    if result.is_err() && is_odd
+    let is_outside_bmp = text.chars().any(|c| c.len_utf16() > 1);
+    if result.is_err() && is_outside_bmp
         || matches!(result, Err(Pkcs12Error::MacError(_))) && !text.is_empty()
     {
         result = open("")?;
     }
     let archive = result.map_err(|error| match error {
-        _ if is_odd => odd_pkcs12("cannot be opened here by a password with an emoji or the like"),
+        _ if is_outside_bmp => {
+            unsupported_pkcs12("cannot be opened here by a password with an emoji or the like")
+        }
         Pkcs12Error::MacError(_) | Pkcs12Error::UnpadError | Pkcs12Error::Pkcs5Error(_) => {
             bad_password("this PKCS#12 file", password)
         }
-        Pkcs12Error::InvalidParameters => {
-            odd_pkcs12(&format!("takes more than {MAX_ITERATIONS} iterations, or is damaged"))
-        }
+        Pkcs12Error::InvalidParameters => unsupported_pkcs12(&format!(
+            "takes more than {MAX_ITERATIONS} iterations, or is damaged"
+        )),
         Pkcs12Error::UnsupportedEncryptionScheme | Pkcs12Error::UnsupportedMacAlgorithm => {
-            odd_pkcs12("uses a cipher that is not supported")
+            unsupported_pkcs12("uses a cipher that is not supported")
         }
-        _ => odd_pkcs12("is damaged, or has a form that is not supported"),
+        _ => unsupported_pkcs12("is damaged, or has a form that is not supported"),
     })?;
     let certificates = archive.certs.iter().map(|bag| bag.cert.as_der().to_vec().into());
     let keys = archive.keys.iter().map(|bag| Key::Plain(bag.key.as_der().to_vec().into()));

@@ -6,7 +6,7 @@ use zeroize::Zeroizing;
 use super::key::{EncryptedKey, Key};
 use crate::Secret;
 
-pub(super) fn unlock(
+pub(super) fn decrypt_key(
     _: &EncryptedKey,
     _: Option<&Secret>,
 ) -> Result<Zeroizing<PrivateKeyDer<'static>>, String> {

@@ -29,7 +29,7 @@ pub(super) fn parse_key_der(der: &[u8]) -> Option<Zeroizing<PrivateKeyDer<'stati
     Some(Zeroizing::new(key))
 }
 
-pub(super) fn odd_pkcs12(fault: &str) -> String {
+pub(super) fn unsupported_pkcs12(fault: &str) -> String {
     format!(
         "this PKCS#12 file {fault}: convert it with `openssl pkcs12 -legacy -in FILE -out new.pem`"
     )

@@ -43,7 +43,7 @@ const MAX_BYTES: usize = 4 << 20;
 /// `tokio::task::spawn_blocking`. Each call reads the files afresh.
 #[derive(Clone, Debug, Default)]
 pub struct CertificateLoader {
-    sources: Vec<CertificateInput>,
+    inputs: Vec<CertificateInput>,
     password: Option<Secret>,
 }
 
@@ -56,14 +56,14 @@ impl CertificateLoader {
     /// Adds a file.
     #[must_use]
     pub fn file(mut self, path: impl AsRef<Path>) -> Self {
-        self.sources.push(CertificateInput::File(path.as_ref().into()));
+        self.inputs.push(CertificateInput::File(path.as_ref().into()));
         self
     }
 
     /// Adds what a file would hold, as from an environment variable or a vault.
     #[must_use]
     pub fn bytes(mut self, bytes: impl AsRef<[u8]>) -> Self {
-        self.sources.push(CertificateInput::Bytes(Secret::from(&bytes)));
+        self.inputs.push(CertificateInput::Bytes(Secret::from(&bytes)));
         self
     }
 
@@ -112,9 +112,9 @@ impl CertificateLoader {
         const WHAT: &str = "CA certificate";
 
         let mut roots = Vec::new();
-        for (source, Contents { certificates, trust, .. }) in self.load(WHAT, Contents::of)? {
+        for (input, Contents { certificates, trust, .. }) in self.load(WHAT, Contents::of)? {
             if certificates.is_empty() {
-                return Err(source.invalid(WHAT, "it holds a private key, but no certificate"));
+                return Err(input.invalid(WHAT, "it holds a private key, but no certificate"));
             }
             let ruled_out = trust.into_iter().filter(|&(_, roles)| !serves(roles));
             let ruled_out: HashSet<_> = ruled_out.map(|(at, _)| &certificates[at][..]).collect();
@@ -122,7 +122,7 @@ impl CertificateLoader {
             roots.extend(certificates.iter().filter(|it| !ruled_out.contains(&it[..])).cloned());
             if roots.len() == count {
                 let reason = format!("its trust settings rule it out for {whom}");
-                return Err(source.invalid(WHAT, reason));
+                return Err(input.invalid(WHAT, reason));
             }
         }
         Ok(roots)
@@ -146,7 +146,7 @@ impl CertificateLoader {
         let loaded = self.load(WHAT, Contents::of)?;
         let certificates: Vec<_> =
             loaded.iter().flat_map(|(_, contents)| contents.certificates.clone()).collect();
-        let Some((source, contents)) =
+        let Some((input, contents)) =
             loaded.iter().rfind(|(_, contents)| !contents.keys.is_empty())
         else {
             let reason = match loaded.len() {
@@ -162,16 +162,16 @@ impl CertificateLoader {
         let provider = provider()?;
         let mut pairs = Vec::new();
         for key in &contents.keys {
-            let key = self.open(key).map_err(|why| source.invalid(WHAT, why))?;
+            let key = self.open(key).map_err(|why| input.invalid(WHAT, why))?;
             let signer =
-                chain::signing_key(&key, &provider).map_err(|why| source.invalid(WHAT, why))?;
+                chain::signing_key(&key, &provider).map_err(|why| input.invalid(WHAT, why))?;
             pairs.extend(chain::arrange(&certificates, &*signer).map(|chain| (chain, key)));
         }
         pairs.dedup_by(|a, b| a.0 == b.0);
         match &pairs[..] {
             [(chain, key)] => Ok((chain.clone(), key.clone_key())),
-            [] => Err(source.invalid(WHAT, chain::MISMATCH)),
-            _ => Err(source.invalid(WHAT, "it holds several keys with certificates: export one")),
+            [] => Err(input.invalid(WHAT, chain::MISMATCH)),
+            _ => Err(input.invalid(WHAT, "it holds several keys with certificates: export one")),
         }
     }
 
@@ -188,13 +188,13 @@ impl CertificateLoader {
         const WHAT: &str = "revocation list";
 
         let mut lists = Vec::new();
-        for (source, contents) in self.load(WHAT, Contents::read)? {
+        for (input, contents) in self.load(WHAT, Contents::read)? {
             if contents.revocation_lists.is_empty() {
-                return Err(source.invalid(WHAT, "it holds no revocation list in PEM or DER"));
+                return Err(input.invalid(WHAT, "it holds no revocation list in PEM or DER"));
             }
             for list in contents.revocation_lists {
-                let list = list.ok_or_else(|| source.invalid(WHAT, pem::DAMAGED))?;
-                revocation::issued(&list).map_err(|why| source.invalid(WHAT, why))?;
+                let list = list.ok_or_else(|| input.invalid(WHAT, pem::DAMAGED))?;
+                revocation::issued(&list).map_err(|why| input.invalid(WHAT, why))?;
                 lists.push(list);
             }
         }
@@ -204,7 +204,7 @@ impl CertificateLoader {
     fn open(&self, key: &Key) -> Result<Zeroizing<PrivateKeyDer<'static>>, String> {
         match key {
             Key::Plain(der) => Ok(key::parse_key_der(der).ok_or("the private key is damaged")?),
-            Key::Encrypted(key) => decrypt::unlock(key, self.password.as_ref()),
+            Key::Encrypted(key) => decrypt::decrypt_key(key, self.password.as_ref()),
         }
     }
 
@@ -214,13 +214,13 @@ impl CertificateLoader {
         what: &'static str,
         parse: Parse,
     ) -> Result<Vec<(&CertificateInput, Contents)>, Error> {
-        if self.sources.is_empty() {
+        if self.inputs.is_empty() {
             return Err(Error::invalid(what, "no file or bytes were given"));
         }
         let mut loaded = Vec::new();
-        for source in &self.sources {
-            let contents = source.contents(self.password.as_ref(), parse);
-            loaded.push((source, contents.map_err(|reason| source.invalid(what, reason))?));
+        for input in &self.inputs {
+            let contents = input.contents(self.password.as_ref(), parse);
+            loaded.push((input, contents.map_err(|reason| input.invalid(what, reason))?));
         }
         Ok(loaded)
     }

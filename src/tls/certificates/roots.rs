@@ -115,7 +115,7 @@ impl Roots {
     }
 
     /// Reconsiders a certificate that rustls refused with `refusal`. Its name is not checked here.
-    fn reconsider(
+    fn accept_if_pinned(
         &self,
         der: &CertificateDer<'_>,
         purpose: ObjectIdentifier,
@@ -127,21 +127,21 @@ impl Roots {
         }
         // Refuses version 1, and critical extensions that nobody would check.
         ParsedCertificate::try_from(der)?;
-        let Some(outline) = RawCertificate::of(der) else { return Err(refusal) };
+        let Some(raw) = RawCertificate::of(der) else { return Err(refusal) };
         if !self.certificates.iter().any(|root| root == der) {
             // To trust it is the remedy then, and not to have it reissued.
             let is_other =
                 matches!(refusal, rustls::Error::InvalidCertificate(CertificateError::Other(_)));
-            if is_other && outline.issuer == outline.subject {
+            if is_other && raw.issuer == raw.subject {
                 return Err(CertificateError::UnknownIssuer.into());
             }
             return Err(refusal);
         }
 
-        if self.revoked.contains(der) || is_revoked(&self.revocation_lists, &outline) {
+        if self.revoked.contains(der) || is_revoked(&self.revocation_lists, &raw) {
             return Err(CertificateError::Revoked.into());
         }
-        let (not_before, not_after) = outline.dates().ok_or(CertificateError::BadEncoding)?;
+        let (not_before, not_after) = raw.dates().ok_or(CertificateError::BadEncoding)?;
         if now < not_before {
             return Err(CertificateError::NotValidYetContext { time: now, not_before }.into());
         }
@@ -166,10 +166,9 @@ fn revoked_intermediates(
     trusted: &[CertificateDer<'static>],
     lists: &[CertificateRevocationListDer<'_>],
 ) -> Vec<CertificateDer<'static>> {
-    let outlines = trusted.iter().filter_map(|der| Some((der, RawCertificate::of(der)?)));
-    let (mut revoked, mut rest): (Vec<_>, Vec<_>) = outlines
-        .filter(|(_, it)| it.issuer != it.subject)
-        .partition(|(_, it)| is_revoked(lists, it));
+    let parsed = trusted.iter().filter_map(|der| Some((der, RawCertificate::of(der)?)));
+    let (mut revoked, mut rest): (Vec<_>, Vec<_>) =
+        parsed.filter(|(_, it)| it.issuer != it.subject).partition(|(_, it)| is_revoked(lists, it));
     while let Some(index) =
         rest.iter().position(|(_, it)| revoked.iter().any(|(_, ca)| ca.subject == it.issuer))
     {
@@ -243,23 +242,23 @@ macro_rules! forward_signatures {
 impl ClientCertVerifier for ClientVerifier {
     fn verify_client_cert(
         &self,
-        own: &CertificateDer<'_>,
+        leaf: &CertificateDer<'_>,
         issuers: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
-        let verdict = self
+        let result = self
             .roots
-            .verify(&self.inner, issuers, |it, issuers| it.verify_client_cert(own, issuers, now));
-        let verdict = verdict.or_else(|refusal| {
-            self.roots.reconsider(own, rfc5280::ID_KP_CLIENT_AUTH, now, refusal)?;
+            .verify(&self.inner, issuers, |it, issuers| it.verify_client_cert(leaf, issuers, now));
+        let result = result.or_else(|refusal| {
+            self.roots.accept_if_pinned(leaf, rfc5280::ID_KP_CLIENT_AUTH, now, refusal)?;
             Ok(ClientCertVerified::assertion())
         });
-        if verdict.is_err()
-            && let Some(name) = describe(own)
+        if result.is_err()
+            && let Some(name) = describe(leaf)
         {
             self.rejected.get_or_init(|| name);
         }
-        verdict
+        result
     }
 
     fn client_auth_mandatory(&self) -> bool {
@@ -317,18 +316,18 @@ mod of_servers {
     impl ServerCertVerifier for ServerVerifier {
         fn verify_server_cert(
             &self,
-            own: &CertificateDer<'_>,
+            leaf: &CertificateDer<'_>,
             issuers: &[CertificateDer<'_>],
             name: &ServerName<'_>,
             ocsp: &[u8],
             now: UnixTime,
         ) -> Result<ServerCertVerified, rustls::Error> {
-            let verdict = self.roots.verify(&self.inner, issuers, |it, issuers| {
-                it.verify_server_cert(own, issuers, name, ocsp, now)
+            let result = self.roots.verify(&self.inner, issuers, |it, issuers| {
+                it.verify_server_cert(leaf, issuers, name, ocsp, now)
             });
-            verdict.or_else(|refusal| {
-                self.roots.reconsider(own, rfc5280::ID_KP_SERVER_AUTH, now, refusal)?;
-                verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
+            result.or_else(|refusal| {
+                self.roots.accept_if_pinned(leaf, rfc5280::ID_KP_SERVER_AUTH, now, refusal)?;
+                verify_server_name(&ParsedCertificate::try_from(leaf)?, name)?;
                 Ok(ServerCertVerified::assertion())
             })
         }

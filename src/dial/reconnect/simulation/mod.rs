@@ -21,11 +21,11 @@ use crate::{
         CancellationToken, Dialer,
         round::{FirstHost, Round},
         search::{
-            Outcome,
+            FailureKind,
             simulation::{HOUR, SECOND, TICK},
         },
     },
-    dice::Dice,
+    seeded_rng::SeededRng,
 };
 
 mod year;
@@ -37,7 +37,7 @@ const FINISH_TIMEOUT: Duration = Duration::from_secs(5);
 struct Observed {
     is_dialling: bool,
     /// How dials fail at present.
-    fault: Option<Outcome>,
+    fault: Option<FailureKind>,
     /// The loop may dial from the first time on, and must by the second.
     next_dial: Option<(Instant, Instant)>,
     connected_since: Option<Instant>,
@@ -106,11 +106,11 @@ impl Drop for Socket {
 }
 
 async fn dial(
-    dice: &Dice,
+    rng: &SeededRng,
     shared: &Shared,
     round: Round,
-) -> Result<Connected<()>, (Outcome, Error)> {
-    use Outcome::{Fatal, NoSecret, PasswordRefused, Permanent, SecretRefused, Transient};
+) -> Result<Connected<()>, (FailureKind, Error)> {
+    use FailureKind::{Fatal, NoSecret, PasswordRefused, Permanent, SecretRefused, Transient};
 
     {
         let (mut observed, now) = (shared.lock().unwrap(), Instant::now());
@@ -119,17 +119,17 @@ async fn dial(
         assert_eq!(round.first_host == FirstHost::AfterLast, observed.must_change_host);
         observed.is_dialling = true;
     }
-    sleep(dice.millis(&[5, 5, 8000])).await;
+    sleep(rng.millis(&[5, 5, 8000])).await;
     let (mut observed, now) = (shared.lock().unwrap(), Instant::now());
     observed.is_dialling = false;
     // Failures come in streaks.
-    if dice.one_in(4) {
+    if rng.one_in(4) {
         let failures = [Transient, Permanent, Fatal, PasswordRefused, SecretRefused, NoSecret];
-        observed.fault = Some(dice.pick(&failures)).filter(|_| dice.one_in(2));
+        observed.fault = Some(rng.pick(&failures)).filter(|_| rng.one_in(2));
     }
-    if let Some(outcome) = observed.fault {
-        observed.must_change_host |= matches!(outcome, Fatal | PasswordRefused | SecretRefused);
-        match outcome {
+    if let Some(kind) = observed.fault {
+        observed.must_change_host |= matches!(kind, Fatal | PasswordRefused | SecretRefused);
+        match kind {
             NoSecret => observed.next_dial = Some((now + TICK, now + LONGEST_WAIT_FOR_SOURCE)),
             PasswordRefused => {
                 let seconds = [10, 60, 240, 900][observed.password_refusals.min(3)];
@@ -138,27 +138,27 @@ async fn dial(
             }
             _ => observed.expect_dial_after_back_off(Duration::ZERO),
         }
-        return Err(match outcome {
+        return Err(match kind {
             Transient | NoSecret => {
-                (outcome, Error::HungUp { step: Step::Offer, mid_frame: false, hint: None })
+                (kind, Error::HungUp { step: Step::Offer, mid_frame: false, hint: None })
             }
-            _ => (outcome, Error::NoMechanism),
+            _ => (kind, Error::NoMechanism),
         });
     }
     (observed.logins, observed.password_refusals) = (observed.logins + 1, 0);
     observed.connected_since.get_or_insert(now);
     observed.expect_finish_within(FINISH_TIMEOUT);
 
-    let (life, secrets_life) = (dice.millis(&[300, 20_000, 60_000]), dice.millis(&[9000, 90_000]));
-    let (on_end, on_outdated) = (shared.clone(), shared.clone());
+    let (life, secrets_life) = (rng.millis(&[300, 20_000, 60_000]), rng.millis(&[9000, 90_000]));
+    let (on_end, on_secret_changed) = (shared.clone(), shared.clone());
     let ended = async move {
         sleep(life).await;
         on_end.lock().unwrap().wind_down();
         "cut".into()
     };
-    let outdated = async move {
+    let secret_changed = async move {
         sleep(secrets_life).await;
-        let mut observed = on_outdated.lock().unwrap();
+        let mut observed = on_secret_changed.lock().unwrap();
         if observed.finishing.is_none() {
             observed.forgive_if_stable();
             observed.must_change_host = false;
@@ -169,25 +169,29 @@ async fn dial(
     Ok(Connected {
         connection: (),
         ended: ended.boxed(),
-        outdated: outdated.boxed(),
+        secret_changed: secret_changed.boxed(),
         opened: None,
         closer,
     })
 }
 
 /// It fails or returns by itself, finishes when asked, or hangs.
-async fn work(dice: &Dice, shared: &Shared, finish: CancellationToken) -> Result<(), &'static str> {
-    if timeout(dice.millis(&[100, 30_000, 900_000]), finish.cancelled()).await.is_ok() {
+async fn work(
+    rng: &SeededRng,
+    shared: &Shared,
+    finish: CancellationToken,
+) -> Result<(), &'static str> {
+    if timeout(rng.millis(&[100, 30_000, 900_000]), finish.cancelled()).await.is_ok() {
         let (since, _) =
             shared.lock().unwrap().finishing.expect("it is asked to finish for no reason");
         assert!(since.elapsed() <= TICK, "it is asked to finish late");
-        if dice.one_in(3) {
+        if rng.one_in(3) {
             pending::<()>().await;
         }
-        sleep(dice.millis(&[5, 7000])).await;
+        sleep(rng.millis(&[5, 7000])).await;
     }
     shared.lock().unwrap().wind_down();
-    dice.pick(&[Ok(()), Err("a channel is closed")])
+    rng.pick(&[Ok(()), Err("a channel is closed")])
 }
 
 #[tokio::test(start_paused = true)]
@@ -196,9 +200,9 @@ async fn the_loop_keeps_its_invariants() {
     for seed in 0..2000 {
         // Shown only if the test fails.
         println!("seed {seed}");
-        let (dice, shared, start) = (Dice(Cell::new(seed)), Shared::default(), Instant::now());
+        let (rng, shared, start) = (SeededRng(Cell::new(seed)), Shared::default(), Instant::now());
         shared.lock().unwrap().next_dial = Some((start, start));
-        let (stop_at, on_stop) = (start + dice.millis(&[600_000]), shared.clone());
+        let (stop_at, on_stop) = (start + rng.millis(&[600_000]), shared.clone());
         let reconnector =
             Reconnector::new(Dialer::new("amqp://h".parse().unwrap())).stop_on(async move {
                 sleep_until(stop_at).await;
@@ -211,13 +215,13 @@ async fn the_loop_keeps_its_invariants() {
             });
         let status = reconnector.status();
         let run = reconnector.run(
-            |round| dial(&dice, &shared, round),
+            |round| dial(&rng, &shared, round),
             |(), finish| {
                 let mut observed = shared.lock().unwrap();
                 assert!(!observed.is_running, "two runs overlap");
                 assert!(status.borrow().is_connected() && Instant::now() <= stop_at + TICK);
                 (observed.is_running, observed.runs) = (true, observed.runs + 1);
-                work(&dice, &shared, finish)
+                work(&rng, &shared, finish)
             },
         );
         let result = timeout(HOUR, run).await.expect("it does not stop");

@@ -17,12 +17,12 @@ use crate::{
         attempt::Attempt,
         reconnect::{
             BoxError,
-            driver::{Connected, successor_of},
+            driver::{Connected, wait_for_next_secret},
         },
-        search::simulation::{HOUR, Host, SECOND, TICK, Verdict, log_in},
+        search::simulation::{Answer, HOUR, Host, SECOND, TICK, log_in},
     },
-    dice::Dice,
     mechanism::SecretSource,
+    seeded_rng::SeededRng,
 };
 
 /// The seconds for which a secret is held back after its first, second, third and any later refusal.
@@ -57,8 +57,8 @@ impl World {
     }
 
     fn has(self, trouble: Trouble, at: u64) -> bool {
-        let dice = Dice(Cell::new(self.seed << 40 | (trouble as u64) << 32 | (at / 3600)));
-        dice.one_in(4) && at % 3600 < dice.below(600) as u64
+        let rng = SeededRng(Cell::new(self.seed << 40 | (trouble as u64) << 32 | (at / 3600)));
+        rng.one_in(4) && at % 3600 < rng.below(600) as u64
     }
 
     fn source_lags(self, at: u64) -> bool {
@@ -114,7 +114,7 @@ struct Log {
 }
 
 impl Log {
-    fn judge(&mut self, world: World, secret: u64) -> Option<Verdict> {
+    fn judge(&mut self, world: World, secret: u64) -> Option<Answer> {
         let now = world.now();
         assert!(!world.has_tokens || world.is_good(secret), "an expired token is sent");
         let (times, last) = self.refused.get(&secret).copied().unwrap_or_default();
@@ -122,7 +122,7 @@ impl Log {
         assert!(now - last >= held_back, "a refused secret is sent again too soon");
         if world.has(Trouble::DirectoryDown, now) || !world.is_good(secret) {
             self.refused.insert(secret, (times + 1, now));
-            return Some(Verdict::No);
+            return Some(Answer::No);
         }
         self.refused.clear();
         self.lapsed_refusals += u32::from(times > 0);
@@ -146,13 +146,13 @@ impl Log {
 async fn dial(
     world: World,
     log: &Arc<Mutex<Log>>,
-    dice: &Dice,
+    rng: &SeededRng,
     attempt: Attempt,
 ) -> Result<Connected<()>, Error> {
     let number = |secret: &Secret| secret.to_str().unwrap().parse().unwrap();
     let trouble = [Trouble::FirstHostSilent, Trouble::SecondHostSilent]
         [usize::from(attempt.plan.host.port) - 1];
-    let answers = Host::Answers { offer: TICK, after: TICK, verdict: Verdict::Yes };
+    let answers = Host::Answers { offer: TICK, after: TICK, answer: Answer::Yes };
     let host = if world.has(trouble, world.now()) { Host::Silent } else { answers };
     let (judging, log) = (log.clone(), log.clone());
     log_in(&attempt, host, move |secret| judging.lock().unwrap().judge(world, number(secret)))
@@ -160,7 +160,7 @@ async fn dial(
 
     // Cuts come at any time, and often just as a trouble begins.
     let to_the_hour = HOUR - SECOND * (world.now() % 3600) as u32;
-    let life = dice.pick(&[to_the_hour, to_the_hour + 23 * HOUR, dice.millis(&[90_000_000])]);
+    let life = rng.pick(&[to_the_hour, to_the_hour + 23 * HOUR, rng.millis(&[90_000_000])]);
     let secret = number(attempt.lease.as_ref().unwrap().secret());
     let ended = async move {
         sleep(life + TICK).await;
@@ -168,11 +168,11 @@ async fn dial(
         log.lock().unwrap().outage_since = Some(world.now());
         "cut".into()
     };
-    let outdated = successor_of(attempt.lease).boxed();
+    let secret_changed = wait_for_next_secret(attempt.lease).boxed();
     Ok(Connected {
         connection: (),
         ended: ended.boxed(),
-        outdated,
+        secret_changed,
         opened: None,
         closer: Box::new(()),
     })
@@ -185,13 +185,13 @@ async fn a_service_stays_connected_for_a_year() {
         // A refusal of the very first login would end the loop.
         sleep(HOUR / 2).await;
         let dialer = Dialer::new("amqp://wren@h:1,h:2".parse().unwrap());
-        let (dialer, dice) =
-            (dialer.order(["PLAIN"]).secret_source(world.source()), Dice(Cell::new(seed)));
+        let (dialer, rng) =
+            (dialer.order(["PLAIN"]).secret_source(world.source()), SeededRng(Cell::new(seed)));
         let log = Arc::new(Mutex::new(Log::default()));
 
-        let attempt = |attempt| dial(world, &log, &dice, attempt);
+        let attempt = |attempt| dial(world, &log, &rng, attempt);
         let run = Reconnector::new(dialer.clone()).stop_on(sleep(365 * 24 * HOUR)).run(
-            |round| dialer.dial_round(dialer.settings.source(), round, attempt),
+            |round| dialer.dial_round(dialer.settings.secret_source(), round, attempt),
             |(), finish| finish.cancelled_owned().map(Ok::<_, BoxError>),
         );
         run.await.unwrap();

@@ -33,15 +33,13 @@ fn a_mixed_crowd_keeps_the_invariants() {
         let mut world = world(seed, limits);
         world.check_millis = &[1, 1, 100, 100, 3000, 60_000];
         for _ in 0..1500 {
-            let (host, name) = (world.dice.below(4) as u8, world.dice.below(6));
-            let kind = world.dice.pick(&[Silent, Slow, Far, Guesser, Hasty, Good, Good]);
+            let (host, name) = (world.rng.below(4) as u8, world.rng.below(6));
+            let kind = world.rng.pick(&[Silent, Slow, Far, Guesser, Hasty, Good, Good]);
             let peer = Peer { kind, host, name, retries: false };
-            match world.dice.below(400) {
+            match world.rng.below(400) {
                 0 => world.stop_consumer(),
                 1..4 => world.run_short(),
-                4..10 => {
-                    (0..world.dice.below(60)).for_each(|_| world.connect(peer, Duration::ZERO))
-                }
+                4..10 => (0..world.rng.below(60)).for_each(|_| world.connect(peer, Duration::ZERO)),
                 10..60 => world.connect(peer, Duration::ZERO),
                 _ => {}
             }
@@ -58,9 +56,9 @@ fn a_mixed_crowd_keeps_the_invariants() {
 fn guessers_gain_one_burst_and_one_guess_for_each_login_of_their_victim() {
     for seed in 0..8 {
         let mut world = world(seed, limits(60, 40));
-        world.check_millis = world.dice.pick(&[&[1][..], &[100], &[3000]]);
+        world.check_millis = world.rng.pick(&[&[1][..], &[100], &[3000]]);
         for _ in 0..40 {
-            let kind = world.dice.pick(&[Kind::Guesser, Kind::Hasty]);
+            let kind = world.rng.pick(&[Kind::Guesser, Kind::Hasty]);
             world.connect(Peer { kind, host: 1, name: 0, retries: true }, SECOND);
         }
         for name in (0..200).map(|n| usize::from(n % 20 != 0)) {
@@ -115,7 +113,7 @@ fn clients_make_progress_once_a_hung_directory_is_back() {
         let mut world = world(seed, limits(400, 300));
         world.check_millis = &[HUNG];
         fleet(&mut world, Kind::Impatient, 0, 30, 1);
-        world.run_for(world.dice.pick(&[20, 65, 100]) * SECOND);
+        world.run_for(world.rng.pick(&[20, 65, 100]) * SECOND);
         world.check_millis = &[1000];
         world.run_for(9 * SECOND);
         assert_eq!(world.impatient_outside(), 0, "7");

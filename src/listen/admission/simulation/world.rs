@@ -4,7 +4,7 @@
 use std::{cell::Cell, collections::VecDeque};
 
 use super::super::*;
-use crate::dice::Dice;
+use crate::seeded_rng::SeededRng;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// Checks with this bound on their time are never answered.
@@ -53,7 +53,7 @@ struct Task {
 }
 
 pub(super) struct World {
-    pub(super) dice: Dice,
+    pub(super) rng: SeededRng,
     /// The bounds from which the time of each check is drawn.
     pub(super) check_millis: &'static [usize],
     pub(super) logins: usize,
@@ -82,7 +82,7 @@ impl World {
     pub(super) fn new(seed: u64, limits: Limits) -> Self {
         let now = Instant::now();
         Self {
-            dice: Dice(Cell::new(seed)),
+            rng: SeededRng(Cell::new(seed)),
             check_millis: &[40],
             logins: 0,
             refusals: 0,
@@ -104,12 +104,12 @@ impl World {
     }
 
     pub(super) fn connect(&mut self, peer: Peer, within: Duration) {
-        let at = self.now + within * self.dice.below(1000) as u32 / 1000;
+        let at = self.now + within * self.rng.below(1000) as u32 / 1000;
         self.arrivals.entry(at).or_default().push(peer);
     }
 
     pub(super) fn stop_consumer(&mut self) {
-        self.consumer_stopped_until = self.now + self.dice.millis(&[20_000]);
+        self.consumer_stopped_until = self.now + self.rng.millis(&[20_000]);
     }
 
     pub(super) fn run_short(&mut self) {
@@ -190,14 +190,14 @@ impl World {
             self.backlog.pop_front();
             let idle_from = self.now + self.limits.first_byte_grace;
             // Behind a balancer the address is told later.
-            let delay = self.dice.millis(if peer.kind == Kind::Slow { &[700] } else { &[1] });
+            let delay = self.rng.millis(if peer.kind == Kind::Slow { &[700] } else { &[1] });
             let task = Task {
                 peer,
                 identified: false,
                 has_spoken: false,
                 stage: Stage::AwaitingPeer { until: idle_from },
-                steps: self.dice.below(3),
-                checks: 1 + self.dice.below(2),
+                steps: self.rng.below(3),
+                checks: 1 + self.rng.below(2),
                 due: self.now + delay,
                 deadline: self.now + TIMEOUT,
                 idle_from,
@@ -218,7 +218,7 @@ impl World {
             _ if task.deadline <= now => return self.fail(id, CheckResult::Unanswered),
             // A client that spoke while it was queued is saved by the bytes in its socket.
             Stage::EvictedIdle { .. }
-                if kind == Kind::Silent || task.has_spoken && self.dice.one_in(2) =>
+                if kind == Kind::Silent || task.has_spoken && self.rng.one_in(2) =>
             {
                 self.evictions += 1;
                 return self.leave(id);
@@ -323,7 +323,7 @@ impl World {
         self.seen.insert(name);
         task.stage = stage;
         task.due =
-            if bounds.is_empty() { task.deadline } else { self.now + self.dice.millis(bounds) };
+            if bounds.is_empty() { task.deadline } else { self.now + self.rng.millis(bounds) };
         if matches!((stage, task.peer.kind), (Stage::Throttled { .. }, Kind::Impatient)) {
             task.due = self.now + Duration::from_secs(5);
         }

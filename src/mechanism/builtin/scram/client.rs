@@ -138,7 +138,7 @@ impl Scram {
         let header = gs2::Header::write(binding, &self.authzid);
         let bare = format!("n={user},r={nonce}");
         let reply = server.send_parts(&[header.as_bytes(), bare.as_bytes()]).await;
-        let reply = reply.map_err(|error| error.perhaps_because(flag.or(not_ascii)))?;
+        let reply = reply.map_err(|error| error.with_likely_cause(flag.or(not_ascii)))?;
 
         let server_first = reply.into_challenge().map_err(|_| NO_SIGNATURE)?;
         let server_first = gs2::text(server_first.as_bytes())?;
@@ -154,7 +154,7 @@ impl Scram {
         let proof = xor(&keys.client, &self.hash.hmac(&keys.stored, transcript.as_bytes()));
         let proof = Secret::from(BASE64.encode(proof));
         let reply = server.send_parts(&[without_proof.as_bytes(), b",p=", proof.as_bytes()]).await;
-        let reply = reply.map_err(|error| error.perhaps_because(not_ascii))?;
+        let reply = reply.map_err(|error| error.with_likely_cause(not_ascii))?;
 
         let verify = |server_final: Secret| {
             let signature = message::server_signature(gs2::text(server_final.as_bytes())?)?;
@@ -192,7 +192,7 @@ impl ClientMechanism for Scram {
 
     fn check(&self, context: &Context) -> Result<(), MechanismError> {
         self.credentials()?;
-        callback::free_of_nul(self.authzid.as_bytes())?;
+        callback::reject_nul(self.authzid.as_bytes())?;
         if self.plus && context.channel_bindings().is_empty() {
             return Err(MechanismError::unusable(
                 "there is no channel binding: -PLUS needs TLS and its context",

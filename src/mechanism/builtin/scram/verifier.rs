@@ -57,7 +57,7 @@ impl ScramVerifier {
         salt: &[u8],
         iterations: u32,
     ) -> Result<Self, MechanismError> {
-        check_shape(salt, iterations)?;
+        check_parameters(salt, iterations)?;
         let password = prepare_password(&password.into()).ok_or(BAD_PASSWORD)?;
         let keys = hash.derive(&password, salt, iterations);
         let verifier = Self::from_parts(hash, salt, iterations, keys.stored, keys.server)?;
@@ -91,7 +91,7 @@ impl ScramVerifier {
         stored_key: impl Into<Secret>,
         server_key: impl Into<Secret>,
     ) -> Result<Self, MechanismError> {
-        check_shape(salt, iterations)?;
+        check_parameters(salt, iterations)?;
         let (stored_key, server_key) = (stored_key.into(), server_key.into());
         if stored_key.as_bytes().len() != hash.len() || server_key.as_bytes().len() != hash.len() {
             return Err(MechanismError::unusable(
@@ -163,7 +163,7 @@ impl ScramVerifier {
     }
 }
 
-fn check_shape(salt: &[u8], iterations: u32) -> Result<(), MechanismError> {
+fn check_parameters(salt: &[u8], iterations: u32) -> Result<(), MechanismError> {
     if iterations == 0 || salt.is_empty() {
         return Err(MechanismError::unusable("the iteration count is zero, or the salt is empty"));
     }

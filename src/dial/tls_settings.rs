@@ -19,10 +19,10 @@ pub(super) type ClientCert = (Vec<CertificateDer<'static>>, Zeroizing<PrivateKey
 #[derive(Clone, Default)]
 pub(super) struct TlsSettings {
     /// The user's own, in place of the rest.
-    pub(super) given: Option<Arc<ClientConfig>>,
+    pub(super) user_config: Option<Arc<ClientConfig>>,
     pub(super) roots: Option<Vec<CertificateDer<'static>>>,
     pub(super) revocation_lists: Option<Vec<CertificateRevocationListDer<'static>>>,
-    pub(super) identity: Option<Arc<ClientCert>>,
+    pub(super) client_cert: Option<Arc<ClientCert>>,
     /// Built once, since it holds the sessions to resume. Reset it when the rest changes.
     pub(super) built: Arc<OnceCell<Arc<ClientConfig>>>,
 }
@@ -31,14 +31,14 @@ impl TlsSettings {
     pub(super) async fn config(&self) -> Result<Arc<ClientConfig>, Error> {
         static SEEDED: OnceCell<()> = OnceCell::const_new();
 
-        let Some(config) = &self.given else {
+        let Some(config) = &self.user_config else {
             let build = || {
                 let this = self.clone();
                 off_executor(move || this.build())
             };
             return self.built.get_or_try_init(build).await.cloned();
         };
-        if self.roots.is_some() || self.identity.is_some() || self.revocation_lists.is_some() {
+        if self.roots.is_some() || self.client_cert.is_some() || self.revocation_lists.is_some() {
             let reason =
                 "it cannot be combined with roots or a certificate, or with revocation lists";
             return Err(Error::invalid("TLS configuration", reason));
@@ -54,11 +54,11 @@ impl TlsSettings {
         Ok(config.clone())
     }
 
-    pub(super) fn is_like(&self, other: &Self) -> bool {
-        self.given.is_some() == other.given.is_some()
+    pub(super) fn has_same_inputs(&self, other: &Self) -> bool {
+        self.user_config.is_some() == other.user_config.is_some()
             && self.roots == other.roots
             && self.revocation_lists == other.revocation_lists
-            && self.identity == other.identity
+            && self.client_cert == other.client_cert
     }
 
     fn build(&self) -> Result<Arc<ClientConfig>, Error> {
@@ -72,11 +72,11 @@ impl TlsSettings {
             .map_err(|error| Error::invalid("crypto provider", error))?
             .dangerous()
             .with_custom_certificate_verifier(roots.server_verifier(provider.clone())?);
-        let config = match self.identity.as_deref() {
+        let config = match self.client_cert.as_deref() {
             Some((chain, key)) => {
-                let own =
+                let resolver =
                     certified_key("client certificate or key", chain.clone(), key, &provider)?;
-                builder.with_client_cert_resolver(own)
+                builder.with_client_cert_resolver(resolver)
             }
             None => builder.with_no_client_auth(),
         };

@@ -5,13 +5,13 @@ use std::{error::Error as StdError, fmt, io};
 use crate::{Error, Step, mechanism::MechanismErrorKind};
 
 /// The error of an attempt, which may have gone on into a layer with errors of its own.
-pub(super) trait Failure: From<Error> + fmt::Display + Send + 'static {
+pub(super) trait AttemptError: From<Error> + fmt::Display + Send + 'static {
     /// Ours, if the attempt did not get past our layers.
-    fn ours(&self) -> Option<&Error>;
+    fn as_crate_error(&self) -> Option<&Error>;
 
-    fn ours_mut(&mut self) -> Option<&mut Error>;
+    fn as_crate_error_mut(&mut self) -> Option<&mut Error>;
 
-    fn may_pass(&self) -> bool;
+    fn is_retryable(&self) -> bool;
 
     /// Whether the broker refused our credentials only at the open, as Artemis does.
     fn is_late_refusal(&self) -> bool {
@@ -20,19 +20,19 @@ pub(super) trait Failure: From<Error> + fmt::Display + Send + 'static {
 
     /// Whether a password was refused, ours or the proxy's. A refused certificate locks nothing.
     fn may_lock_account(&self) -> bool {
-        match self.ours() {
+        match self.as_crate_error() {
             Some(Error::Refused(refusal)) => {
                 refusal.credential_refused
                     && !matches!(refusal.mechanism(), Some("EXTERNAL" | "ANONYMOUS"))
             }
-            Some(error @ Error::Io { .. }) => is_fault_of_credentials(error),
+            Some(error @ Error::Io { .. }) => is_credential_error(error),
             _ => self.is_late_refusal(),
         }
     }
 
     /// Whether another host would fail in the same way.
-    fn ends_search(&self) -> bool {
-        self.ours().is_some_and(is_fault_of_credentials)
+    fn is_same_on_every_host(&self) -> bool {
+        self.as_crate_error().is_some_and(is_credential_error)
     }
 
     /// As the user would get it from this host alone.
@@ -41,7 +41,7 @@ pub(super) trait Failure: From<Error> + fmt::Display + Send + 'static {
     fn into_dyn(self) -> Box<dyn StdError + Send + Sync>;
 }
 
-fn is_fault_of_credentials(error: &Error) -> bool {
+fn is_credential_error(error: &Error) -> bool {
     use MechanismErrorKind::{Permanent, Refused, Unusable};
 
     match error {
@@ -52,16 +52,16 @@ fn is_fault_of_credentials(error: &Error) -> bool {
     }
 }
 
-impl Failure for Error {
-    fn ours(&self) -> Option<&Error> {
+impl AttemptError for Error {
+    fn as_crate_error(&self) -> Option<&Error> {
         Some(self)
     }
 
-    fn ours_mut(&mut self) -> Option<&mut Error> {
+    fn as_crate_error_mut(&mut self) -> Option<&mut Error> {
         Some(self)
     }
 
-    fn may_pass(&self) -> bool {
+    fn is_retryable(&self) -> bool {
         self.is_retryable()
     }
 

@@ -1,27 +1,27 @@
 //! Pipelining a login on the strength of the last attempt, and falling back.
 
-use super::{attempt::Attempt, failure::Failure};
+use super::{attempt::Attempt, attempt_error::AttemptError};
 use crate::{Error, Step, codec::SaslMechanisms};
 
-pub(super) async fn pipelined_if_known<R, E: Failure, F: Future<Output = Result<R, E>>>(
+pub(super) async fn pipelined_if_known<R, E: AttemptError, F: Future<Output = Result<R, E>>>(
     attempt: Attempt,
     steps: impl Fn(Attempt) -> F,
 ) -> Result<R, E> {
     if !attempt.plan.pipelines_redials() {
         return steps(attempt).await;
     }
-    let broker = attempt.plan.broker.clone();
-    let result = match broker.memory.expected_offer() {
+    let host_state = attempt.plan.host_state.clone();
+    let result = match host_state.offers.expected_offer() {
         Some(offer) => Box::pin(pipelined(attempt, offer, &steps)).await,
         None => steps(attempt).await,
     };
     if result.is_err() {
-        broker.memory.set_offer(None);
+        host_state.offers.set_offer(None);
     }
     result
 }
 
-async fn pipelined<R, E: Failure, F: Future<Output = Result<R, E>>>(
+async fn pipelined<R, E: AttemptError, F: Future<Output = Result<R, E>>>(
     attempt: Attempt,
     offer: SaslMechanisms,
     steps: &impl Fn(Attempt) -> F,
@@ -30,7 +30,7 @@ async fn pipelined<R, E: Failure, F: Future<Output = Result<R, E>>>(
         Ok(reached) => return Ok(reached),
         Err(error) => error,
     };
-    let stumbled = match error.ours() {
+    let may_be_caused_by_pipelining = match error.as_crate_error() {
         Some(Error::NotOffered { .. } | Error::NoCommonMechanism { .. }) => false,
         Some(
             Error::BadFrame { .. } | Error::UnexpectedFrame { .. } | Error::NotPipelinable { .. },
@@ -39,11 +39,11 @@ async fn pipelined<R, E: Failure, F: Future<Output = Result<R, E>>>(
         _ => return Err(error),
     };
     tracing::debug!(%error, "the pipelined login failed, so one in steps follows");
-    let broker = attempt.plan.broker.clone();
+    let host_state = attempt.plan.host_state.clone();
     let reached = steps(attempt).await?;
-    if stumbled {
+    if may_be_caused_by_pipelining {
         // It works a step at a time, so the pipelining was the cause.
-        broker.memory.stop_pipelining();
+        host_state.offers.stop_pipelining();
     }
     Ok(reached)
 }

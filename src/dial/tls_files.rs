@@ -9,7 +9,7 @@ use tokio_rustls::rustls::pki_types::CertificateDer;
 
 use super::{
     settings::Settings,
-    trust::{ClientCert, TlsSettings},
+    tls_settings::{ClientCert, TlsSettings},
     url::Files,
 };
 use crate::{Error, Secret, file_reader::FileReader, tls::CertificateLoader};
@@ -24,7 +24,7 @@ pub(super) struct TlsFileCache {
 
 struct Contents {
     roots: Option<Vec<CertificateDer<'static>>>,
-    identity: Option<Arc<ClientCert>>,
+    client_cert: Option<Arc<ClientCert>>,
 }
 
 impl TlsFileCache {
@@ -34,11 +34,12 @@ impl TlsFileCache {
         settings: &Settings,
         files: &Files,
     ) -> Result<TlsSettings, Error> {
-        let Settings { trust, roots_loader, certificate_loader, .. } = settings;
-        if files.ca.is_some() && (trust.roots.is_some() || roots_loader.is_some()) {
+        let Settings { tls, roots_loader, certificate_loader, .. } = settings;
+        if files.ca.is_some() && (tls.roots.is_some() || roots_loader.is_some()) {
             return Err(Error::invalid("URL", "it has `cacertfile`, and CAs are given apart too"));
         }
-        if files.certificate.is_some() && (trust.identity.is_some() || certificate_loader.is_some())
+        if files.certificate.is_some()
+            && (tls.client_cert.is_some() || certificate_loader.is_some())
         {
             let reason = "it has `certfile`, and a certificate is given apart too";
             return Err(Error::invalid("URL", reason));
@@ -46,19 +47,19 @@ impl TlsFileCache {
         let roots = files.roots_loader().or_else(|| roots_loader.clone());
         let certificate = files.certificate_loader().or_else(|| certificate_loader.clone());
         if roots.is_none() && certificate.is_none() {
-            return Ok(trust.clone());
+            return Ok(tls.clone());
         }
         let read = self.reader.run(|| read(roots, certificate)).await;
-        let Contents { roots, identity } =
+        let Contents { roots, client_cert } =
             read.map_err(|error| Error::invalid("TLS configuration", error))??;
         let new = TlsSettings {
-            roots: roots.or_else(|| trust.roots.clone()),
-            identity: identity.or_else(|| trust.identity.clone()),
+            roots: roots.or_else(|| tls.roots.clone()),
+            client_cert: client_cert.or_else(|| tls.client_cert.clone()),
             built: Arc::default(),
-            ..trust.clone()
+            ..tls.clone()
         };
         let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
-        last.take_if(|last| !last.is_like(&new));
+        last.take_if(|last| !last.has_same_inputs(&new));
         Ok(last.get_or_insert(new).clone())
     }
 }
@@ -68,8 +69,11 @@ fn read(
     certificate: Option<CertificateLoader>,
 ) -> Result<Contents, Error> {
     let roots = roots.map(|loader| loader.server_roots()).transpose()?;
-    let identity = certificate.map(|loader| loader.chain_and_key()).transpose()?;
-    Ok(Contents { roots, identity: identity.map(|(chain, key)| Arc::new((chain, key.into()))) })
+    let client_cert = certificate.map(|loader| loader.chain_and_key()).transpose()?;
+    Ok(Contents {
+        roots,
+        client_cert: client_cert.map(|(chain, key)| Arc::new((chain, key.into()))),
+    })
 }
 
 impl Files {

@@ -3,9 +3,9 @@
 use std::{cell::Cell, time::Duration};
 
 /// SplitMix64, so that a seed means the same run for good.
-pub struct Dice(pub Cell<u64>);
+pub struct SeededRng(pub Cell<u64>);
 
-impl Dice {
+impl SeededRng {
     pub fn below(&self, bound: usize) -> usize {
         self.0.set(self.0.get().wrapping_add(0x9e37_79b9_7f4a_7c15));
         let z = self.0.get();

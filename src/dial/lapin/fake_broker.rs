@@ -3,7 +3,7 @@
 use lapin::uri::AMQPUri;
 use tokio::io::DuplexStream;
 
-use super::{link::LapinStream, open::Opened};
+use super::{open::Opened, stream::LapinStream};
 use crate::{
     Error, SaslStream, Step,
     amqp091::{FieldTable, Frame, Frames, Start},
@@ -33,14 +33,14 @@ pub(super) fn broke_off() -> Error {
     Error::HungUp { step: Step::Open, mid_frame: false, hint: None }
 }
 
-pub(super) struct StandIn(Frames<DuplexStream>);
+pub(super) struct FakeBroker(Frames<DuplexStream>);
 
 pub(super) struct Greeting {
     pub(super) properties: FieldTable,
     pub(super) has_provider: bool,
 }
 
-impl StandIn {
+impl FakeBroker {
     pub(super) fn new(pipe: DuplexStream) -> Self {
         Self(Frames::new(pipe, Step::Choice))
     }
@@ -61,12 +61,12 @@ impl StandIn {
     }
 
     /// The rest of the handshake.
-    pub(super) async fn present(self, opened: Opened) -> Result<HandedOverStream, Error> {
+    pub(super) async fn replay_handshake(self, opened: Opened) -> Result<HandedOverStream, Error> {
         let (Self(mut lapin), Opened { io, negotiated, tune, lease, renews }) = (self, opened);
         lapin.send(&[Frame::Tune(tune)]).await?;
         while !matches!(lapin.next().await?, Frame::Open(_)) {}
         // `open-ok` comes by the broker's stream, so that lapin writes nothing more to the pipe.
-        let link = LapinStream::new(io, lease.filter(|_| renews));
-        Ok(SaslStream::new(Replay { io: link, unread: OPEN_OK.into() }, negotiated))
+        let stream = LapinStream::new(io, lease.filter(|_| renews));
+        Ok(SaslStream::new(Replay { io: stream, unread: OPEN_OK.into() }, negotiated))
     }
 }

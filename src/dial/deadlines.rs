@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use crate::deadline::Deadline;
 
 /// RabbitMQ waits 3 s before it refuses a password.
-pub(super) const VERDICT: Duration = Duration::from_secs(5);
+pub(super) const MIN_OUTCOME_WAIT: Duration = Duration::from_secs(5);
 
 /// The part of `whole` for the first of `among`, and at most `cap`.
 pub(super) fn share(whole: Deadline, among: usize, cap: Duration, now: Instant) -> Deadline {
@@ -34,7 +34,7 @@ pub(super) struct AttemptDeadlines {
 
 impl AttemptDeadlines {
     pub(super) fn for_outcome(self) -> Deadline {
-        self.overtime(VERDICT)
+        self.overtime(MIN_OUTCOME_WAIT)
     }
 
     /// For what follows the login. One that ended in overtime is worth a second more.
@@ -49,7 +49,7 @@ impl AttemptDeadlines {
 
     /// For a pipelined login, which a login in steps is to follow if the peer stalls.
     pub(super) fn for_pipelining(self) -> Deadline {
-        share(self.share, 2, VERDICT, Instant::now())
+        share(self.share, 2, MIN_OUTCOME_WAIT, Instant::now())
     }
 
     fn overtime(self, time: Duration) -> Deadline {
