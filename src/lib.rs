@@ -64,6 +64,7 @@ mod secret;
 mod seeded_rng;
 #[cfg(any(feature = "dial-lite", feature = "listen"))]
 mod socket;
+mod sync;
 mod text;
 
 // The layers. Each uses only those above it.

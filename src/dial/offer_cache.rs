@@ -1,33 +1,25 @@
-//! What a host has offered, and whether it takes a pipelined login.
+//! Remembers the mechanisms that a host offered, so that the next login to it can be pipelined.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::codec::SaslMechanisms;
-
-#[derive(Default)]
-pub(super) struct OfferCache(Mutex<Known>);
+use crate::{codec::SaslMechanisms, sync::Mutex};
 
 #[derive(Default)]
-struct Known {
-    offer: Option<SaslMechanisms>,
-    cannot_pipeline: bool,
+pub(super) struct OfferCache {
+    offer: Mutex<Option<SaslMechanisms>>,
+    cannot_pipeline: AtomicBool,
 }
 
 impl OfferCache {
     pub(super) fn set_offer(&self, offer: Option<SaslMechanisms>) {
-        self.lock().offer = offer;
+        *self.offer.lock() = offer;
     }
 
     pub(super) fn stop_pipelining(&self) {
-        self.lock().cannot_pipeline = true;
+        self.cannot_pipeline.store(true, Relaxed);
     }
 
     pub(super) fn expected_offer(&self) -> Option<SaslMechanisms> {
-        let known = self.lock();
-        known.offer.clone().filter(|_| !known.cannot_pipeline)
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Known> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.offer.lock().clone().filter(|_| !self.cannot_pipeline.load(Relaxed))
     }
 }

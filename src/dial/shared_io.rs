@@ -4,7 +4,7 @@
 use std::{
     io,
     pin::Pin,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     task::{Context, Poll, Waker, ready},
     time::Duration,
 };
@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use super::steps::Io;
-use crate::{SaslStream, codec::ProtocolHeader, deadline::Deadline};
+use crate::{SaslStream, codec::ProtocolHeader, deadline::Deadline, sync::Mutex};
 
 const CLOSED_ABOVE: &str = "the connection was closed by the crate that uses the stream";
 
@@ -63,7 +63,7 @@ impl SharedIo {
         waker_slot: fn(&mut State) -> &mut Option<Waker>,
         operation: impl FnOnce(Pin<&mut SaslStream<Io>>, &mut Context<'_>) -> Poll<io::Result<R>>,
     ) -> Poll<io::Result<R>> {
-        let mut state = self.0.state();
+        let mut state = self.0.0.lock();
         let Some(stream) = &mut state.stream else {
             let reason = "the reconnecting loop has closed this connection";
             return Poll::Ready(Err(io::Error::new(io::ErrorKind::ConnectionAborted, reason)));
@@ -86,7 +86,7 @@ impl AsyncRead for SharedIo {
     ) -> Poll<io::Result<()>> {
         let room = buf.remaining();
         ready!(self.poll(cx, |state| &mut state.reader, |io, cx| io.poll_read(cx, buf)))?;
-        let mut state = self.0.state();
+        let mut state = self.0.0.lock();
         state.bytes_read = state.bytes_read.saturating_add(room - buf.remaining());
         state.last_progress = Instant::now();
         if state.bytes_read > ProtocolHeader::LEN
@@ -110,7 +110,7 @@ impl AsyncWrite for SharedIo {
     ) -> Poll<io::Result<usize>> {
         let written =
             ready!(self.poll(cx, |state| &mut state.writer, |io, cx| io.poll_write(cx, buf)))?;
-        self.0.state().last_progress = Instant::now();
+        self.0.0.lock().last_progress = Instant::now();
         Poll::Ready(Ok(written))
     }
 
@@ -135,24 +135,20 @@ impl Drop for SharedIo {
 
 impl Shared {
     fn end(&self, reason: io::Error) {
-        if let Some(ended) = self.state().ended.take() {
+        if let Some(ended) = self.0.lock().ended.take() {
             let _ = ended.send(reason);
         }
     }
 
     /// Closes the socket, and wakes whoever waits for it.
     fn close(&self) {
-        let mut state = self.state();
+        let mut state = self.0.lock();
         state.stream = None;
         let waiting = [state.reader.take(), state.writer.take()];
         drop(state);
         for waker in waiting.into_iter().flatten() {
             waker.wake();
         }
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -165,7 +161,7 @@ impl Watcher {
     /// then a `close`.
     pub(super) fn opened(&self) -> impl Future<Output = ()> + use<> {
         let (sender, opened) = oneshot::channel();
-        self.0.state().opened = Some(sender);
+        self.0.0.lock().opened = Some(sender);
         async {
             let _ = opened.await;
             tokio::time::sleep(Duration::from_millis(250)).await;
@@ -178,7 +174,7 @@ impl Watcher {
     /// or before the broker's `open`. fe2o3-amqp may run no idle timer in those two cases.
     pub(super) fn ended(&self, stall_limit: Duration) -> impl Future<Output = io::Error> + use<> {
         let (shared, (sender, mut reason)) = (self.0.clone(), oneshot::channel());
-        shared.state().ended = Some(sender);
+        shared.0.lock().ended = Some(sender);
         async move {
             let mut since = Instant::now();
             loop {
@@ -186,7 +182,7 @@ impl Watcher {
                 {
                     return reason.unwrap_or_else(io::Error::other);
                 }
-                let state = shared.state();
+                let state = shared.0.lock();
                 if state.last_progress > since {
                     since = state.last_progress;
                 } else if state.writer.is_some() || state.bytes_read <= ProtocolHeader::LEN {

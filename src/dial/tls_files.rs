@@ -1,9 +1,6 @@
 //! Certificate files, which are read for each attempt so that a renewed file is noticed.
 
-use std::{
-    path::Path,
-    sync::{Arc, Mutex, PoisonError},
-};
+use std::{path::Path, sync::Arc};
 
 use tokio_rustls::rustls::pki_types::CertificateDer;
 
@@ -12,7 +9,7 @@ use super::{
     tls_settings::{ClientCert, TlsSettings},
     url::Files,
 };
-use crate::{Error, Secret, file_reader::FileReader, tls::CertificateLoader};
+use crate::{Error, Secret, file_reader::FileReader, sync::Mutex, tls::CertificateLoader};
 
 /// What was last read for one host.
 #[derive(Default)]
@@ -58,7 +55,7 @@ impl TlsFileCache {
             built: Arc::default(),
             ..tls.clone()
         };
-        let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut last = self.last.lock();
         last.take_if(|last| !last.has_same_inputs(&new));
         Ok(last.get_or_insert(new).clone())
     }

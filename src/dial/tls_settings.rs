@@ -1,6 +1,6 @@
 //! The dialer's rustls configuration. Whatever is slow about it happens off the executor.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use tokio::{sync::OnceCell, task::spawn_blocking};
 use tokio_rustls::rustls::{
@@ -11,6 +11,7 @@ use zeroize::Zeroizing;
 
 use crate::{
     Error,
+    sync::Mutex,
     tls::certificates::{Roots, certified_key, provider, seed},
 };
 
@@ -95,7 +96,7 @@ async fn off_executor<T: Send + 'static>(
 fn platform_roots() -> Result<Roots, Error> {
     static ROOTS: Mutex<Option<Roots>> = Mutex::new(None);
 
-    let mut kept = ROOTS.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut kept = ROOTS.lock();
     if let Some(roots) = &*kept {
         return Ok(roots.clone());
     }

@@ -6,7 +6,7 @@ use std::{
     io,
     net::SocketAddr,
     pin::{Pin, pin},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
@@ -25,7 +25,7 @@ use super::{
     incoming::Incoming,
     steps,
 };
-use crate::socket;
+use crate::{socket, sync::Mutex};
 
 /// The pause after an accept error.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -66,7 +66,7 @@ impl Listener {
         let _ = socket::maximize_backlog(&tcp);
         let address = tcp.local_addr().map_err(|error| error.kind());
         let port = Arc::new(Port {
-            tcp: Some(tcp).into(),
+            tcp: Mutex::new(Some(tcp)),
             settings: Arc::new(self.clone()),
             gate: Gate::start(self.limits()),
             stop_accepting: CancellationToken::new(),
@@ -151,11 +151,7 @@ impl Drop for Clients {
 impl Port {
     fn close(&self) {
         self.stop_accepting.cancel();
-        *self.tcp() = None;
-    }
-
-    fn tcp(&self) -> MutexGuard<'_, Option<TcpListener>> {
-        self.tcp.lock().unwrap_or_else(PoisonError::into_inner)
+        *self.tcp.lock() = None;
     }
 
     /// The user's stream ends when this loop and every login have dropped their `queue`.
@@ -189,8 +185,9 @@ impl Port {
 
         let mut warned = false;
         loop {
-            let next =
-                poll_fn(|cx| self.tcp().as_ref().map_or(Poll::Pending, |it| it.poll_accept(cx)));
+            let next = poll_fn(|cx| {
+                self.tcp.lock().as_ref().map_or(Poll::Pending, |it| it.poll_accept(cx))
+            });
             let error = match next.await {
                 Ok(accepted) => return accepted,
                 Err(error) => error,

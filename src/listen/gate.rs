@@ -4,7 +4,7 @@ use std::{
     collections::BTreeMap,
     future::poll_fn,
     net::IpAddr,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+    sync::{Arc, Weak},
     task::{Context, Poll, Waker},
 };
 
@@ -17,6 +17,7 @@ use super::{
     Counters,
     admission::{Admission, CheckResult, Id, Limits, Room, Stage},
 };
+use crate::sync::Mutex;
 
 pub(super) struct Gate {
     state: Mutex<State>,
@@ -40,7 +41,7 @@ impl Gate {
         let (admission, (next_timeout, timeouts)) = (Admission::new(limits), watch::channel(None));
         let state =
             State { admission, wakers: BTreeMap::new(), totals: Counters::default(), next_timeout };
-        let gate = Arc::new(Self { state: state.into(), changed: Notify::new() });
+        let gate = Arc::new(Self { state: Mutex::new(state), changed: Notify::new() });
         tokio::spawn(run_timers(Arc::downgrade(&gate), timeouts));
         gate
     }
@@ -61,11 +62,11 @@ impl Gate {
     }
 
     pub(super) fn count(&self, add: impl FnOnce(&mut Counters)) {
-        add(&mut self.lock().totals);
+        add(&mut self.state.lock().totals);
     }
 
     pub(super) fn counters(&self) -> Counters {
-        let state = self.lock();
+        let state = self.state.lock();
         let roster = state.admission.roster();
         let (checking, untaken) = (roster.checking, roster.logged_in);
         Counters { waiting: roster.len() - checking - untaken, checking, untaken, ..state.totals }
@@ -77,7 +78,7 @@ impl Gate {
         caller: Option<Id>,
         change: impl FnOnce(&mut Admission, Instant) -> R,
     ) -> R {
-        let State { admission, wakers, next_timeout, .. } = &mut *self.lock();
+        let State { admission, wakers, next_timeout, .. } = &mut *self.state.lock();
         let timeout = admission.next_timeout();
         let result = change(admission, Instant::now());
         for id in admission.drain_moved() {
@@ -91,10 +92,6 @@ impl Gate {
             next_timeout.send_replace(admission.next_timeout());
         }
         result
-    }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -125,7 +122,7 @@ pub(super) struct Slot {
 impl Slot {
     /// Returns the client's stage, and has the task woken when another task changes that stage.
     pub(super) fn stage(&self, cx: &Context<'_>) -> Option<Stage> {
-        let mut state = self.gate.lock();
+        let mut state = self.gate.state.lock();
         state.wakers.entry(self.id).or_insert_with(|| cx.waker().clone()).clone_from(cx.waker());
         state.admission.stage(self.id)
     }
@@ -184,6 +181,6 @@ impl Slot {
 impl Drop for Slot {
     fn drop(&mut self) {
         self.update(Admission::leave);
-        self.gate.lock().wakers.remove(&self.id);
+        self.gate.state.lock().wakers.remove(&self.id);
     }
 }

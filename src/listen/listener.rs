@@ -3,7 +3,7 @@
 use std::{
     fmt,
     net::IpAddr,
-    sync::{Arc, Once, PoisonError, RwLock},
+    sync::{Arc, Once},
     time::Duration,
 };
 
@@ -13,6 +13,7 @@ use crate::amqp091::FieldTable;
 use crate::{
     SaslAcceptor,
     login::settings::DEFAULT_TIMEOUT,
+    sync::Mutex,
     tls::{Detector, TlsAcceptor},
 };
 
@@ -32,7 +33,7 @@ pub struct Listener {
     pub(super) on_failure: Arc<dyn Fn(Failure<'_>) + Send + Sync>,
     // What is served.
     detector: Detector,
-    tls: Arc<RwLock<Option<TlsAcceptor>>>,
+    tls: Arc<Mutex<Option<TlsAcceptor>>>,
     pub(super) require_tls: bool,
     pub(super) allow_cleartext: bool,
     #[cfg(feature = "amqp091")]
@@ -93,14 +94,14 @@ impl Listener {
     /// Serves TLS too, as [`Detector::tls`] does.
     #[must_use]
     pub fn tls(mut self, acceptor: TlsAcceptor) -> Self {
-        self.tls = Arc::new(RwLock::new(Some(acceptor)));
+        self.tls = Arc::new(Mutex::new(Some(acceptor)));
         self
     }
 
     /// Renews the certificate: new clients get `acceptor`, on every port of this listener and of its
     /// clones. A client that is already connected keeps the old certificate and channel binding.
     pub fn replace_tls(&self, acceptor: TlsAcceptor) {
-        *self.tls.write().unwrap_or_else(PoisonError::into_inner) = Some(acceptor);
+        *self.tls.lock() = Some(acceptor);
     }
 
     /// Refuses clients without TLS. Off by default. TLS counts also if a balancer has ended it and
@@ -328,7 +329,7 @@ impl Listener {
     /// Returns a detector that has the current certificate.
     pub(super) fn detector(&self, require_tls: bool) -> Detector {
         let detector = self.detector.clone().require_tls(require_tls);
-        match self.tls.read().unwrap_or_else(PoisonError::into_inner).clone() {
+        match self.tls.lock().clone() {
             Some(tls) => detector.tls(tls),
             None => detector,
         }

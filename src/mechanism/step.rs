@@ -7,7 +7,6 @@
 use std::{
     future::poll_fn,
     mem,
-    sync::{Mutex, MutexGuard, PoisonError},
     task::{self, Poll, Waker},
     time::SystemTime,
 };
@@ -15,7 +14,7 @@ use std::{
 use bytes::BytesMut;
 
 use super::{BoxFuture, MechanismError, Reply};
-use crate::Secret;
+use crate::{Secret, sync::Mutex};
 
 type Answer = Result<Reply, MechanismError>;
 
@@ -47,16 +46,11 @@ impl Mailbox {
         Self(Mutex::new(Slots { scratch, message: None, answer: None, waker: None, expiry: None }))
     }
 
-    #[inline]
-    fn lock(&self) -> MutexGuard<'_, Slots> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// The mechanism's side: sends the concatenation of `parts`, and waits for the answer.
     pub(super) fn exchange(&self, parts: Option<&[&[u8]]>) -> impl Future<Output = Answer> + Send {
         let mut unsent = Some(parts);
         poll_fn(move |cx| {
-            let mut slots = self.lock();
+            let mut slots = self.0.lock();
             if let Some(parts) = unsent.take() {
                 slots.answer = None;
                 slots.message = Some(parts.map(|parts| {
@@ -76,18 +70,18 @@ impl Mailbox {
     }
 
     pub(super) fn set_expiry(&self, expiry: Option<SystemTime>) {
-        self.lock().expiry = expiry.map(Box::new);
+        self.0.lock().expiry = expiry.map(Box::new);
     }
 
     pub(crate) fn expiry(&self) -> Option<SystemTime> {
-        self.lock().expiry.as_deref().copied()
+        self.0.lock().expiry.as_deref().copied()
     }
 
     /// The driver's side: leaves the answer to the last message.
     #[inline]
     pub(crate) fn answer(&self, answer: Answer) {
         let waker = {
-            let mut slots = self.lock();
+            let mut slots = self.0.lock();
             slots.answer = Some(answer);
             slots.waker.take()
         };
@@ -105,7 +99,7 @@ impl Mailbox {
         if let Poll::Ready(result) = mechanism.as_mut().poll(cx) {
             return Poll::Ready(MechanismStep::Done(result));
         }
-        let mut slots = self.lock();
+        let mut slots = self.0.lock();
         let Some(message) = slots.message.take() else { return Poll::Pending };
         // The driver polls again once it has the answer, so its own task needs no waking.
         slots.waker.take_if(|waker| waker.will_wake(cx.waker()));

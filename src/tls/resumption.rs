@@ -2,10 +2,7 @@
 //!
 //! rustls resumes one without a look at the certificate, and issues new tickets each time.
 
-use std::{
-    fmt,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-};
+use std::{fmt, sync::Arc};
 
 use sha2::{Digest, Sha256};
 use tokio_rustls::rustls::{
@@ -15,6 +12,7 @@ use tokio_rustls::rustls::{
 };
 
 use super::asn1::RawCertificate;
+use crate::sync::Mutex;
 
 /// The store of sessions and the ticketer, as one handshake sees them. They hide a session whose
 /// certificate has expired, so that a client that has a new one by now gets to show it.
@@ -37,13 +35,9 @@ impl SessionStore {
     /// Stores the end of the client's certificate beside each session, once that is known.
     pub(super) fn store_expiry(&self, session: &CommonState) {
         let Some(end) = chain_expiry(session) else { return };
-        for key in self.issued().drain(..) {
+        for key in self.issued.lock().drain(..) {
             self.store.put(key, end.as_secs().to_be_bytes().into());
         }
-    }
-
-    fn issued(&self) -> MutexGuard<'_, Vec<Vec<u8>>> {
-        self.issued.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -58,7 +52,7 @@ fn has_passed(end: Option<Vec<u8>>) -> bool {
 
 impl StoresServerSessions for SessionStore {
     fn put(&self, key: Vec<u8>, value: Vec<u8>) -> bool {
-        self.issued().push(expiry_key(&key));
+        self.issued.lock().push(expiry_key(&key));
         self.store.put(key, value)
     }
 
@@ -85,7 +79,7 @@ impl ProducesTickets for SessionStore {
     }
 
     fn encrypt(&self, session: &[u8]) -> Option<Vec<u8>> {
-        self.ticketer.encrypt(session).inspect(|ticket| self.issued().push(expiry_key(ticket)))
+        self.ticketer.encrypt(session).inspect(|ticket| self.issued.lock().push(expiry_key(ticket)))
     }
 
     fn decrypt(&self, ticket: &[u8]) -> Option<Vec<u8>> {

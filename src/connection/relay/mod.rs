@@ -6,11 +6,7 @@
 //! - A session keeps its channel number if that is free. A session within channel-max is never refused.
 //! - A slow side holds the other back within a fixed number of bytes.
 
-use std::{
-    future::pending,
-    pin::pin,
-    sync::{Mutex, MutexGuard, PoisonError},
-};
+use std::{future::pending, pin::pin};
 
 use futures::future::{join, select};
 use tokio::sync::watch;
@@ -21,6 +17,7 @@ use super::{
     frame::condition::{FORCED, INTERNAL_ERROR, REDIRECT, RESOURCE_LIMIT_EXCEEDED, Violation},
     machine::{Machine, READ_BUFFER, Received},
 };
+use crate::sync::Mutex;
 
 mod sessions;
 
@@ -108,7 +105,7 @@ pub fn relay_until(
         select(pin!(join(relay.direction(0), relay.direction(1))), pin!(stopping)).await;
         let (one, other) = (relay.sides[0].monitor(), relay.sides[1].monitor());
         let closed = one.closed().await.and(other.closed().await);
-        let failure = relay.state().failure.take();
+        let failure = relay.state.lock().failure.take();
         failure.map_or(closed, Err)
     }
 }
@@ -141,7 +138,7 @@ impl Relay {
             self.expect_end();
         };
         join(self.pump(side), start_deadlines).await;
-        self.state().lost[side] |= from.0.update(|it| it.has_lost_sessions());
+        self.state.lock().lost[side] |= from.0.update(|it| it.has_lost_sessions());
         self.taken[side].send_replace(u64::MAX);
 
         // Before we close `to` cleanly, the frames that `to` has sent must be written to `from`. If `to`
@@ -158,7 +155,7 @@ impl Relay {
 
     /// Passes on the frames that are already queued, and then closes both sides with `reason`.
     async fn stop(&self, reason: ErrorCondition) {
-        self.state().stop_reason = Some(reason);
+        self.state.lock().stop_reason = Some(reason);
         self.expect_end();
         for side in &self.sides {
             side.0.update(Machine::stop_relaying);
@@ -200,12 +197,12 @@ impl Relay {
             let _ = self.taken[side].subscribe().wait_for(|&taken| taken >= last).await;
         }
         let is_lost = self.sides[1 - side].flush().await.is_err();
-        self.state().lost[side] |= is_lost;
+        self.state.lock().lost[side] |= is_lost;
     }
 
     /// Queues `frames` on the other side. Never holds the locks of both connections at once.
     fn forward(&self, side: usize, frames: Vec<Received>) {
-        let (from, to, mut state) = (&self.sides[side], &self.sides[1 - side], self.state());
+        let (from, to, mut state) = (&self.sides[side], &self.sides[1 - side], self.state.lock());
         if state.lost[side] {
             return;
         }
@@ -256,7 +253,7 @@ impl Relay {
 
     /// Records how one side has ended, and returns the error to close the other side with.
     fn note_ending(&self, failure: Option<ConnectionError>) -> Option<ErrorCondition> {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         state.failure = state.failure.take().or(failure.clone());
         let has_lost_frames = state.lost.contains(&true);
         if has_lost_frames && state.failure.is_none() {
@@ -279,10 +276,6 @@ impl Relay {
                 Some(ErrorCondition::new(FORCED).with_description(description))
             }
         }
-    }
-
-    fn state(&self) -> MutexGuard<'_, RelayState> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -3,16 +3,19 @@
 use std::{
     future::poll_fn,
     mem,
-    sync::{Mutex, MutexGuard, OnceLock, PoisonError},
+    sync::{MutexGuard, OnceLock},
     task::Poll,
     time::{Instant, SystemTime},
 };
 
 use tokio::sync::Notify;
 
-use crate::connection::{
-    ConnectionError,
-    machine::{Machine, Ticket, Wake},
+use crate::{
+    connection::{
+        ConnectionError,
+        machine::{Machine, Ticket, Wake},
+    },
+    sync::Mutex,
 };
 
 pub(crate) fn now() -> Instant {
@@ -40,7 +43,7 @@ impl Shared {
     /// Runs `change`, and then wakes the tasks that the change concerns.
     #[inline]
     pub(crate) fn update<R>(&self, change: impl FnOnce(&mut Machine) -> R) -> R {
-        let mut machine = self.machine.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut machine = self.machine.lock();
         let result = change(&mut machine);
         let Wake { task, handles, flushed } = machine.wake;
         if handles || flushed || (task && machine.task.is_some()) {

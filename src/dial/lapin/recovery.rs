@@ -1,11 +1,6 @@
 //! Gives lapin its sockets: the first, and one for each recovery by `enable_auto_recover`.
 
-use std::{
-    cell::Cell,
-    fmt, mem,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{cell::Cell, fmt, mem, sync::Arc, time::Duration};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 use lapin::{ConnectionProperties, ErrorKind};
@@ -20,6 +15,7 @@ use super::{
 use crate::{
     amqp091::{FieldTable, HandOver, Tune},
     dial::{Dialer, search::Retry},
+    sync::Mutex,
 };
 
 /// What lasts from one of lapin's sockets to the next.
@@ -64,7 +60,7 @@ impl Recovery {
     }
 
     pub(super) async fn socket(self: Arc<Self>) -> lapin::Result<Socket> {
-        let state = mem::replace(&mut *self.state(), State::NotOpened);
+        let state = mem::replace(&mut *self.state.lock(), State::NotOpened);
         let socket = match state {
             State::New { greeted, opened } => HandOver::spawn(async move |pipe| {
                 let mut lapin = FakeBroker::new(pipe);
@@ -72,7 +68,7 @@ impl Recovery {
                 let properties = greeting.properties.clone();
                 let _ = greeted.send(greeting);
                 let opened = opened.await.map_err(|_| fake_broker::broke_off())?;
-                *self.state() = State::Opened { properties, tune: opened.tune };
+                *self.state.lock() = State::Opened { properties, tune: opened.tune };
                 lapin.replay_handshake(opened).await
             }),
             // If we returned an error, lapin would leave its task running. A broken stream ends it.
@@ -110,7 +106,7 @@ impl Recovery {
         let attempt = |attempt| open(attempt, &properties, Some(tune));
         let opened =
             self.dialer.retry(settings.secret_source(), Retry::Always, pauses, attempt).await?;
-        *self.state() = State::Opened { properties, tune: opened.tune };
+        *self.state.lock() = State::Opened { properties, tune: opened.tune };
         Ok(opened)
     }
 
@@ -119,11 +115,7 @@ impl Recovery {
         // Of the kinds that lapin takes for final, only this one has room for a reason.
         let error = ErrorKind::AuthProviderError(format!("gave up reconnecting: {reason}"));
         let error = lapin::Error::from(error);
-        *self.state() = State::GivenUp(error.clone());
+        *self.state.lock() = State::GivenUp(error.clone());
         error
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

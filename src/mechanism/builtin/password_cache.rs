@@ -2,14 +2,14 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
-    sync::{Mutex, MutexGuard, OnceLock, PoisonError},
+    sync::{MutexGuard, OnceLock},
     time::Duration,
 };
 
 use tokio::time::Instant;
 
 use super::{ScramHash, ScramVerifier, random_key};
-use crate::{Secret, mechanism::MechanismError};
+use crate::{Secret, mechanism::MechanismError, sync::Mutex};
 
 /// At most one digest for each user.
 pub(super) struct PasswordCache {
@@ -61,7 +61,7 @@ impl PasswordCache {
     }
 
     fn live_entries(&self) -> MutexGuard<'_, Entries> {
-        let mut entries = self.entries.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut entries = self.entries.lock();
         while entries.by_age.first().is_some_and(|(since, _)| since.elapsed() >= self.lifetime) {
             entries.remove_oldest();
         }

@@ -1,12 +1,6 @@
 use std::{
-    collections::HashMap,
-    fmt,
-    future::ready,
-    mem,
-    num::NonZero,
-    sync::{Arc, PoisonError, RwLock},
-    thread::available_parallelism,
-    time::Duration,
+    collections::HashMap, fmt, future::ready, mem, num::NonZero, sync::Arc,
+    thread::available_parallelism, time::Duration,
 };
 
 use super::{
@@ -18,6 +12,7 @@ use super::{
 use crate::{
     Secret,
     mechanism::{Credentials, Identity, MechanismError},
+    sync::RwLock,
 };
 
 /// Users in memory, for serving PLAIN and SCRAM. It keeps verifiers, never passwords.
@@ -136,7 +131,7 @@ impl UserStore {
         let (user, verifiers) =
             (prepare_name(user).ok_or(BAD_NAME)?, verifiers.into_iter().collect());
         self.forget_password(&user);
-        self.users.write().unwrap_or_else(PoisonError::into_inner).insert(user.into(), verifiers);
+        self.users.write().insert(user.into(), verifiers);
         Ok(())
     }
 
@@ -144,12 +139,12 @@ impl UserStore {
     pub fn remove(&self, user: &str) -> bool {
         let Some(user) = prepare_name(user) else { return false };
         self.forget_password(&user);
-        self.users.write().unwrap_or_else(PoisonError::into_inner).remove(&*user).is_some()
+        self.users.write().remove(&*user).is_some()
     }
 
     /// The names of the users, sorted, as SASLprep spells them.
     pub fn names(&self) -> Vec<String> {
-        let users = self.users.read().unwrap_or_else(PoisonError::into_inner);
+        let users = self.users.read();
         let mut names: Vec<_> = users.keys().cloned().collect();
         names.sort_unstable();
         names
@@ -168,11 +163,8 @@ impl UserStore {
     /// # Ok::<(), amqp_sasl::mechanism::MechanismError>(())
     /// ```
     pub fn replace_with(&self, other: &Self) {
-        let new = other.users.read().unwrap_or_else(PoisonError::into_inner).clone();
-        let old = mem::replace(
-            &mut *self.users.write().unwrap_or_else(PoisonError::into_inner),
-            new.clone(),
-        );
+        let new = other.users.read().clone();
+        let old = mem::replace(&mut *self.users.write(), new.clone());
         for (user, verifiers) in &old {
             if new.get(user) != Some(verifiers) {
                 self.forget_password(user);
@@ -271,7 +263,7 @@ impl UserStore {
         user: &str,
         hashes: impl IntoIterator<Item = ScramHash>,
     ) -> Option<ScramVerifier> {
-        let users = self.users.read().unwrap_or_else(PoisonError::into_inner);
+        let users = self.users.read();
         let verifiers = users.get(user)?;
         hashes.into_iter().find_map(|hash| verifiers.iter().find(|v| v.hash() == hash)).cloned()
     }

@@ -7,7 +7,7 @@ use std::{
     error::Error as StdError,
     fmt,
     path::PathBuf,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, MutexGuard},
     time::{Duration, SystemTime},
 };
 
@@ -17,7 +17,7 @@ use tokio::time::timeout;
 pub(crate) use self::cache::resend_delay;
 use self::cache::{Credential, Entry, Fetched, Now, SecretCache};
 use super::{BoxFuture, ClientMechanism, MechanismError, MechanismErrorKind};
-use crate::Secret;
+use crate::{Secret, sync::Mutex};
 
 mod cache;
 mod file;
@@ -279,7 +279,7 @@ impl SecretSource {
     }
 
     fn cache(&self) -> MutexGuard<'_, SecretCache> {
-        self.shared.cache.lock().unwrap_or_else(PoisonError::into_inner)
+        self.shared.cache.lock()
     }
 }
 

@@ -1,10 +1,6 @@
 //! Any mechanism, with the secret of a source.
 
-use std::{
-    fmt,
-    sync::{Arc, Mutex, PoisonError},
-    time::Duration,
-};
+use std::{fmt, sync::Arc, time::Duration};
 
 use super::{Credential, SecretSource};
 use crate::{
@@ -13,6 +9,7 @@ use crate::{
         BoxFuture, ClientExchange, ClientMechanism, Context, MechanismError, MechanismErrorKind,
         Properties,
     },
+    sync::Mutex,
 };
 
 const NEEDS_USER: MechanismError = MechanismError::unusable(
@@ -39,7 +36,7 @@ impl<M, F: Fn(String, Secret) -> M> SourcedMechanism<M, F> {
     }
 
     fn with(&self, credential: &Credential) -> Arc<M> {
-        let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut last = self.last.lock();
         last.take_if(|(old, _)| old != credential);
         let (_, mechanism) = last.get_or_insert_with(|| {
             let Credential { user, secret } = credential.clone();

@@ -1,10 +1,6 @@
 //! The keys derived from one password, kept so that reconnects do not derive them again.
 
-use std::{
-    collections::VecDeque,
-    fmt,
-    sync::{Arc, Mutex, PoisonError},
-};
+use std::{collections::VecDeque, fmt, sync::Arc};
 
 use futures::future::{FutureExt, Shared};
 
@@ -12,6 +8,7 @@ use super::{ScramHash, keys::Keys};
 use crate::{
     Secret,
     mechanism::{BoxFuture, MechanismError, builtin::workers},
+    sync::Mutex,
 };
 
 type Derivation = Shared<BoxFuture<'static, Result<Arc<Keys>, ()>>>;
@@ -46,7 +43,7 @@ impl Cache {
     }
 
     fn derivation(&self, salt: Vec<u8>, iterations: u32) -> Derivation {
-        let mut entries = self.entries.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut entries = self.entries.lock();
         entries.retain(|entry| !matches!(entry.keys.peek(), Some(Err(_))));
         let known =
             entries.iter().position(|entry| entry.iterations == iterations && entry.salt == salt);
@@ -96,6 +93,6 @@ mod tests {
         for salt in 0..100 {
             cache.keys(vec![salt], 1).await.unwrap();
         }
-        assert_eq!(cache.entries.lock().unwrap().len(), 16);
+        assert_eq!(cache.entries.lock().len(), 16);
     }
 }
