@@ -2,7 +2,12 @@
 
 use tokio::net::TcpStream;
 
-use super::{Dialer, Url, attempt::Attempt, pipelining::pipelined_if_known, steps};
+use super::{
+    Dialer, Url,
+    pipelining::pipelined_if_known,
+    retry::RetryPolicy,
+    steps::{self, Purpose},
+};
 #[cfg(feature = "amqp091")]
 use crate::amqp091::{Connector, FieldTable, Start};
 use crate::{Error, SaslConnector, SaslStream, codec::SaslMechanisms, tls::Transport};
@@ -15,13 +20,14 @@ impl Dialer {
     /// If any step fails; the error says which. With several hosts it is
     /// [`Error::EveryHostFailed`], unless one of them refused our credentials.
     pub async fn connect(&self) -> Result<SaslStream<Transport<TcpStream>>, Error> {
-        self.retry_with_secret(connect).await
+        self.retry(RetryPolicy::of(self), |attempt| pipelined_if_known(attempt, steps::connect))
+            .await
     }
 
     /// Like [`connect`](Self::connect), by AMQP 0-9-1.
     #[cfg(feature = "amqp091")]
     pub async fn connect_091(&self) -> Result<(SaslStream<Transport<TcpStream>>, Start), Error> {
-        self.retry_with_secret(async |attempt| {
+        self.retry(RetryPolicy::of(self), async |attempt| {
             let (stream, start, _) = steps::log_in_091(&attempt, FieldTable::new()).await?;
             Ok((stream, start))
         })
@@ -30,8 +36,9 @@ impl Dialer {
 
     /// Asks which mechanisms the broker offers in AMQP 1.0, with no login and no credentials.
     pub async fn offer(&self) -> Result<SaslMechanisms, Error> {
-        self.retry_without_secret(async |attempt| {
-            let (transport, connector) = steps::connect_without_login(&attempt).await?;
+        self.retry(RetryPolicy::without_secret(self), async |attempt| {
+            let (transport, connector) =
+                steps::open_transport(&attempt, Purpose::ReadOffer).await?;
             connector.offer(transport).await
         })
         .await
@@ -40,8 +47,9 @@ impl Dialer {
     /// Like [`offer`](Self::offer), by AMQP 0-9-1.
     #[cfg(feature = "amqp091")]
     pub async fn offer_091(&self) -> Result<Start, Error> {
-        self.retry_without_secret(async |attempt| {
-            let (transport, connector) = steps::connect_without_login(&attempt).await?;
+        self.retry(RetryPolicy::without_secret(self), async |attempt| {
+            let (transport, connector) =
+                steps::open_transport(&attempt, Purpose::ReadOffer).await?;
             Connector::new(connector).offer(transport).await
         })
         .await
@@ -53,7 +61,10 @@ impl Dialer {
     /// The connector is for this transport alone: it has the rest of the deadline, and knows
     /// whether cleartext is safe here.
     pub async fn reach(&self) -> Result<(Transport<TcpStream>, SaslConnector), Error> {
-        self.retry_without_secret(async |attempt| steps::reach(&attempt).await).await
+        self.retry(RetryPolicy::without_secret(self), async |attempt| {
+            steps::open_transport(&attempt, Purpose::LogIn).await
+        })
+        .await
     }
 
     /// The address of the one host that a stream of this dialer leads to, for the layer above to
@@ -65,13 +76,4 @@ impl Dialer {
             None => Url::of(self.host_states[0].host.clone()),
         }
     }
-}
-
-/// One attempt to connect and log in by AMQP 1.0.
-pub(super) async fn connect(attempt: Attempt) -> Result<SaslStream<steps::Io>, Error> {
-    let steps = async |attempt: Attempt| {
-        let (io, connector) = steps::reach(&attempt).await?;
-        steps::log_in(&attempt, io, &connector).await
-    };
-    pipelined_if_known(attempt, steps).await
 }

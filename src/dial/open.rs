@@ -10,7 +10,8 @@ use super::{
     attempt_error::AttemptError,
     deadlines,
     pipelining::pipelined_if_known,
-    steps,
+    retry::RetryPolicy,
+    steps::{self, Purpose},
     url::{Host, authority, uri},
 };
 use crate::{
@@ -39,7 +40,7 @@ impl Dialer {
     /// Those of [`connect`](Self::connect) as [`ConnectionError::Transport`], and those of
     /// [`ConnectionOptions::open`].
     pub async fn open(&self, options: &ConnectionOptions) -> Result<Connection, ConnectionError> {
-        self.retry_with_secret(|attempt| open_or_follow(attempt, options)).await
+        self.retry(RetryPolicy::of(self), |attempt| open_or_follow(attempt, options)).await
     }
 }
 
@@ -98,7 +99,7 @@ async fn open(
     attempt: Attempt,
     options: &ConnectionOptions,
 ) -> Result<Connection, ConnectionError> {
-    let (io, connector) = steps::reach(&attempt).await?;
+    let (io, connector) = steps::open_transport(&attempt, Purpose::LogIn).await?;
     let (options, context) = (filled_in(options, &attempt.plan.host), io.context());
     let pipelines = attempt.expected_offer.is_some();
     let mut deadline = connector.settings.deadline();

@@ -14,40 +14,47 @@ use crate::{
     mechanism::{SecretSource, resend_delay},
 };
 
+/// When one call of the dialer makes another round, and where its attempts get their secret.
+pub(super) struct RetryPolicy<'a> {
+    pub(super) secret_source: Option<&'a SecretSource>,
+    pub(super) retry: Retry,
+    /// The pause before each retry. There are as many retries as pauses.
+    pub(super) pauses: Box<dyn Iterator<Item = Duration> + Send + Sync>,
+}
+
+impl<'a> RetryPolicy<'a> {
+    /// The dialer's own retries, for a call that logs in.
+    pub(super) fn of(dialer: &'a Dialer) -> Self {
+        Self {
+            secret_source: dialer.settings.secret_source(),
+            retry: Retry::IfTransient,
+            pauses: Box::new(dialer.settings.retries.pauses()),
+        }
+    }
+
+    /// The dialer's own retries, for a call that stops before the login and so fetches no secret.
+    pub(super) fn without_secret(dialer: &'a Dialer) -> Self {
+        Self { secret_source: None, ..Self::of(dialer) }
+    }
+}
+
 impl Dialer {
-    /// Dials with the dialer's retries and its secret source. Boxed, so that a caller's future does
-    /// not keep the room for a TLS handshake for ever.
-    pub(super) fn retry_with_secret<R, E: AttemptError, F: Future<Output = Result<R, E>>>(
-        &self,
-        attempt: impl Fn(Attempt) -> F,
-    ) -> impl Future<Output = Result<R, E>> {
-        let pauses = self.settings.retries.pauses();
-        Box::pin(self.retry(self.settings.secret_source(), Retry::IfTransient, pauses, attempt))
-    }
-
-    /// The same for attempts that stop before the login, and so need no secret.
-    pub(super) fn retry_without_secret<R, F: Future<Output = Result<R, Error>>>(
-        &self,
-        attempt: impl Fn(Attempt) -> F,
-    ) -> impl Future<Output = Result<R, Error>> {
-        Box::pin(self.retry(None, Retry::IfTransient, self.settings.retries.pauses(), attempt))
-    }
-
-    /// Makes one round, and one more after each of `pauses` for as long as `retry` allows.
+    /// Makes rounds over the hosts until `attempt` succeeds, or `policy` allows no more.
     pub(super) async fn retry<R, E: AttemptError, F: Future<Output = Result<R, E>>>(
         &self,
-        secret_source: Option<&SecretSource>,
-        retry: Retry,
-        mut pauses: impl Iterator<Item = Duration>,
+        policy: RetryPolicy<'_>,
         attempt: impl Fn(Attempt) -> F,
     ) -> Result<R, E> {
+        let RetryPolicy { secret_source, retry, mut pauses } = policy;
         let (mut password_refusals, mut secret_refusal) = (0, None);
         let mut first_host = FirstHost::AsListed;
         loop {
             let pause = pauses.next();
             let retry = if pause.is_some() { retry } else { Retry::Never };
             let round = Round { retry, first_host };
-            let (kind, mut error) = match self.dial_round(secret_source, round, &attempt).await {
+            // Boxed, so that the caller's future does not keep room for a TLS handshake for ever.
+            let dialling = Box::pin(self.dial_round(secret_source, round, &attempt));
+            let (kind, mut error) = match dialling.await {
                 Ok(reached) => return Ok(reached),
                 Err(failure) => failure,
             };

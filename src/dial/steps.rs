@@ -22,13 +22,17 @@ use crate::{
 
 pub(super) type Io = Transport<TcpStream>;
 
-/// A transport, and a connector that fits it.
-pub(super) async fn reach(attempt: &Attempt) -> Result<(Io, SaslConnector), Error> {
-    reach_with(attempt, credentials::connector).await
+/// What a transport is opened for.
+pub(super) enum Purpose {
+    LogIn,
+    /// Only the broker's offer is read, so the credentials are neither needed nor checked.
+    ReadOffer,
 }
 
-pub(super) async fn connect_without_login(attempt: &Attempt) -> Result<(Io, SaslConnector), Error> {
-    reach_with(attempt, |_, _| Ok(SaslConnector::new(Anonymous::new()))).await
+/// Opens a transport, and logs in by AMQP 1.0.
+pub(super) async fn connect(attempt: Attempt) -> Result<SaslStream<Io>, Error> {
+    let (io, connector) = open_transport(&attempt, Purpose::LogIn).await?;
+    log_in(&attempt, io, &connector).await
 }
 
 pub(super) async fn log_in(
@@ -55,29 +59,39 @@ pub(super) async fn log_in_091(
     if let (Some(name), None) = (&host.connection_name, properties.get("connection_name")) {
         properties = properties.with("connection_name", name.as_str());
     }
-    let (io, sasl) = reach(attempt).await?;
+    let (io, sasl) = open_transport(attempt, Purpose::LogIn).await?;
     let (connector, context) = (crate::amqp091::Connector::new(sasl.clone()), io.context());
     let (stream, start) = connector.properties(properties).connect_with(io, context).await?;
     Ok((stream, start, sasl))
 }
 
-/// Whatever can be found wrong without the network is found first.
-async fn reach_with(
+/// Opens the socket, and the tunnel, TLS and WebSocket that the plan asks for. Returns the transport,
+/// and the connector to log in with over it.
+///
+/// The settings are checked first, so that a mistake in them is reported without using the network.
+pub(super) async fn open_transport(
     attempt: &Attempt,
-    connector: fn(&Plan, bool) -> Result<SaslConnector, Error>,
+    purpose: Purpose,
 ) -> Result<(Io, SaslConnector), Error> {
     let plan = &*attempt.plan;
     let tls = Error::with_deadline(Step::Tls, attempt.time.share, tls_config(plan)).await?;
     let with_certificate = tls.clone().filter(|tls| tls.client_auth_cert_resolver.has_certs());
-    let connector = connector(plan, with_certificate.is_some())?;
+    let connector = match purpose {
+        Purpose::LogIn => credentials::connector(plan, with_certificate.is_some())?,
+        Purpose::ReadOffer => SaslConnector::new(Anonymous::new()),
+    };
     if plan.host.websocket_path.is_some() && !cfg!(feature = "websocket") {
         return Err(Error::invalid("URL", "WebSocket needs the feature `websocket`"));
     }
 
-    let (tcp, is_local) = socket(attempt).await?;
+    let (host, port) = &plan.connect_to;
+    let (tcp, is_local) = match plan.settings.proxy.as_ref().filter(|proxy| proxy.is_for(host)) {
+        // Boxed, like the other steps that many attempts skip, to keep this future small.
+        Some(proxy) => Box::pin(tunnel(attempt, proxy, host, *port)).await?,
+        None => open_socket(attempt, host, *port).await?,
+    };
     let path_info = PathInfo { is_local, with_certificate };
     let io = match tls {
-        // Boxed, like the other steps that many attempts skip, to keep their futures small.
         Some(config) => {
             Box::pin(secure(attempt, tcp, config)).await.map_err(|it| path_info.explain(it))?
         }
@@ -104,16 +118,8 @@ async fn tls_config(plan: &Plan) -> Result<Option<Arc<ClientConfig>>, Error> {
     Ok(None)
 }
 
-/// A socket that leads to the broker, and whether all of the way is on this machine.
-async fn socket(attempt: &Attempt) -> Result<(TcpStream, bool), Error> {
-    let (host, port) = &attempt.plan.connect_to;
-    match attempt.plan.settings.proxy.as_ref().filter(|proxy| proxy.is_for(host)) {
-        Some(proxy) => Box::pin(tunnel(attempt, proxy, host, *port)).await,
-        None => connect(attempt, host, *port).await,
-    }
-}
-
-async fn connect(attempt: &Attempt, host: &str, port: u16) -> Result<(TcpStream, bool), Error> {
+/// Resolves `host` and connects to it. Also returns whether the peer is on this machine.
+async fn open_socket(attempt: &Attempt, host: &str, port: u16) -> Result<(TcpStream, bool), Error> {
     let addresses = tcp::resolve(host, port, attempt.time.share).await?;
     attempt.report(Progress::Resolved(&addresses));
     let (tcp, address) = tcp::connect(&addresses, attempt.time.share).await?;
@@ -121,13 +127,14 @@ async fn connect(attempt: &Attempt, host: &str, port: u16) -> Result<(TcpStream,
     Ok((tcp, is_loopback(address.ip())))
 }
 
+/// Connects to `host` through `proxy`. Also returns whether both are on this machine.
 async fn tunnel(
     attempt: &Attempt,
     proxy: &Proxy,
     host: &str,
     port: u16,
 ) -> Result<(TcpStream, bool), Error> {
-    let connected = connect(attempt, &proxy.host, proxy.port).await;
+    let connected = open_socket(attempt, &proxy.host, proxy.port).await;
     let (mut tcp, proxy_is_local) = connected.map_err(|mut error| {
         if let Error::Io { step, .. } | Error::Timeout { step, .. } = &mut error {
             *step = Step::Proxy;

@@ -38,8 +38,11 @@ pub(super) async fn connect(
     addresses: &[SocketAddr],
     deadline: Deadline,
 ) -> Result<(TcpStream, SocketAddr), Error> {
-    let failures = match deadline.bound(race(addresses, open)).await {
-        Ok(Ok(connected)) => return Ok(connected),
+    let failures = match deadline.bound(race(addresses, TcpStream::connect)).await {
+        Ok(Ok((tcp, address))) => match socket::set_options(&tcp) {
+            Ok(()) => return Ok((tcp, address)),
+            Err(cause) => vec![(address, cause)],
+        },
         Ok(Err(failures)) => failures,
         Err(_) => return Err(Error::timeout(Step::Connect, deadline)),
     };
@@ -76,12 +79,6 @@ async fn race<T, F: Future<Output = io::Result<T>>>(
             Err(_) => {}
         }
     }
-}
-
-async fn open(address: SocketAddr) -> io::Result<TcpStream> {
-    let tcp = TcpStream::connect(address).await?;
-    socket::set_options(&tcp)?;
-    Ok(tcp)
 }
 
 #[cfg(test)]

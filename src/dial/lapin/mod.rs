@@ -6,7 +6,7 @@
 use lapin::{Connection, ConnectionProperties};
 
 use self::{handshake::Handshake, open::open};
-use super::Dialer;
+use super::{Dialer, retry::RetryPolicy};
 
 mod fake_broker;
 mod handshake;
@@ -48,7 +48,8 @@ impl Dialer {
     pub async fn open_lapin(&self, properties: ConnectionProperties) -> lapin::Result<Connection> {
         let handshake = Handshake::begin(self, properties).await?;
         let properties = &handshake.properties;
-        let opened = self.retry_with_secret(|attempt| open(attempt, properties, None)).await?;
+        let opened =
+            self.retry(RetryPolicy::of(self), |attempt| open(attempt, properties, None)).await?;
         handshake.finish(opened).await
     }
 }

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     amqp091::{FieldTable, HandOver, Tune},
-    dial::{Dialer, search::Retry},
+    dial::{Dialer, retry::RetryPolicy, search::Retry},
     sync::Mutex,
 };
 
@@ -102,10 +102,13 @@ impl Recovery {
         let wait = back_off.next().unwrap_or_default();
         tracing::warn!(?wait, "the connection is lost, and will be dialled again");
         tokio::time::sleep(wait).await;
-        let pauses = settings.retries.after_a_loss().pauses().chain(back_off);
+        let policy = RetryPolicy {
+            secret_source: settings.secret_source(),
+            retry: Retry::Always,
+            pauses: Box::new(settings.retries.after_a_loss().pauses().chain(back_off)),
+        };
         let attempt = |attempt| open(attempt, &properties, Some(tune));
-        let opened =
-            self.dialer.retry(settings.secret_source(), Retry::Always, pauses, attempt).await?;
+        let opened = self.dialer.retry(policy, attempt).await?;
         *self.state.lock() = State::Opened { properties, tune: opened.tune };
         Ok(opened)
     }

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Error, Negotiated,
-    dial::{Url, attempt::Attempt, connect::connect, shared_io::SharedIo},
+    dial::{Url, attempt::Attempt, pipelining::pipelined_if_known, shared_io::SharedIo, steps},
     stream::delegate_write,
 };
 
@@ -51,7 +51,7 @@ impl Reconnector {
 
 async fn dial(attempt: Attempt) -> Result<Connected<WatchedStream>, Error> {
     let (url, lease) = (Url::of(attempt.plan.host.clone()), attempt.lease.clone());
-    let stream = connect(attempt).await?;
+    let stream = pipelined_if_known(attempt, steps::connect).await?;
     let negotiated = stream.negotiated().clone();
     let io = SharedIo::new(stream);
     let watcher = io.watcher();

@@ -21,6 +21,7 @@ use crate::{
         attempt::{Attempt, PathInfo},
         credentials,
         deadlines::MIN_OUTCOME_WAIT,
+        retry::RetryPolicy,
     },
     mechanism::{Identity, MechanismError, MechanismErrorKind, PlainServer},
     seeded_rng::SeededRng,
@@ -113,7 +114,7 @@ async fn the_search_keeps_its_invariants() {
         let max_wait = if rng.one_in(5) { rng.millis(&[9000]) } else { HOUR };
 
         let (seen, start) = (RefCell::new(Vec::<Seen>::new()), Instant::now());
-        let call = dialer.retry_with_secret(async |attempt: Attempt| {
+        let call = dialer.retry(RetryPolicy::of(&dialer), async |attempt: Attempt| {
             let (index, sent) = (usize::from(attempt.plan.host.port) - 1, Arc::default());
             let record =
                 Seen { index, began: Instant::now(), sent: Arc::clone(&sent), ended: None };
