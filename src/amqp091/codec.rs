@@ -115,6 +115,35 @@ impl Codec {
     }
 }
 
+/// For the code that passes lapin's frames on, and adds or removes one of its own.
+#[cfg(feature = "lapin")]
+impl Codec {
+    /// The length of a frame's type, channel and size.
+    pub(crate) const HEADER_LEN: usize = OVERHEAD - 1;
+
+    pub(crate) fn encode_one(frame: &Frame) -> Result<crate::Secret, crate::Error> {
+        let mut bytes = BytesMut::new();
+        Self::new().write(frame, &mut bytes).map_err(crate::Error::Unsendable)?;
+        Ok(crate::Secret::from_buffer(bytes))
+    }
+
+    /// Returns the whole size of the frame, of any type and channel, whose header begins `src`.
+    pub(crate) fn frame_size(src: &[u8]) -> Option<usize> {
+        let [_, _, _, a, b, c, d, ..] = *src else { return None };
+        Some((u32::from_be_bytes([a, b, c, d]) as usize).saturating_add(OVERHEAD))
+    }
+
+    /// Returns the size of the next frame, and the frame itself if it is a valid method of channel 0.
+    /// Returns `None` if that takes more bytes. The frame stays in `src`.
+    pub(crate) fn peek(src: &mut BytesMut) -> Option<(usize, Option<Frame>)> {
+        let size = Self::frame_size(src)?;
+        if !src.starts_with(&[METHOD, 0, 0]) {
+            return Some((size, None));
+        }
+        Some((size, Self::new().read(src, |_| true).transpose()?.ok()))
+    }
+}
+
 impl Default for Codec {
     fn default() -> Self {
         Self::new()

@@ -54,6 +54,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Frames<T> {
         Error::UnexpectedFrame { step: self.step, frame: frame.name() }
     }
 
+    #[cfg(feature = "lapin")]
     pub(crate) fn into_inner(self) -> T {
         self.io
     }

@@ -22,7 +22,7 @@ mod handshake;
 
 mod acceptor;
 mod connector;
-#[cfg(feature = "lapin")]
+pub(crate) mod fake_broker;
 mod frames;
 mod hand_over;
 mod renewal;
@@ -31,10 +31,7 @@ pub use acceptor::Acceptor;
 pub use codec::Codec;
 pub use connector::Connector;
 pub use frame::{Close, Frame, Start, StartOk, Tune};
-#[cfg(feature = "lapin")]
 pub(crate) use frames::Frames;
 pub use hand_over::HandOver;
 pub use renewal::Renewal;
-#[cfg(feature = "listen")]
-pub(crate) use renewal::{RenewalFuture, RenewalHooks};
 pub use table::{FieldTable, FieldValue};

@@ -1,10 +1,10 @@
 //! RabbitMQ's extension `connection.update-secret`, on a server.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, future::poll_fn, pin::pin, sync::Arc};
 
 use crate::{
     Error, Negotiated, SaslAcceptor, Secret, Step,
-    deadline::Deadline,
+    login::ServerHooks,
     mechanism::{BoxFuture, Context, Credentials, Identity, MechanismError},
 };
 
@@ -41,22 +41,19 @@ pub struct Renewal {
     acceptor: SaslAcceptor,
     login: Negotiated,
     context: Context,
-    pub(crate) hooks: Option<Arc<dyn RenewalHooks>>,
+    /// Set by a listener, to run each renewal under that listener's limits.
+    pub(crate) runner: Option<Arc<Runner>>,
 }
 
-pub(crate) type RenewalFuture<'a> = BoxFuture<'a, Result<Identity, Error>>;
-
-/// Decides when a renewal's check may run, and hears how it ends, as for a login's.
-pub(crate) trait RenewalHooks: Send + Sync {
-    fn run<'a>(&'a self, login: &'a Negotiated, check: RenewalFuture<'a>) -> RenewalFuture<'a>;
-}
+/// Calls [`Renewal::check_with_hooks`] with hooks that are made for this one renewal.
+type Runner = dyn Fn(&Renewal, Secret) -> BoxFuture<'_, Result<Identity, Error>> + Send + Sync;
 
 impl Renewal {
     /// For the client that `acceptor` has let in with `context`, as `negotiated` says. `None` if
     /// that is from a client's own stream, which has no identity.
     pub fn new(acceptor: SaslAcceptor, negotiated: &Negotiated, context: Context) -> Option<Self> {
         negotiated.identity()?;
-        Some(Self { acceptor, login: negotiated.clone(), context, hooks: None })
+        Some(Self { acceptor, login: negotiated.clone(), context, runner: None })
     }
 
     /// Who the client is, with the expiry and the value that its latest secret gave.
@@ -74,20 +71,42 @@ impl Renewal {
     /// error [is retryable](Error::is_retryable). A listener slows and reports a guesser here as it
     /// does at the login; without one, nothing does.
     pub async fn renew(&mut self, secret: impl Into<Secret>) -> Result<(), Error> {
-        let secret = secret.into();
-        let check = Box::pin(async {
-            let mechanism = self.login.mechanism.clone();
-            self.check(secret).await.map_err(|cause| Error::Mechanism { mechanism, cause })
-        });
-        let identity = match &self.hooks {
-            Some(hooks) => hooks.run(&self.login, check).await?,
-            None => {
-                let deadline = Deadline::after(self.acceptor.get_timeout());
-                Error::with_deadline(Step::Mechanism, deadline, check).await?
-            }
+        let identity = match &self.runner {
+            Some(runner) => runner(self, secret.into()).await?,
+            None => self.check_with_hooks(secret.into(), &()).await?,
         };
         self.login.identity = Some(identity);
         Ok(())
+    }
+
+    /// Checks a new secret, and calls `hooks` as a login does.
+    pub(crate) async fn check_with_hooks(
+        &self,
+        secret: Secret,
+        hooks: &impl ServerHooks,
+    ) -> Result<Identity, Error> {
+        let deadline = self.acceptor.settings_with_hooks(hooks).deadline();
+        hooks.note_user(|| self.login.claimed_user.as_deref().map(Into::into));
+        hooks.note_user(|| self.identity().user().map(Into::into));
+        let mut steps = pin!(async {
+            if let Some(deadline) = hooks.admission_deadline() {
+                let permit = poll_fn(|cx| hooks.poll_begin_check(cx).map(Ok));
+                Error::with_deadline(Step::Admission, deadline, permit).await?;
+            }
+            let mechanism = self.login.mechanism.clone();
+            let checked = deadline.bound(self.check(secret)).await;
+            let checked = checked.map_err(|_| Error::timeout(Step::Mechanism, deadline))?;
+            checked.map_err(|cause| Error::Mechanism { mechanism, cause })
+        });
+        let result = poll_fn(|cx| hooks.poll_steps(cx, steps.as_mut())).await;
+        match &result {
+            Ok(identity) => {
+                hooks.note_identity(identity);
+                hooks.check_passed();
+            }
+            Err(error) => hooks.failed(Some(self.login.mechanism()), error),
+        }
+        result
     }
 
     async fn check(&self, secret: Secret) -> Result<Identity, MechanismError> {

@@ -4,15 +4,20 @@ use std::fmt;
 
 use bytes::{BufMut, Bytes, BytesMut};
 
-use crate::codec::{
-    FrameError,
-    reader::{self, Reader},
-    table::{BYTES, Field, LONG_STRING},
-    writer,
+use crate::{
+    codec::{
+        FrameError,
+        reader::{self, Reader},
+        table::{BYTES, Field, LONG_STRING},
+        writer,
+    },
+    text::truncated_to,
 };
 
 const MAX_DEPTH: usize = 16;
 const MAX_VALUES: usize = 1024;
+/// How much `Debug` shows of a table. This is enough for RabbitMQ's server properties.
+const MAX_DEBUG_BYTES: usize = 2048;
 
 /// Named values, in order. One from a peer is at most 16 deep, with 1024 values in all.
 #[derive(Clone, Default, PartialEq)]
@@ -189,25 +194,9 @@ impl FieldValue {
     }
 }
 
-/// A value's `Debug` output, which escapes text already, at a bounded length.
-struct TruncatedDebug<T>(T);
-
-impl<T: fmt::Debug> fmt::Debug for TruncatedDebug<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        /// Room for all that RabbitMQ says of itself.
-        const MAX_BYTES: usize = 2048;
-
-        let text = if f.alternate() { format!("{:#?}", self.0) } else { format!("{:?}", self.0) };
-        match text.char_indices().find(|&(at, _)| at >= MAX_BYTES) {
-            Some((at, _)) => write!(f, "{}...", &text[..at]),
-            None => f.write_str(&text),
-        }
-    }
-}
-
 impl fmt::Debug for FieldTable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("FieldTable").field(&TruncatedDebug(&self.0)).finish()
+        f.debug_tuple("FieldTable").field(&truncated_to(MAX_DEBUG_BYTES, &self.0)).finish()
     }
 }
 
@@ -232,7 +221,7 @@ impl fmt::Debug for FieldValue {
             Self::Array(value) => ("Array", value),
             Self::Table(value) => ("Table", value),
         };
-        f.debug_tuple(name).field(&TruncatedDebug(value)).finish()
+        f.debug_tuple(name).field(&truncated_to(MAX_DEBUG_BYTES, value)).finish()
     }
 }
 

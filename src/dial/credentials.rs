@@ -3,8 +3,7 @@
 use super::plan::Plan;
 use crate::{
     Error, SaslConnector,
-    login::Password,
-    mechanism::{Anonymous, External, Mssbcbs, OAuthBearer, XOAuth2},
+    mechanism::{Anonymous, ClientSecret, External, Mssbcbs, OAuthBearer, XOAuth2},
     text::Escaped,
 };
 
@@ -77,7 +76,7 @@ fn shown(name: &str) -> Escaped<&str> {
 
 /// Every mechanism that takes a password or token, even if there is none.
 fn with_secret(plan: &Plan) -> SaslConnector {
-    let (user, none) = (&plan.host.user, Password::Fixed(Default::default()));
+    let (user, none) = (&plan.host.user, ClientSecret::Fixed(Default::default()));
     let password = plan.host_state.password.as_ref().unwrap_or(&none);
     let preset = plan.host_state.with_password.clone();
     let connector = preset.unwrap_or_else(|| SaslConnector::preset(user, password));

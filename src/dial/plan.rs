@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use super::{offer_cache::OfferCache, settings::Settings, tls_files::TlsFileCache, url::Host};
-use crate::{SaslConnector, login::Password};
+use crate::{
+    SaslConnector,
+    mechanism::{ClientSecret, SecretSource},
+};
 
 /// One host of the address, and what is kept from one attempt on it to the next.
 pub(super) struct HostState {
     pub(super) host: Host,
-    pub(super) password: Option<Password>,
+    pub(super) password: Option<ClientSecret<SecretSource>>,
     /// It holds SCRAM's keys.
     pub(super) with_password: Option<SaslConnector>,
     pub(super) offers: OfferCache,
@@ -17,8 +20,8 @@ pub(super) struct HostState {
 
 impl HostState {
     pub(super) fn new(host: Host, settings: &Settings) -> Arc<Self> {
-        let password = settings.secret_source.clone().map(Password::Source);
-        let password = password.or_else(|| host.password.clone().map(Password::Fixed));
+        let password = settings.secret_source.clone().map(ClientSecret::Fetched);
+        let password = password.or_else(|| host.password.clone().map(ClientSecret::Fixed));
         let with_password = password.as_ref().map(|it| SaslConnector::preset(&host.user, it));
         let (offers, files) = (OfferCache::default(), TlsFileCache::default());
         Arc::new(Self { host, password, with_password, offers, files })

@@ -118,13 +118,8 @@ async fn log_in(
                 .properties(settings.properties_091.clone());
             let accepting = Box::pin(acceptor.accept_with_hooks(transport, context, &login));
             let (stream, start_ok) = accepting.await?;
-            let mut renewal =
-                crate::amqp091::Renewal::new(sasl, stream.negotiated(), link.context());
-            if let Some(renewal) = &mut renewal {
-                let (settings, gate) = (incoming.settings.clone(), incoming.slot.gate().clone());
-                let hooks = super::renewal::Renewals { settings, gate, link: link.clone() };
-                renewal.hooks = Some(std::sync::Arc::new(hooks));
-            }
+            let renewal = crate::amqp091::Renewal::new(sasl, stream.negotiated(), link.context())
+                .map(|renewal| super::renewal::limit_renewals(renewal, incoming, link));
             Client { login_091: renewal.map(|it| Box::new((start_ok, it))), ..client(stream) }
         }
         _ => client(settings.sasl.accept_with_hooks(transport, context, &login).await?),

@@ -279,7 +279,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
     }
 
     /// Like [`map_timeout`](Self::map_timeout), but a failure also closes the transport.
-    #[cfg(any(feature = "rustls", feature = "amqp091"))]
+    #[cfg(feature = "rustls")]
     pub(crate) async fn close_on_error<R>(
         &mut self,
         result: Result<Result<R, Error>, Elapsed>,

@@ -24,7 +24,5 @@ pub(crate) use client::ClientLogin;
 pub(crate) use client_hooks::ClientHooks;
 pub use connector::SaslConnector;
 pub(crate) use flight::Flight;
-#[cfg(feature = "dial-lite")]
-pub(crate) use presets::Password;
 pub(crate) use server::ServerLogin;
 pub(crate) use server_hooks::ServerHooks;

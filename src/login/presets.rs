@@ -3,16 +3,10 @@
 use crate::{
     SaslAcceptor, SaslConnector, Secret,
     mechanism::{
-        AmqPlain, ClientMechanism, Plain, Scram, ScramHash, ScramServer, SecretSource, UserStore,
+        AmqPlain, ClientMechanism, ClientSecret, Plain, Scram, ScramHash, ScramServer,
+        SecretSource, UserStore,
     },
 };
-
-/// A password or token, or where it comes from.
-#[derive(Clone)]
-pub(crate) enum Password {
-    Fixed(Secret),
-    Source(SecretSource),
-}
 
 impl SaslConnector {
     /// Logs in with a password, by the strongest mechanism that the server offers.
@@ -29,15 +23,15 @@ impl SaslConnector {
     /// # Ok(()) }
     /// ```
     pub fn with_password(user: impl Into<String>, password: impl Into<Secret>) -> Self {
-        Self::preset(&user.into(), &Password::Fixed(password.into()))
+        Self::preset(&user.into(), &ClientSecret::Fixed(password.into()))
     }
 
     /// Like [`with_password`](Self::with_password), for a password that rotates.
     pub fn with_secret_source(user: impl Into<String>, source: SecretSource) -> Self {
-        Self::preset(&user.into(), &Password::Source(source))
+        Self::preset(&user.into(), &ClientSecret::Fetched(source))
     }
 
-    pub(crate) fn preset(user: &str, password: &Password) -> Self {
+    pub(crate) fn preset(user: &str, password: &ClientSecret<SecretSource>) -> Self {
         let mut connector = Self::empty()
             .with_secret_mechanism(user, password, Plain::new)
             .with_secret_mechanism(user, password, AmqPlain::new);
@@ -65,13 +59,13 @@ impl SaslConnector {
     pub(crate) fn with_secret_mechanism<M: ClientMechanism>(
         self,
         user: &str,
-        password: &Password,
+        password: &ClientSecret<SecretSource>,
         make: impl Fn(String, Secret) -> M + Send + Sync + 'static,
     ) -> Self {
         let user = user.to_owned();
         match password {
-            Password::Fixed(secret) => self.mechanism(make(user, secret.clone())),
-            Password::Source(source) => self.mechanism(source.mechanism_for(user, make)),
+            ClientSecret::Fixed(secret) => self.mechanism(make(user, secret.clone())),
+            ClientSecret::Fetched(source) => self.mechanism(source.mechanism_for(user, make)),
         }
     }
 }

@@ -145,33 +145,36 @@ pub(crate) fn reject_nul(field: &[u8]) -> Result<(), MechanismError> {
     Ok(())
 }
 
-/// Where a client's password or token comes from.
+/// A client's password or token. It is fixed, or is fetched from a `P` for each login.
 #[derive(Clone, Debug)]
-pub(crate) enum SecretOrCallback {
+pub(crate) enum ClientSecret<P> {
     Fixed(Secret),
-    Asked(Callback<(), Secret>),
+    Fetched(P),
 }
 
-impl SecretOrCallback {
-    pub(crate) fn asked<F>(source: impl Fn() -> F + Send + Sync + 'static) -> Self
+/// The closure that was given to a mechanism's `from_source`.
+pub(crate) type SecretCallback = Callback<(), Secret>;
+
+impl ClientSecret<SecretCallback> {
+    pub(crate) fn from_callback<F>(callback: impl Fn() -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Secret, MechanismError>> + Send + 'static,
     {
-        Self::Asked(Callback::new(move |()| source()))
+        Self::Fetched(Callback::new(move |()| callback()))
     }
 
     /// The secret, if it is known without asking.
     pub(crate) fn fixed(&self) -> Option<&Secret> {
         match self {
             Self::Fixed(secret) => Some(secret),
-            Self::Asked(_) => None,
+            Self::Fetched(_) => None,
         }
     }
 
     pub(crate) async fn get(&self) -> Result<Cow<'_, Secret>, MechanismError> {
         match self {
             Self::Fixed(secret) => Ok(Cow::Borrowed(secret)),
-            Self::Asked(source) => source.call(()).await.map(Cow::Owned),
+            Self::Fetched(callback) => callback.call(()).await.map(Cow::Owned),
         }
     }
 }

@@ -32,6 +32,8 @@ mod step;
 
 pub use builtin::*;
 pub(crate) use callback::Callback;
+#[cfg(feature = "scram")]
+pub(crate) use callback::ClientSecret;
 pub use callback::Credentials;
 pub use client::{ClientExchange, ClientMechanism, Properties, Reply};
 pub(crate) use client::{EARLY_SUCCESS, UNEXPECTED_CHALLENGE};

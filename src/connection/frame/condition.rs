@@ -5,7 +5,6 @@ use bytes::Bytes;
 use super::{
     Redirect, Value,
     performative::{self, CLOSE, Fields},
-    truncated::TruncatedDebug,
 };
 use crate::{
     codec::{
@@ -13,7 +12,7 @@ use crate::{
         reader::{Reader, code},
     },
     error::hint,
-    text::Escaped,
+    text::{Escaped, truncated},
 };
 
 const ERROR: u8 = 0x1d;
@@ -179,9 +178,9 @@ impl fmt::Display for ErrorCondition {
 impl fmt::Debug for ErrorCondition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ErrorCondition")
-            .field("condition", &TruncatedDebug(&self.condition))
-            .field("description", &TruncatedDebug(&self.description))
-            .field("info", &TruncatedDebug(&self.info))
+            .field("condition", &truncated(&self.condition))
+            .field("description", &truncated(&self.description))
+            .field("info", &truncated(&self.info))
             .finish()
     }
 }

@@ -8,7 +8,6 @@ pub(super) mod condition;
 mod open;
 pub(super) mod performative;
 mod redirect;
-mod truncated;
 mod value;
 
 pub use condition::ErrorCondition;

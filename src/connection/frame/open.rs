@@ -5,11 +5,13 @@ use bytes::Bytes;
 use super::{
     Value,
     performative::{self, Fields, OPEN},
-    truncated::TruncatedDebug,
 };
-use crate::codec::{
-    FrameError,
-    envelope::{HEADER_LEN, MIN_MAX_FRAME_SIZE},
+use crate::{
+    codec::{
+        FrameError,
+        envelope::{HEADER_LEN, MIN_MAX_FRAME_SIZE},
+    },
+    text::truncated,
 };
 
 /// With this property, a server announces that a close will follow its open.
@@ -255,16 +257,16 @@ fn fitted(open: Bytes) -> Result<Bytes, FrameError> {
 impl fmt::Debug for Open {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Open")
-            .field("container_id", &TruncatedDebug(&self.container_id))
-            .field("hostname", &TruncatedDebug(&self.hostname))
+            .field("container_id", &truncated(&self.container_id))
+            .field("hostname", &truncated(&self.hostname))
             .field("max_frame_size", &self.max_frame_size)
             .field("channel_max", &self.channel_max)
             .field("idle_millis", &self.idle_millis)
-            .field("outgoing_locales", &TruncatedDebug(&self.outgoing_locales))
-            .field("incoming_locales", &TruncatedDebug(&self.incoming_locales))
-            .field("offered_capabilities", &TruncatedDebug(&self.offered_capabilities))
-            .field("desired_capabilities", &TruncatedDebug(&self.desired_capabilities))
-            .field("properties", &TruncatedDebug(&self.properties))
+            .field("outgoing_locales", &truncated(&self.outgoing_locales))
+            .field("incoming_locales", &truncated(&self.incoming_locales))
+            .field("offered_capabilities", &truncated(&self.offered_capabilities))
+            .field("desired_capabilities", &truncated(&self.desired_capabilities))
+            .field("properties", &truncated(&self.properties))
             .finish()
     }
 }

@@ -1,7 +1,7 @@
 use std::fmt;
 
-use super::{ErrorCondition, Value, condition::REDIRECT, performative, truncated::TruncatedDebug};
-use crate::text::Escaped;
+use super::{ErrorCondition, Value, condition::REDIRECT, performative};
+use crate::text::{Escaped, truncated};
 
 /// Where a peer's `amqp:connection:redirect` points (AMQP 1.0, section 2.8.16).
 ///
@@ -98,6 +98,6 @@ impl fmt::Display for Redirect<'_> {
 
 impl fmt::Debug for Redirect<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Redirect").field(&TruncatedDebug(self.info)).finish()
+        f.debug_tuple("Redirect").field(&truncated(self.info)).finish()
     }
 }

@@ -7,10 +7,10 @@ use lapin::{Connection, ConnectionProperties, tcp::AsyncTcpStream};
 use tokio::sync::oneshot;
 
 use super::{
-    fake_broker::{self, Greeting},
     open::{OpenError, Opened},
     reactor,
     recovery::Recovery,
+    replay::{self, Greeting},
 };
 use crate::{
     Error,
@@ -37,7 +37,7 @@ impl Handshake {
         let recovery = Arc::new(recovery);
         // lapin calls this from a thread of its own, inside our runtime's `block_on`.
         let connect = async move |_, _| Ok(AsyncTcpStream::Plain(recovery.clone().socket().await?));
-        let uri = fake_broker::uri(&dialer.host_states[0].host);
+        let uri = replay::uri(&dialer.host_states[0].host);
         let mut connection =
             Box::pin(Connection::connector(uri, reactor::runtime(), connect, properties));
         let Greeting { properties, has_provider } = match select(greeting, &mut connection).await {
@@ -64,7 +64,7 @@ impl Handshake {
 /// Why lapin ended before its `start-ok`, as when its auth provider has failed.
 fn failure(result: lapin::Result<Connection>) -> OpenError {
     match result {
-        Ok(_) => fake_broker::broke_off().into(),
+        Ok(_) => replay::broke_off().into(),
         Err(error) => OpenError::Lapin { is_transient: false, error },
     }
 }

@@ -1,20 +1,20 @@
 //! A connection of the lapin crate, on the dialer's own search.
 //!
 //! lapin dies of any error in a handshake, and knows one virtual host. So it never meets a broker
-//! that is not open already: `open` does the whole handshake, and `fake_broker` then plays it back.
+//! that is not open already: `open` does the whole handshake, and `replay` then plays it back.
 
 use lapin::{Connection, ConnectionProperties};
 
 use self::{handshake::Handshake, open::open};
 use super::{Dialer, retry::RetryPolicy};
 
-mod fake_broker;
 mod handshake;
 mod open;
 mod reactor;
 mod reconnect;
 mod recovery;
 mod renew;
+mod replay;
 mod stream;
 
 impl Dialer {

@@ -8,9 +8,9 @@ use tokio::sync::oneshot;
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
 use super::{
-    fake_broker::{self, FakeBroker, Greeting},
     open::{OpenError, Opened, open},
     reactor::Socket,
+    replay::{self, Greeting, HandshakeReplay},
 };
 use crate::{
     amqp091::{FieldTable, HandOver, Tune},
@@ -63,16 +63,16 @@ impl Recovery {
         let state = mem::replace(&mut *self.state.lock(), State::NotOpened);
         let socket = match state {
             State::New { greeted, opened } => HandOver::spawn(async move |pipe| {
-                let mut lapin = FakeBroker::new(pipe);
+                let mut lapin = HandshakeReplay::new(pipe);
                 let greeting = lapin.greet().await?;
                 let properties = greeting.properties.clone();
                 let _ = greeted.send(greeting);
-                let opened = opened.await.map_err(|_| fake_broker::broke_off())?;
+                let opened = opened.await.map_err(|_| replay::broke_off())?;
                 *self.state.lock() = State::Opened { properties, tune: opened.tune };
-                lapin.replay_handshake(opened).await
+                lapin.finish(opened).await
             }),
             // If we returned an error, lapin would leave its task running. A broken stream ends it.
-            State::NotOpened => HandOver::spawn(|_| async { Err(fake_broker::broke_off()) }),
+            State::NotOpened => HandOver::spawn(|_| async { Err(replay::broke_off()) }),
             State::Opened { properties, tune } => {
                 // A task, so that neither a source's panic nor the runtime's end kills lapin's thread.
                 let opened = match tokio::spawn(self.clone().redial(properties, tune)).await {
@@ -82,9 +82,9 @@ impl Recovery {
                     }
                 };
                 HandOver::spawn(async |pipe| {
-                    let mut lapin = FakeBroker::new(pipe);
+                    let mut lapin = HandshakeReplay::new(pipe);
                     lapin.greet().await?;
-                    lapin.replay_handshake(opened).await
+                    lapin.finish(opened).await
                 })
             }
             State::GivenUp(error) => return Err(error),

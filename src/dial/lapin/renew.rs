@@ -15,7 +15,7 @@ use tokio::{
     sync::mpsc,
     task::JoinSet,
 };
-use tokio_util::{codec::Encoder, io::poll_read_buf};
+use tokio_util::io::poll_read_buf;
 
 use crate::{
     Secret,
@@ -23,12 +23,6 @@ use crate::{
     mechanism::Lease,
 };
 
-/// A frame's type, channel and size.
-const HEADER: usize = 7;
-/// With a method's class and number, and the code of a close.
-const HEAD: usize = HEADER + 6;
-const UPDATE_SECRET_OK: &[u8] = b"\x01\0\0\0\0\0\x04\0\x0a\0\x47\xce";
-const CLOSE: u8 = 50;
 const ACCESS_REFUSED: u16 = 403;
 const NOT_ALLOWED: u16 = 530;
 
@@ -82,9 +76,7 @@ impl Renewer {
                 io::Error::other("the secret source panicked, or the runtime ended")
             })?;
             let frame = Frame::UpdateSecret(lease.secret().clone(), "renewal".into());
-            let mut bytes = BytesMut::new();
-            Codec::new().encode(frame, &mut bytes).map_err(io::Error::other)?;
-            self.unsent = Secret::from_buffer(bytes);
+            self.unsent = Codec::encode_one(&frame)?;
             self.unanswered.push_back(lease);
         }
         Ok(())
@@ -118,8 +110,11 @@ impl Renewer {
     ) -> Poll<io::Result<usize>> {
         ready!(self.poll_renew(io, cx))?;
         if !self.unsent.is_empty() {
-            let missing =
-                if self.unwritten > 0 { self.unwritten } else { HEADER - self.header.len() };
+            let missing = if self.unwritten > 0 {
+                self.unwritten
+            } else {
+                Codec::HEADER_LEN - self.header.len()
+            };
             bytes = &bytes[..missing.min(bytes.len())];
         }
         let written = ready!(Pin::new(io).poll_write(cx, bytes))?;
@@ -136,8 +131,8 @@ impl Renewer {
             }
             self.header.push(byte);
             written = &written[1..];
-            if let Some(size) = frame_size(&self.header) {
-                self.unwritten = size - HEADER;
+            if let Some(size) = Codec::frame_size(&self.header) {
+                self.unwritten = size - Codec::HEADER_LEN;
                 self.header.clear();
             }
         }
@@ -151,9 +146,9 @@ impl Renewer {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         while self.unread == 0 || self.input.is_empty() {
-            match frame_size(&self.input).filter(|&size| self.input.len() >= size.min(HEAD)) {
-                Some(size) if self.take_answer() => self.input.advance(size),
-                Some(size) => self.unread = size,
+            match Codec::peek(&mut self.input) {
+                Some((size, Some(frame))) if self.take_answer(&frame) => self.input.advance(size),
+                Some((size, _)) => self.unread = size,
                 None => {
                     self.input.reserve(64 * 1024);
                     if ready!(poll_read_buf(Pin::new(&mut *io), cx, &mut self.input))? == 0 {
@@ -169,24 +164,22 @@ impl Renewer {
         Poll::Ready(Ok(()))
     }
 
-    /// Looks in the next frame for the verdict on a renewal, and says whether lapin must not see it.
-    fn take_answer(&mut self) -> bool {
-        if self.input.starts_with(UPDATE_SECRET_OK) && self.unanswered.pop_front().is_some() {
-            tracing::info!("renewed the secret");
-            return true;
+    /// Notes the broker's answer to a renewal, if `frame` is one. Returns whether to hide the frame
+    /// from lapin, which did not ask for it.
+    fn take_answer(&mut self, frame: &Frame) -> bool {
+        match frame {
+            Frame::UpdateSecretOk if self.unanswered.pop_front().is_some() => {
+                tracing::info!("renewed the secret");
+                true
+            }
+            Frame::Close(close) if matches!(close.code(), ACCESS_REFUSED | NOT_ALLOWED) => {
+                if let Some(lease) = self.unanswered.pop_front() {
+                    tracing::warn!("the broker refused the renewed secret");
+                    lease.refuse();
+                }
+                false
+            }
+            _ => false,
         }
-        if let [1, 0, 0, _, _, _, _, 0, 10, 0, CLOSE, high, low, ..] = self.input[..]
-            && matches!(u16::from_be_bytes([high, low]), ACCESS_REFUSED | NOT_ALLOWED)
-            && let Some(lease) = self.unanswered.pop_front()
-        {
-            tracing::warn!("the broker refused the renewed secret");
-            lease.refuse();
-        }
-        false
     }
-}
-
-fn frame_size(bytes: &[u8]) -> Option<usize> {
-    let [_, _, _, a, b, c, d, ..] = *bytes else { return None };
-    Some((u32::from_be_bytes([a, b, c, d]) as usize).saturating_add(HEADER + 1))
 }

@@ -6,16 +6,13 @@ use tokio::io::DuplexStream;
 use super::{open::Opened, stream::LapinStream};
 use crate::{
     Error, SaslStream, Step,
-    amqp091::{FieldTable, Frame, Frames, Start},
-    codec::SaslMechanisms,
+    amqp091::{Codec, FieldTable, Frame, Frames, fake_broker},
     dial::url::Host,
     stream::Replay,
 };
 
 /// What lapin goes on with, once the stand-in is done.
 pub(super) type HandedOverStream = SaslStream<LapinStream>;
-
-const OPEN_OK: &[u8] = b"\x01\0\0\0\0\0\x05\0\x0a\0\x29\0\xce";
 
 /// lapin's password. If it sends another, it was given a provider.
 const PLACEHOLDER_PASSWORD: &str = "amqp-sasl";
@@ -33,40 +30,38 @@ pub(super) fn broke_off() -> Error {
     Error::HungUp { step: Step::Open, mid_frame: false, hint: None }
 }
 
-pub(super) struct FakeBroker(Frames<DuplexStream>);
+pub(super) struct HandshakeReplay(Frames<DuplexStream>);
 
 pub(super) struct Greeting {
     pub(super) properties: FieldTable,
     pub(super) has_provider: bool,
 }
 
-impl FakeBroker {
+impl HandshakeReplay {
     pub(super) fn new(pipe: DuplexStream) -> Self {
         Self(Frames::new(pipe, Step::Choice))
     }
 
     /// As far as lapin's `start-ok`.
     pub(super) async fn greet(&mut self) -> Result<Greeting, Error> {
-        let Self(lapin) = self;
-        lapin.next().await?;
-        let offer = SaslMechanisms::new(["PLAIN", "AMQPLAIN", "EXTERNAL", "ANONYMOUS"]);
-        lapin.send(&[Frame::Start(Start::new(FieldTable::new(), offer, "en_US"))]).await?;
-        match lapin.next().await? {
-            Frame::StartOk(start_ok, response) => Ok(Greeting {
-                properties: start_ok.properties().clone(),
-                has_provider: !response.as_bytes().ends_with(PLACEHOLDER_PASSWORD.as_bytes()),
-            }),
-            other => Err(lapin.unexpected(&other)),
-        }
+        let (start_ok, response) =
+            fake_broker::greet(&mut self.0, FieldTable::new(), "en_US").await?;
+        Ok(Greeting {
+            properties: start_ok.properties().clone(),
+            has_provider: !response.as_bytes().ends_with(PLACEHOLDER_PASSWORD.as_bytes()),
+        })
     }
 
     /// The rest of the handshake.
-    pub(super) async fn replay_handshake(self, opened: Opened) -> Result<HandedOverStream, Error> {
+    pub(super) async fn finish(self, opened: Opened) -> Result<HandedOverStream, Error> {
         let (Self(mut lapin), Opened { io, negotiated, tune, lease, renews }) = (self, opened);
         lapin.send(&[Frame::Tune(tune)]).await?;
         while !matches!(lapin.next().await?, Frame::Open(_)) {}
         // `open-ok` comes by the broker's stream, so that lapin writes nothing more to the pipe.
         let stream = LapinStream::new(io, lease.filter(|_| renews));
-        Ok(SaslStream::new(Replay { io: stream, unread: OPEN_OK.into() }, negotiated))
+        Ok(SaslStream::new(
+            Replay { io: stream, unread: Codec::encode_one(&Frame::OpenOk)? },
+            negotiated,
+        ))
     }
 }

@@ -6,7 +6,7 @@ use crate::{
     mechanism::{
         Accepted, ClientExchange, MechanismError, MechanismErrorKind, Properties, Reply,
         ServerExchange,
-        callback::{CredentialCheck, SecretOrCallback},
+        callback::{ClientSecret, CredentialCheck, SecretCallback},
     },
 };
 
@@ -16,7 +16,10 @@ pub(super) fn properties() -> Properties {
 }
 
 /// Refuses a name or a fixed token that would end its pair early.
-pub(super) fn check(names: &[&str], token: &SecretOrCallback) -> Result<(), MechanismError> {
+pub(super) fn check(
+    names: &[&str],
+    token: &ClientSecret<SecretCallback>,
+) -> Result<(), MechanismError> {
     names.iter().try_for_each(|name| check_value(name.as_bytes()))?;
     token.fixed().map_or(Ok(()), check_token)
 }
@@ -39,7 +42,7 @@ fn check_value(value: &[u8]) -> Result<(), MechanismError> {
 pub(super) async fn present(
     mut server: ClientExchange<'_>,
     head: String,
-    token: &SecretOrCallback,
+    token: &ClientSecret<SecretCallback>,
     acknowledgement: &[u8],
 ) -> Result<(), MechanismError> {
     let token = token.get().await?;

@@ -9,7 +9,7 @@ use crate::{
     mechanism::{
         Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
         MechanismError, Properties, ServerExchange, ServerMechanism,
-        callback::{CredentialCheck, SecretOrCallback},
+        callback::{ClientSecret, CredentialCheck, SecretCallback},
     },
 };
 
@@ -23,13 +23,13 @@ const NAME: &str = "OAUTHBEARER";
 pub struct OAuthBearer {
     authzid: String,
     port: Option<u16>,
-    token: SecretOrCallback,
+    token: ClientSecret<SecretCallback>,
 }
 
 impl OAuthBearer {
     /// Logs in with a fixed token.
     pub fn new(token: impl Into<Secret>) -> Self {
-        Self { authzid: String::new(), port: None, token: SecretOrCallback::Fixed(token.into()) }
+        Self { authzid: String::new(), port: None, token: ClientSecret::Fixed(token.into()) }
     }
 
     /// Asks `source` for the token at each login.
@@ -37,7 +37,7 @@ impl OAuthBearer {
     where
         F: Future<Output = Result<Secret, MechanismError>> + Send + 'static,
     {
-        Self { authzid: String::new(), port: None, token: SecretOrCallback::asked(source) }
+        Self { authzid: String::new(), port: None, token: ClientSecret::from_callback(source) }
     }
 
     /// Names the user to act as. By default that is whoever the token belongs to.

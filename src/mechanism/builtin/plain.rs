@@ -5,7 +5,7 @@ use crate::{
     mechanism::{
         Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
         MechanismError, Properties, ServerExchange, ServerMechanism,
-        callback::{self, CredentialCheck, SecretOrCallback, reject_nul},
+        callback::{self, ClientSecret, CredentialCheck, SecretCallback, reject_nul},
     },
 };
 
@@ -18,7 +18,7 @@ const NAME: &str = "PLAIN";
 pub struct Plain {
     authzid: String,
     user: String,
-    password: SecretOrCallback,
+    password: ClientSecret<SecretCallback>,
 }
 
 impl Plain {
@@ -27,7 +27,7 @@ impl Plain {
         Self {
             authzid: String::new(),
             user: user.into(),
-            password: SecretOrCallback::Fixed(password.into()),
+            password: ClientSecret::Fixed(password.into()),
         }
     }
 
@@ -51,7 +51,7 @@ impl Plain {
         Self {
             authzid: String::new(),
             user: user.into(),
-            password: SecretOrCallback::asked(source),
+            password: ClientSecret::from_callback(source),
         }
     }
 

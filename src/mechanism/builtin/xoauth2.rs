@@ -6,7 +6,7 @@ use crate::{
     mechanism::{
         Accepted, BoxFuture, ClientExchange, ClientMechanism, Context, Credentials, Identity,
         MechanismError, Properties, ServerExchange, ServerMechanism,
-        callback::{self, CredentialCheck, SecretOrCallback},
+        callback::{self, ClientSecret, CredentialCheck, SecretCallback},
     },
 };
 
@@ -18,13 +18,13 @@ const NAME: &str = "XOAUTH2";
 #[derive(Clone, Debug)]
 pub struct XOAuth2 {
     user: String,
-    token: SecretOrCallback,
+    token: ClientSecret<SecretCallback>,
 }
 
 impl XOAuth2 {
     /// Logs in with a fixed token.
     pub fn new(user: impl Into<String>, token: impl Into<Secret>) -> Self {
-        Self { user: user.into(), token: SecretOrCallback::Fixed(token.into()) }
+        Self { user: user.into(), token: ClientSecret::Fixed(token.into()) }
     }
 
     /// Asks `source` for the token at each login.
@@ -35,7 +35,7 @@ impl XOAuth2 {
     where
         F: Future<Output = Result<Secret, MechanismError>> + Send + 'static,
     {
-        Self { user: user.into(), token: SecretOrCallback::asked(source) }
+        Self { user: user.into(), token: ClientSecret::from_callback(source) }
     }
 }
 

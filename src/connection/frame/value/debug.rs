@@ -1,19 +1,14 @@
 use std::fmt::{self, Debug};
 
 use super::{Array, Value};
-use crate::connection::frame::truncated::TruncatedDebug;
+use crate::text::truncated;
 
 impl Debug for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (name, value): (_, &dyn Debug) = match self {
             Self::Null => return f.write_str("Null"),
             Self::Described(descriptor, value) => {
-                return write!(
-                    f,
-                    "Described({:?}, {:?})",
-                    TruncatedDebug(descriptor),
-                    TruncatedDebug(value)
-                );
+                return write!(f, "Described({:?}, {:?})", truncated(descriptor), truncated(value));
             }
             Self::Boolean(value) => ("Boolean", value),
             Self::Ubyte(value) => ("Ubyte", value),
@@ -39,7 +34,7 @@ impl Debug for Value {
             Self::Map(value) => ("Map", value),
             Self::Array(value) => ("Array", value),
         };
-        f.debug_tuple(name).field(&TruncatedDebug(value)).finish()
+        f.debug_tuple(name).field(&truncated(value)).finish()
     }
 }
 
@@ -47,8 +42,8 @@ impl Debug for Array {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Array")
             .field("code", &self.code)
-            .field("descriptors", &TruncatedDebug(&self.descriptors))
-            .field("items", &TruncatedDebug(&self.items))
+            .field("descriptors", &truncated(&self.descriptors))
+            .field("items", &truncated(&self.items))
             .finish()
     }
 }
