@@ -1,13 +1,13 @@
-//! One time limit over several steps, and waiting for a date.
+//! A deadline that several steps share, and a helper for waiting until a date.
 
 use std::time::{Duration, SystemTime};
 
 use tokio::time::{Instant, Timeout, timeout_at};
 
-/// `Duration::MAX` would overflow the clock.
+/// Stands in for longer limits, because adding `Duration::MAX` to an `Instant` would overflow.
 const NEVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
 
-/// When time is up, and how much there was.
+/// A point in time, with the original time limit for error messages.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Deadline {
     at: Instant,
@@ -27,7 +27,7 @@ impl Deadline {
         self.at - self.limit.min(NEVER)
     }
 
-    /// The time that there was at the start.
+    /// Returns the original time limit.
     pub(crate) fn limit(self) -> Duration {
         self.limit
     }
@@ -47,20 +47,22 @@ impl Deadline {
         self.at < Instant::now()
     }
 
-    /// The one that ends later.
+    /// Returns the later of the two deadlines.
     pub(crate) fn max(self, other: Self) -> Self {
         if other.at > self.at { other } else { self }
     }
 
-    /// Gives up on `work` when time is up.
+    /// Runs `work` until it finishes or the deadline passes.
     pub(crate) fn bound<F: Future>(self, work: F) -> Timeout<F> {
         timeout_at(self.at, work)
     }
 }
 
-/// How long to sleep before looking at the wall's clock again, or `None` once `date` has come.
+/// Returns how long to sleep before checking the system clock again, or `None` once `date` has
+/// come.
 pub(crate) fn next_expiry_check(date: SystemTime) -> Option<Duration> {
-    // That clock can be set, and it runs on while the machine is suspended.
+    // Never sleep for long: the system clock can be changed, and keeps running while the machine is
+    // suspended.
     const LONGEST: Duration = Duration::from_secs(10);
 
     let left = date.duration_since(SystemTime::now()).ok()?;

@@ -1,4 +1,4 @@
-//! Reading files that may stall, as a pipe or a network mount can.
+//! Reads files whose reads may hang, such as a pipe or a file on a network mount.
 
 use std::{io, thread};
 
@@ -7,12 +7,14 @@ use tokio::sync::{
     oneshot::{self, error::TryRecvError},
 };
 
-/// Runs one read at a time, on a thread of its own. One that stalls so holds one thread however
-/// often it is retried, and none of the runtime's, which name look-ups and a shutdown wait for.
+/// Runs one read at a time, on a dedicated thread. A read that hangs therefore blocks only one
+/// thread, however often it is retried. Tokio's blocking pool is not used, because DNS look-ups and
+/// the runtime's shutdown wait for that pool.
 pub(crate) struct FileReader<T>(Mutex<Option<oneshot::Receiver<T>>>);
 
 impl<T: Send + 'static> FileReader<T> {
-    /// The result of `read`, or of an earlier one that was given up and is still running.
+    /// Runs `read`, and returns its result. If an earlier, abandoned read is still running, waits
+    /// for that read's result instead.
     pub(crate) async fn run(&self, read: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
         let mut slot = self.0.lock().await;
         slot.take_if(|earlier| !matches!(earlier.try_recv(), Err(TryRecvError::Empty)));

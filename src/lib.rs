@@ -11,7 +11,7 @@
 //! SASL switched off**, or it will try to log in a second time. In fe2o3-amqp, that means
 //! `open_with_stream` with no SASL profile.
 //!
-//! SASL encrypts nothing, and PLAIN sends the password as it is. Outside a trusted network, put
+//! SASL encrypts nothing, and PLAIN sends the password in cleartext. Outside a trusted network, put
 //! TLS underneath.
 //!
 //! # Features
@@ -55,7 +55,7 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 
-// Shared by every layer.
+// Helpers for every layer.
 mod deadline;
 mod error;
 mod file_reader;
@@ -67,7 +67,7 @@ mod socket;
 mod sync;
 mod text;
 
-// The layers. Each uses only those above it.
+// The layers. Each one uses only the layers listed before it.
 pub mod codec;
 
 pub mod mechanism;
@@ -94,7 +94,7 @@ pub mod tls;
 #[cfg(any(feature = "dial-lite", feature = "listen"))]
 mod websocket;
 
-// The stack, put together.
+// The dialer and the listener, which combine the layers.
 #[cfg(feature = "dial-lite")]
 #[cfg_attr(docsrs, doc(auto_cfg = false), doc(cfg(any(feature = "dial", feature = "dial-lite"))))]
 pub mod dial;

@@ -1,4 +1,4 @@
-//! Bytes that must not outlive their use or reach a log.
+//! Secrets, which are zeroized after use and never logged.
 
 use std::fmt;
 
@@ -8,9 +8,9 @@ use zeroize::{Zeroize, Zeroizing};
 
 /// A password, a token, or a SASL message that may hold one.
 ///
-/// It is zeroized when dropped, its `Debug` output shows nothing of it, and `==` takes the same
-/// time wherever two values of one length differ. Converting from a `String` or a `Vec` zeroizes
-/// the original.
+/// A `Secret` is zeroized when dropped, and its `Debug` output shows nothing of it. `==` takes
+/// constant time for values of the same length. Converting from a `String` or a `Vec` zeroizes the
+/// original.
 ///
 /// ```
 /// let password = amqp_sasl::Secret::from("hunter2");
@@ -26,7 +26,7 @@ impl Secret {
         Self(buffer)
     }
 
-    /// Zeroizes and drops the first `len` bytes. With the last of them goes the allocation.
+    /// Zeroizes and drops the first `len` bytes. If no bytes are left, the allocation is freed.
     pub(crate) fn discard(&mut self, len: usize) {
         if len == self.0.len() {
             *self = Self::default();
@@ -112,7 +112,7 @@ impl fmt::Debug for Redacted {
     }
 }
 
-/// Like [`BytesMut::reserve`], which would leave a copy of the contents behind when it moves them.
+/// Like [`BytesMut::reserve`], but zeroizes the old allocation if the contents move.
 pub(crate) fn reserve(buffer: &mut BytesMut, additional: usize) {
     if buffer.capacity() - buffer.len() < additional {
         let mut larger = BytesMut::with_capacity(buffer.len() + additional);

@@ -1,8 +1,9 @@
-//! Chance for the seeded simulations.
+//! Random numbers for the seeded simulations.
 
 use std::{cell::Cell, time::Duration};
 
-/// SplitMix64, so that a seed means the same run for good.
+/// A SplitMix64 generator. We keep our own, so that no dependency update can change what a seed
+/// does.
 pub struct SeededRng(pub Cell<u64>);
 
 impl SeededRng {

@@ -14,7 +14,7 @@ impl<T: AsRef<[u8]>> fmt::Display for Escaped<T> {
         for chunk in text[..text.len().min(MAX_BYTES)].utf8_chunks() {
             for c in chunk.valid().chars() {
                 match c {
-                    // Reasons are often JSON, which escaped quotes would make hard to read.
+                    // Leave quotes unescaped, because a server's reason is often JSON.
                     '"' | '\'' => f.write_char(c)?,
                     _ => write!(f, "{}", c.escape_debug())?,
                 }

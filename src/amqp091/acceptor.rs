@@ -24,7 +24,8 @@ impl Acceptor {
         Self { sasl, properties: default_properties(), locales: DEFAULT_LOCALE.into() }
     }
 
-    /// Adds server properties, to the same defaults as [a client's](super::Connector::properties).
+    /// Adds server properties. The default properties are the same as
+    /// [a client's](super::Connector::properties).
     #[must_use]
     pub fn properties(mut self, properties: FieldTable) -> Self {
         self.properties = self.properties.merged(properties);
@@ -39,14 +40,14 @@ impl Acceptor {
         self
     }
 
-    /// Gives the client on `io` one attempt to log in. **Send `connection.tune` next:** that is how
-    /// the client learns that it is in.
+    /// Gives the client on `io` one attempt to log in. **Send `connection.tune` next:** that frame
+    /// tells the client that its login has succeeded.
     ///
     /// # Errors
     ///
-    /// As [`SaslAcceptor::accept`]. A client that declared `authentication_failure_close` has been
-    /// sent `connection.close` with 403, or after a system error with 541 if that may pass and 530
-    /// if it will not.
+    /// The same as for [`SaslAcceptor::accept`]. A client that declared
+    /// `authentication_failure_close` has been sent `connection.close`. Its code is 403 for a
+    /// refusal, 541 for a system error that may be transient, and 530 for a permanent one.
     pub async fn accept<T>(&self, io: T) -> Result<(SaslStream<T>, StartOk), Error>
     where
         T: AsyncRead + AsyncWrite + Unpin,

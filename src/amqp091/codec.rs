@@ -18,7 +18,8 @@ const FRAME_MIN_SIZE: usize = 4096;
 /// Reads and writes [`Frame`]s. Only the first thing read may be a protocol header, and every
 /// decoding error is final.
 ///
-/// A frame that has been read is zeroized in the buffer. What is written stays in yours.
+/// The codec zeroizes each frame that it reads from your buffer. It does not zeroize the frames
+/// that it writes.
 #[derive(Clone, Debug)]
 pub struct Codec {
     max_frame_size: usize,
@@ -40,7 +41,7 @@ impl Codec {
         self
     }
 
-    /// Holds both directions to the standard's 4096 bytes. Off by default.
+    /// Limits frames in both directions to the standard's 4096 bytes. Off by default.
     #[must_use]
     pub fn strict(mut self, strict: bool) -> Self {
         self.strict = strict;
@@ -100,7 +101,8 @@ impl Codec {
             dst.put_slice(&header.to_bytes());
             return Ok(());
         }
-        // Built apart, so that a failure leaves nothing behind and `dst` moves only through `reserve`.
+        // Build the frame in a separate buffer. A failure then leaves `dst` unchanged, and `dst`
+        // grows only through `secret::reserve`, which zeroizes the old copy.
         let kind = if matches!(frame, Frame::Heartbeat) { HEARTBEAT } else { METHOD };
         let mut bytes = BytesMut::from(&[kind, 0, 0][..]);
         let written = write_sized(&mut bytes, |body| method::write(frame, body))

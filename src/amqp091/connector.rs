@@ -34,8 +34,8 @@ impl Connector {
         self
     }
 
-    /// Sets the languages that we want, most preferred first. After them come `en_US` and the
-    /// server's first.
+    /// Sets the locales that we want, most preferred first. If the server offers none of them, we
+    /// use `en_US`, or else the server's first locale.
     #[must_use]
     pub fn locales(mut self, locales: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.locales = locales.into_iter().map(Into::into).collect();
@@ -46,7 +46,7 @@ impl Connector {
     ///
     /// # Errors
     ///
-    /// As [`SaslConnector::connect`]. A hang-up after our credentials is a
+    /// The same as for [`SaslConnector::connect`]. A hang-up after our credentials is a
     /// [probable refusal](crate::Refusal::is_probable), unless both sides declared
     /// `authentication_failure_close`.
     pub async fn connect<T>(&self, io: T) -> Result<(SaslStream<T>, Start), Error>

@@ -1,4 +1,4 @@
-//! The frames that set up, keep up and end a connection.
+//! The frames that open, maintain and close a connection.
 
 use std::fmt;
 
@@ -77,7 +77,7 @@ impl Frame {
     }
 }
 
-/// What a server says of itself.
+/// The body of `connection.start`: the server's properties, mechanisms and locales.
 #[derive(Clone, PartialEq)]
 pub struct Start {
     pub(super) version: [u8; 2],
@@ -89,7 +89,7 @@ pub struct Start {
 impl Start {
     pub(super) const VERSION: [u8; 2] = [0, 9];
 
-    /// For those who write frames themselves. `locales` are divided by spaces.
+    /// Makes the body of a `connection.start`. `locales` are separated by spaces.
     pub fn new(
         properties: FieldTable,
         mechanisms: SaslMechanisms,
@@ -125,7 +125,8 @@ impl fmt::Debug for Start {
     }
 }
 
-/// What a client says of itself.
+/// The body of `connection.start-ok`: the client's properties, and the mechanism and locale that it
+/// chose.
 #[derive(Clone, Debug, PartialEq)]
 pub struct StartOk {
     pub(super) properties: FieldTable,
@@ -134,7 +135,7 @@ pub struct StartOk {
 }
 
 impl StartOk {
-    /// For those who write frames themselves.
+    /// Makes the body of a `connection.start-ok`.
     pub fn new(
         properties: FieldTable,
         mechanism: impl Into<String>,
@@ -172,12 +173,12 @@ pub struct Tune {
 }
 
 impl Tune {
-    /// These limits.
+    /// A `Tune` with these limits.
     pub fn new(channel_max: u16, frame_max: u32, heartbeat: u16) -> Self {
         Self { channel_max, frame_max, heartbeat }
     }
 
-    /// The lower of each pair, where zero sets no limit.
+    /// Returns the lower of each pair of limits, where zero counts as no limit.
     #[cfg(feature = "dial-lite")]
     pub(crate) fn within(self, other: Self) -> Self {
         fn lower<T: Ord + Default>(a: T, b: T) -> T {
@@ -196,7 +197,7 @@ impl Tune {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Close {
     pub(super) code: u16,
-    // A broker may quote the credentials that it refuses.
+    // The text is a `Secret`, because a broker may quote the credentials that it refuses.
     pub(super) text: Secret,
     pub(super) failing_method: [u8; 4],
 }

@@ -1,4 +1,4 @@
-//! The frames of channel 0, in turn, on a stream that somebody else goes on with.
+//! Reads and writes the frames of channel 0, on a stream that another crate takes over afterwards.
 
 use bytes::BytesMut;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -6,7 +6,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use super::{Codec, Frame};
 use crate::{Error, Step};
 
-/// It never reads past a frame's end, so the stream can go on as it is.
+/// Never reads past the end of a frame, so no bytes are lost when the stream is handed over.
 pub(crate) struct Frames<T> {
     io: T,
     codec: Codec,
@@ -14,12 +14,12 @@ pub(crate) struct Frames<T> {
 }
 
 impl<T: AsyncRead + AsyncWrite + Unpin> Frames<T> {
-    /// Its errors name `step`.
+    /// `step` is the step that read errors will name.
     pub(crate) fn new(io: T, step: Step) -> Self {
         Self { io, codec: Codec::new(), step }
     }
 
-    /// The next frame that is no heartbeat. The caller bounds the time.
+    /// Returns the next frame, and skips heartbeats. The caller must apply a time-out.
     pub(crate) async fn next(&mut self) -> Result<Frame, Error> {
         let (step, mut input) = (self.step, BytesMut::new());
         loop {

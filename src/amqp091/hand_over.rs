@@ -1,4 +1,4 @@
-//! Our login, for crates that insist on sending their own start-ok.
+//! Lets this crate do the login for a client crate that insists on sending its own `start-ok`.
 
 use std::{
     fmt,
@@ -26,12 +26,12 @@ use crate::{
 impl Connector {
     /// Makes a stream for a crate that does its own `start-ok`, such as lapin; see [`HandOver`].
     ///
-    /// One deadline covers this call, the guest's `start-ok` and the login.
+    /// One deadline covers this call, the other crate's `start-ok`, and the login.
     ///
     /// # Errors
     ///
-    /// If no `connection.start` arrives. Later failures reach the guest when it reads, as an
-    /// [`io::Error`] that wraps our [`Error`].
+    /// If no `connection.start` arrives. A later failure reaches the other crate when it reads, as
+    /// an [`io::Error`] that wraps our [`Error`].
     pub async fn hand_over<T>(&self, io: T, context: Context) -> Result<HandOver<T>, Error>
     where
         T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
@@ -64,11 +64,13 @@ impl Connector {
     }
 }
 
-/// A stream that looks to its guest like a server which has not been spoken to.
+/// A stream that lets another crate run its own AMQP 0-9-1 handshake, while this crate does the
+/// real login.
 ///
-/// It shows the guest the real server's `connection.start` with a fixed offer, takes the client
-/// properties from the guest's `start-ok`, and logs in with them and our mechanism. From
-/// `connection.tune` on it is transparent. It can be polled from any thread.
+/// The other crate sees the real server's `connection.start`, but with a fixed list of mechanisms.
+/// We take the client properties from its `start-ok`, discard its credentials, and log in with our
+/// own mechanism. From `connection.tune` on, bytes pass through unchanged. The stream can be polled
+/// from any thread.
 pub struct HandOver<T>(Phase<T>);
 
 enum Phase<T> {
@@ -78,8 +80,11 @@ enum Phase<T> {
 }
 
 impl<T: Send + 'static> HandOver<T> {
-    /// The guest talks to `login` until that drops its end of the pipe, and then to the stream that
-    /// it returns. It is a task, since the guest may poll us where Tokio's timers do not work.
+    /// Connects the client crate to `login` through a pipe. When `login` finishes, the client crate
+    /// goes on with the stream that `login` returns.
+    ///
+    /// `login` runs in a task, because the client crate may poll us from a thread where Tokio's
+    /// timers do not work.
     pub(crate) fn spawn<F>(login: impl FnOnce(DuplexStream) -> F) -> Self
     where
         F: Future<Output = Result<SaslStream<T>, Error>> + Send + 'static,
@@ -90,7 +95,7 @@ impl<T: Send + 'static> HandOver<T> {
 }
 
 impl<T> HandOver<T> {
-    /// The real stream, once the guest has begun to read `connection.tune`.
+    /// The real stream, once the other crate has begun to read `connection.tune`.
     pub fn get_ref(&self) -> Option<&SaslStream<T>> {
         match &self.0 {
             Phase::HandedOver(stream) => Some(stream),
@@ -121,7 +126,7 @@ impl<T: AsyncRead + Unpin> AsyncRead for HandOver<T> {
             if room == 0 || buf.remaining() < room {
                 return Poll::Ready(Ok(()));
             }
-            // The pipe ends when the login does.
+            // The pipe has ended, which means that the login task has finished.
             let result = ready!(Pin::new(login).poll(cx));
             self.0 = Phase::Failed;
             self.0 = Phase::HandedOver(result??);

@@ -164,7 +164,7 @@ fn write_secret_and_text(
     secret: &Secret,
     text: &str,
 ) -> Result<(), FrameError> {
-    // Room for both, so that the buffer does not move once it holds the secret.
+    // Reserve the space first, since a buffer that grows leaves a copy of the secret behind.
     dst.reserve(5 + secret.as_bytes().len() + text.len());
     writer::sized(dst, true, secret.as_bytes());
     write_short(dst, text)

@@ -8,10 +8,11 @@ use crate::{
     mechanism::{BoxFuture, Context, Credentials, Identity, MechanismError},
 };
 
-/// A client's login on a server, which [`Frame::UpdateSecret`](super::Frame::UpdateSecret) can renew.
+/// Lets a server check the new secret in a client's
+/// [`Frame::UpdateSecret`](super::Frame::UpdateSecret).
 ///
-/// A listener's `Client::renewal` makes one. [`Codec`](super::Codec) reads channel 0 alone, so a
-/// server that has channels puts its own codec around it.
+/// With a listener, get one from `Client::renewal`. [`Codec`](super::Codec) reads only channel 0,
+/// so a server that has other channels needs its own codec around it.
 ///
 /// ```no_run
 /// use amqp_sasl::amqp091::{Close, Codec, Frame, Renewal};
@@ -49,27 +50,29 @@ pub struct Renewal {
 type Runner = dyn Fn(&Renewal, Secret) -> BoxFuture<'_, Result<Identity, Error>> + Send + Sync;
 
 impl Renewal {
-    /// For the client that `acceptor` has let in with `context`, as `negotiated` says. `None` if
-    /// that is from a client's own stream, which has no identity.
+    /// Makes a `Renewal` for a client that `acceptor` has accepted with `context`. Returns `None`
+    /// if `negotiated` comes from a client's stream, and so has no identity.
     pub fn new(acceptor: SaslAcceptor, negotiated: &Negotiated, context: Context) -> Option<Self> {
         negotiated.identity()?;
         Some(Self { acceptor, login: negotiated.clone(), context, runner: None })
     }
 
-    /// Who the client is, with the expiry and the value that its latest secret gave.
+    /// The client's identity, with the expiry and the values from its latest secret.
     pub fn identity(&self) -> &Identity {
         self.login.identity().expect("`new` has checked that")
     }
 
-    /// Puts `secret` to the check of the mechanism that the client logged in by, under the name
-    /// that it gave then. The acceptor's `map_identity`, `authorize` and time-out apply as in a login.
+    /// Checks `secret` with the mechanism and the user name of the original login. The acceptor's
+    /// `map_identity`, `authorize` and time-out apply as in a login.
     ///
     /// # Errors
     ///
-    /// If the secret is refused, has expired or proves another user, or the mechanism has no check
-    /// of a password or token. The identity then stays as it was. Close the connection unless the
-    /// error [is retryable](Error::is_retryable). A listener slows and reports a guesser here as it
-    /// does at the login; without one, nothing does.
+    /// If the secret is refused, has expired or belongs to another user, or if the mechanism does
+    /// not support renewal. The identity then stays as it was. Close the connection unless the
+    /// error [is retryable](Error::is_retryable).
+    ///
+    /// A listener throttles and reports wrong secrets here as it does for logins. Without a
+    /// listener, nothing limits guessing.
     pub async fn renew(&mut self, secret: impl Into<Secret>) -> Result<(), Error> {
         let identity = match &self.runner {
             Some(runner) => runner(self, secret.into()).await?,

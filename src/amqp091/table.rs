@@ -19,7 +19,8 @@ const MAX_VALUES: usize = 1024;
 /// How much `Debug` shows of a table. This is enough for RabbitMQ's server properties.
 const MAX_DEBUG_BYTES: usize = 2048;
 
-/// Named values, in order. One from a peer is at most 16 deep, with 1024 values in all.
+/// An ordered list of named values. A table from a peer may nest 16 deep, and hold 1024 values in
+/// all.
 #[derive(Clone, Default, PartialEq)]
 pub struct FieldTable(Vec<(String, FieldValue)>);
 
@@ -70,17 +71,18 @@ impl FieldTable {
         self.iter().find_map(|(other, value)| (other == name).then_some(value))
     }
 
-    /// The names and values. A peer's are raw: escape them before showing them.
+    /// The names and values. Text from a peer is not escaped, so escape it before showing them.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &FieldValue)> {
         self.0.iter().map(|(name, value)| (name.as_str(), value))
     }
 
-    /// Whether the table `capabilities` in this one sets `name` to true.
+    /// Whether the nested table `capabilities` sets `name` to true.
     pub fn has_capability(&self, name: &str) -> bool {
         matches!(self.get("capabilities"), Some(FieldValue::Table(set)) if set.get(name) == Some(&true.into()))
     }
 
-    /// Like [`with`](Self::with) for each of `other`, but tables of one name are merged too.
+    /// Adds each entry of `other`, replacing any of the same name. Two nested tables of the same
+    /// name are merged.
     pub(super) fn merged(mut self, other: Self) -> Self {
         for (name, value) in other.0 {
             let value = match (self.get(&name), value) {
@@ -249,7 +251,7 @@ impl From<FieldTable> for FieldValue {
     }
 }
 
-/// What `body` writes, after its size in four bytes.
+/// Writes a four-byte size, followed by what `body` writes.
 pub(super) fn write_sized(
     dst: &mut BytesMut,
     body: impl FnOnce(&mut BytesMut) -> Result<(), FrameError>,

@@ -60,7 +60,8 @@ fn run() -> Result<(), Box<dyn Error>> {
     Ok(writeln!(io::stdout(), "{}", *Zeroizing::new(verifier.to_text()))?)
 }
 
-/// clap would quote an argument that it cannot place, and that may be the password.
+/// Words a usage error. clap's own message would quote the unexpected argument, which may be the
+/// password.
 fn explain(error: clap::Error) -> String {
     if matches!(error.kind(), ErrorKind::DisplayHelp | ErrorKind::DisplayVersion) {
         error.exit();

@@ -8,7 +8,7 @@ use super::{FrameError, ProtocolHeader};
 pub(crate) const MIN_MAX_FRAME_SIZE: usize = 512;
 pub(crate) const HEADER_LEN: usize = 8;
 
-/// Where the parts of one complete frame lie.
+/// The size, body offset and channel of one complete frame.
 pub(crate) struct Envelope {
     pub(crate) size: usize,
     pub(crate) body_start: usize,
@@ -17,8 +17,8 @@ pub(crate) struct Envelope {
 }
 
 impl Envelope {
-    /// Checks as much of the frame at the front of `src` as has arrived, and describes it once it
-    /// is whole.
+    /// Validates the header of the frame at the front of `src`, as far as it has arrived. Returns
+    /// `None` until the whole frame is there.
     #[inline]
     pub(crate) fn peek(src: &[u8], kind: u8, limit: usize) -> Result<Option<Self>, FrameError> {
         let Some((size, rest)) = src.split_first_chunk() else {
@@ -54,8 +54,8 @@ pub(crate) fn begin(dst: &mut BytesMut, kind: u8, channel: u16) -> usize {
     start
 }
 
-/// Completes the frame at `start`, whose last `following` bytes are sent apart from `dst`.
-/// A frame over the limit is taken out again.
+/// Fills in the size of the frame that begins at `start`. `following` counts payload bytes that are
+/// written separately, after `dst`. A frame over `limit` is removed from `dst` again.
 #[inline]
 pub(crate) fn finish(
     dst: &mut BytesMut,

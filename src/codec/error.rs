@@ -2,7 +2,7 @@ use std::io;
 
 use super::Preamble;
 
-/// What a codec fails with.
+/// The error of a codec.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum CodecError {
@@ -15,7 +15,7 @@ pub enum CodecError {
 }
 
 impl CodecError {
-    /// What a decoder returns once the stream has ended with `rest` unread.
+    /// Returns `frame`, or an error if the stream has ended with an incomplete frame in `rest`.
     pub(crate) fn at_eof<T>(frame: Option<T>, rest: &[u8]) -> Result<Option<T>, Self> {
         match frame {
             None if !rest.is_empty() => Err(FrameError::Incomplete.into()),

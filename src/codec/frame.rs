@@ -11,7 +11,8 @@ use crate::{Secret, secret::Redacted, text::Escaped};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Frame {
-    /// The protocol header, of any id and version. It comes first, and once.
+    /// The protocol header, of any id and version. It is the first item of a stream, and comes only
+    /// once.
     Header(ProtocolHeader),
     /// `sasl-mechanisms`: what the server offers.
     Mechanisms(SaslMechanisms),
@@ -21,7 +22,7 @@ pub enum Frame {
     Challenge(Secret),
     /// `sasl-response`. Null reads as empty.
     Response(Secret),
-    /// `sasl-outcome`: the server's verdict.
+    /// `sasl-outcome`: whether the server accepted the login.
     Outcome(SaslOutcome),
 }
 
@@ -42,7 +43,7 @@ impl Frame {
 /// The body of `sasl-init`.
 #[derive(Clone, PartialEq, Eq)]
 pub struct SaslInit {
-    // Both texts are UTF-8.
+    // `mechanism` and `hostname` are always valid UTF-8.
     pub(crate) mechanism: Bytes,
     pub(crate) initial_response: Option<Secret>,
     pub(crate) hostname: Option<Bytes>,
@@ -114,7 +115,7 @@ impl SaslOutcome {
         self
     }
 
-    /// The verdict.
+    /// The outcome code.
     pub fn code(&self) -> SaslCode {
         self.code
     }
@@ -136,7 +137,7 @@ impl SaslCode {
     pub const AUTH: Self = Self(1);
     /// The server had a system error.
     pub const SYS: Self = Self(2);
-    /// The server had a system error that will not pass by itself.
+    /// The server had a permanent system error.
     pub const SYS_PERM: Self = Self(3);
     /// The server had a transient system error.
     pub const SYS_TEMP: Self = Self(4);

@@ -44,8 +44,8 @@ impl ProtocolHeader {
         [b'A', b'M', b'Q', b'P', id, major, minor, revision]
     }
 
-    /// Whether a client that sends this goes on to speak AMQP 0-9-1. py-amqp 2.3 sends the header
-    /// of 0-9, and RabbitMQ serves it.
+    /// Whether a client that sends this header speaks AMQP 0-9-1. py-amqp 2.3 sends the header of
+    /// 0-9 instead, which RabbitMQ accepts.
     #[cfg(any(feature = "rustls", feature = "amqp091"))]
     pub(crate) fn asks_for_091(self) -> bool {
         self == Self::AMQP_091 || self == Self([1, 1, 0, 9])
@@ -102,7 +102,7 @@ pub enum Preamble {
     TlsRecord,
     /// An HTTP request or response.
     Http,
-    /// None of these. Holds what had arrived, up to eight bytes.
+    /// Anything else. Holds the bytes that had arrived, up to eight.
     Other(Box<[u8]>),
     /// A header of the PROXY protocol, version 1 or 2, by which a load balancer names the client.
     Proxy,
@@ -111,7 +111,8 @@ pub enum Preamble {
 impl Preamble {
     /// Classifies the start of a stream, or returns `None` if that takes more bytes.
     ///
-    /// It decides as early as it can, and always within eight bytes: a TLS alert is only seven.
+    /// It decides as early as it can, because a TLS alert has only seven bytes. Eight bytes are
+    /// always enough.
     pub fn of(bytes: &[u8]) -> Option<Self> {
         const HTTP: [&[u8]; 7] =
             [b"HTTP/", b"GET ", b"HEAD ", b"POST ", b"PUT ", b"OPTIONS ", b"CONNECT "];

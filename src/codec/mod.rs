@@ -1,4 +1,4 @@
-//! Bytes to frames and back, for those who drive the negotiation themselves.
+//! Encodes and decodes SASL frames. Use this only if you drive the negotiation yourself.
 //!
 //! ```
 //! use amqp_sasl::codec::{Frame, ProtocolHeader, SaslCodec, SaslMechanisms};

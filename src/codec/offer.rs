@@ -14,12 +14,13 @@ use crate::text::Escaped;
 /// `Display` escapes the names, and cuts a very long list short.
 #[derive(Clone, Default)]
 pub struct SaslMechanisms {
-    // Left as they arrived, so that a list of many tiny names takes no more memory than its frame.
+    // The names stay in their wire encoding, so that a list of many tiny names takes no more memory
+    // than its frame.
     names: Bytes,
     layout: Layout,
 }
 
-/// How names lie in their bytes.
+/// How the names are encoded: as one bare name, or each after a size of one or four bytes.
 #[derive(Clone, Copy, Default)]
 pub(super) enum Layout {
     #[default]

@@ -1,9 +1,9 @@
-//! The one reader of AMQP 1.0 encodings (section 1.2). It borrows, and neither allocates nor
-//! recurses.
+//! Reads AMQP 1.0 encodings (section 1.2). The reader borrows from its input, and neither allocates
+//! nor recurses.
 
 use super::FrameError;
 
-/// Format codes. For variable-width types, the form with a one-byte size.
+/// The format codes. A variable-width type is listed in its form with a one-byte size.
 pub(crate) mod code {
     pub(crate) const DESCRIBED: u8 = 0x00;
     pub(crate) const NULL: u8 = 0x40;
@@ -17,7 +17,7 @@ pub(crate) mod code {
     pub(crate) const SYMBOL: u8 = 0xa3;
     pub(crate) const LIST: u8 = 0xc0;
     pub(crate) const ARRAY: u8 = 0xe0;
-    /// Added to a variable-width code, gives the form with a four-byte size.
+    /// Adding this to a variable-width code gives the form with a four-byte size.
     pub(crate) const WIDE: u8 = 0x10;
 }
 
@@ -43,7 +43,7 @@ impl<'a> Reader<'a> {
         self.fixed().map(u8::from_be_bytes)
     }
 
-    /// A size or a count, of four bytes or one.
+    /// Reads a size or a count, which has four bytes if `wide` and otherwise one.
     #[inline]
     pub(crate) fn size(&mut self, wide: bool) -> Result<usize, FrameError> {
         if wide {
@@ -52,14 +52,14 @@ impl<'a> Reader<'a> {
         self.byte().map(usize::from)
     }
 
-    /// Bytes that follow their own size.
+    /// Reads a size, and then that many bytes.
     #[inline]
     pub(crate) fn sized(&mut self, wide: bool) -> Result<&'a [u8], FrameError> {
         let len = self.size(wide)?;
         self.take(len)
     }
 
-    /// The next value, constructor and all.
+    /// Reads the next value, starting at its format code.
     #[inline(always)]
     pub(crate) fn value(&mut self) -> Result<Raw<'a>, FrameError> {
         match self.byte()? {
@@ -68,7 +68,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// The next value, where an array has given its format code already.
+    /// Reads a value whose format code is already known, as in an array.
     #[inline(always)]
     pub(crate) fn element(&mut self, code: u8) -> Result<Raw<'a>, FrameError> {
         let len = match code {
@@ -85,7 +85,7 @@ impl<'a> Reader<'a> {
         Ok(Raw { code, data: self.take(len)? })
     }
 
-    /// A descriptor and its value, either of which may be described in turn.
+    /// Reads a descriptor and its value. Either may itself be a described value.
     #[cold]
     fn described(&mut self) -> Result<Raw<'a>, FrameError> {
         let start = self.0;
@@ -102,7 +102,8 @@ impl<'a> Reader<'a> {
         Ok(Raw { code: code::DESCRIBED, data: &start[..start.len() - self.0.len()] })
     }
 
-    /// A described list that must be one of `known`: returns its numeric descriptor and fields.
+    /// Reads a described list whose descriptor must be in `known`. Returns the numeric descriptor
+    /// and the fields.
     #[inline(always)]
     pub(crate) fn composite(
         &mut self,
@@ -190,7 +191,7 @@ impl<'a> Items<'a> {
         }
     }
 
-    /// The next field of a composite. Null and omitted are the same thing.
+    /// Reads the next field of a composite. Returns `None` if the field is null or omitted.
     #[inline(always)]
     pub(crate) fn field(&mut self) -> Result<Option<Raw<'a>>, FrameError> {
         Ok(self.next()?.filter(|value| value.code != code::NULL))
@@ -225,7 +226,7 @@ impl<'a> Items<'a> {
         self.reader.0
     }
 
-    /// Passes over fields that a later version of the standard may have added.
+    /// Skips any remaining fields, which a later version of the standard may have added.
     #[inline]
     pub(crate) fn finish(mut self) -> Result<(), FrameError> {
         while self.next()?.is_some() {}

@@ -28,9 +28,9 @@ const DESCRIPTORS: &[(u8, &str)] = &[
 
 /// Reads a protocol header and then SASL frames; writes either.
 ///
-/// It reads every legal encoding and writes the shortest, but spells out a null in `sasl-outcome`.
-/// It takes one frame a call, so what follows the last SASL frame stays in the buffer for the next
-/// layer. Every decoding error is final.
+/// The codec reads every legal encoding. It writes the shortest one, except that `sasl-outcome`
+/// always has both fields. Each call reads one frame, so the bytes after the last SASL frame stay
+/// in the buffer for the next layer. Every decoding error is final.
 #[derive(Clone, Debug)]
 pub struct SaslCodec {
     max_frame_size: usize,
@@ -53,8 +53,8 @@ impl SaslCodec {
         self
     }
 
-    /// Holds both directions to the standard's 512 bytes. Off by default, as most tokens and all
-    /// Kerberos tickets are larger.
+    /// Limits frames in both directions to the standard's 512 bytes. Off by default, because most
+    /// tokens and all Kerberos tickets are larger.
     #[must_use]
     pub fn strict(mut self, strict: bool) -> Self {
         self.strict = strict;
@@ -97,7 +97,7 @@ impl SaslCodec {
                 write_frame(RESPONSE, &[(code::BINARY, Some(data))], limit, dst)
             }
             FrameRef::Outcome(outcome, data) => {
-                // Both fields, always: Azure's Python SDKs read them by position.
+                // Always write both fields, because Azure's Python SDKs read them by position.
                 let fields = [(code::UBYTE, Some(&[outcome.into()][..])), (code::BINARY, data)];
                 write_frame(OUTCOME, &fields, limit, dst)
             }
@@ -174,7 +174,8 @@ fn write_frame(
     limit: usize,
     dst: &mut BytesMut,
 ) -> Result<(), FrameError> {
-    // Room for the widest encoding, so that the buffer does not move once it holds a secret.
+    // Reserve space for the widest encoding first, since a buffer that grows leaves a copy of the
+    // secret behind.
     let most: usize = fields.iter().map(|(_, bytes)| 5 + bytes.map_or(0, <[u8]>::len)).sum();
     secret::reserve(dst, envelope::HEADER_LEN + 12 + most);
 
@@ -192,7 +193,8 @@ fn write_frame(
     envelope::finish(dst, start, 0, limit)
 }
 
-/// Takes a whole frame off `src`, and leaves no secret behind. A bad frame stays.
+/// Removes one whole frame from `src`, and zeroizes its bytes there. An invalid frame stays in
+/// `src`.
 #[inline]
 fn read_frame(src: &mut BytesMut, envelope: &Envelope) -> Result<Frame, FrameError> {
     let Envelope { body_start, size, .. } = *envelope;
@@ -206,7 +208,8 @@ fn read_frame(src: &mut BytesMut, envelope: &Envelope) -> Result<Frame, FrameErr
     let frame = match descriptor {
         MECHANISMS => {
             let (names, layout) = SaslMechanisms::check(fields.field()?)?;
-            // The names end the frame unless a later standard has added fields, and need no copy.
+            // Usually the names are the end of the frame, and can be split off without a copy. A
+            // later standard could add fields after them.
             if fields.count == 0 {
                 fields.finish()?;
                 let start = size - names.len();

@@ -12,7 +12,7 @@ pub(crate) struct Field<'a> {
 }
 
 impl<'a> Field<'a> {
-    /// The next element of an array.
+    /// Reads the next element of an array.
     pub(crate) fn read(reader: &mut Reader<'a>) -> Result<Self, FrameError> {
         let tag = reader.byte()?;
         let data = match tag {
@@ -28,7 +28,7 @@ impl<'a> Field<'a> {
         Ok(Self { tag, data })
     }
 
-    /// The next entry of a table, and its name.
+    /// Reads the next entry of a table, and returns its name and value.
     pub(crate) fn read_named(reader: &mut Reader<'a>) -> Result<(&'a [u8], Self), FrameError> {
         Ok((reader.sized(false)?, Self::read(reader)?))
     }

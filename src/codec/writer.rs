@@ -1,13 +1,13 @@
 //! Writes AMQP 1.0 encodings, each in its shortest form.
 //!
-//! Sizes are cast to four bytes unchecked: what would overflow is too large for any frame, and is
-//! refused when its frame is finished.
+//! Sizes are cast to `u32` without a check. A value that would overflow is too large for any frame,
+//! so `envelope::finish` refuses it.
 
 use bytes::{BufMut, BytesMut};
 
 use super::reader::code;
 
-/// A binary, string or symbol, as `code` says.
+/// Writes a binary, a string or a symbol, as `code` says.
 #[inline]
 pub(crate) fn variable(dst: &mut BytesMut, code: u8, bytes: &[u8]) {
     let wide = bytes.len() > 255;
@@ -15,7 +15,7 @@ pub(crate) fn variable(dst: &mut BytesMut, code: u8, bytes: &[u8]) {
     sized(dst, wide, bytes);
 }
 
-/// Bytes after their own size, of four bytes or one.
+/// Writes a size and then `bytes`. The size has four bytes if `wide`, and otherwise one.
 #[inline]
 pub(crate) fn sized(dst: &mut BytesMut, wide: bool, bytes: &[u8]) {
     if wide {
@@ -26,13 +26,13 @@ pub(crate) fn sized(dst: &mut BytesMut, wide: bool, bytes: &[u8]) {
     dst.put_slice(bytes);
 }
 
-/// The descriptor of a composite type.
+/// Writes the descriptor of a composite type.
 #[inline]
 pub(crate) fn descriptor(dst: &mut BytesMut, number: u8) {
     dst.put_slice(&[code::DESCRIBED, code::SMALL_ULONG, number]);
 }
 
-/// A list, map or array, as `code` says, whose `count` elements `body` writes.
+/// Writes a list, a map or an array, as `code` says. `body` must write `count` elements.
 #[inline]
 pub(crate) fn compound(
     dst: &mut BytesMut,
@@ -59,7 +59,7 @@ pub(crate) fn compound(
     }
 }
 
-/// A field that may hold several symbols.
+/// Writes a field of symbols: a lone symbol for one name, and otherwise an array.
 pub(crate) fn symbols(dst: &mut BytesMut, names: &[impl AsRef<str>]) {
     if let [name] = names {
         return variable(dst, code::SYMBOL, name.as_ref().as_bytes());

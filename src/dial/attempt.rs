@@ -1,4 +1,4 @@
-//! One attempt on one host, and what it adds to the login.
+//! One attempt on one host, and the hooks through which the dialer takes part in its login.
 
 use std::{fmt, sync::Arc};
 
@@ -10,26 +10,26 @@ use crate::{
     error::hint::dial as hints, login::ClientHooks, mechanism::Lease, text::Escaped, tls::subject,
 };
 
-/// What the steps are given. None of them changes it.
+/// The inputs of one attempt. The functions in `steps` only read them.
 #[derive(Clone)]
 pub(super) struct Attempt {
     pub(super) plan: Arc<Plan>,
     pub(super) time: AttemptDeadlines,
     pub(super) lease: Option<Lease>,
-    /// The offer of the last attempt, if this one is to pipeline.
+    /// The mechanisms that this host offered last time. Set only if the login is to be pipelined.
     pub(super) expected_offer: Option<SaslMechanisms>,
 }
 
-/// What the steps have found out about the way to the broker.
+/// What opening the transport has shown about the path to the broker.
 pub(super) struct PathInfo {
-    /// All of it is on this machine.
+    /// The broker, and the proxy if there is one, are on this machine.
     pub(super) is_local: bool,
     /// The TLS configuration, if it has a client certificate.
     pub(super) with_certificate: Option<Arc<ClientConfig>>,
 }
 
 impl PathInfo {
-    /// Adds what we know of our own certificate to an error of TLS.
+    /// Corrects a TLS error to "certificate required" if we have no client certificate.
     pub(super) fn explain(&self, error: Error) -> Error {
         if self.with_certificate.is_some() { error } else { error.without_certificate() }
     }
@@ -44,12 +44,12 @@ impl Attempt {
         self.plan.settings.report(progress);
     }
 
-    /// Whether a secret may be sent as it is.
+    /// Whether a mechanism that reveals the password or token may be used on this path.
     pub(super) fn allows_cleartext(&self, path_info: &PathInfo) -> bool {
         self.plan.host.tls || path_info.is_local || self.plan.host.allow_cleartext
     }
 
-    /// `connector`, for the transport that this attempt has made.
+    /// Gives `connector` this attempt's cleartext rule, hostname, deadline and hooks.
     pub(super) fn configure_connector(
         &self,
         mut connector: SaslConnector,
@@ -80,7 +80,8 @@ struct DialHooks {
 }
 
 impl DialHooks {
-    /// What may be wrong with the credentials that the user has given the dialer.
+    /// Returns a hint if the dialer's credentials look incomplete, or kept EXTERNAL from being
+    /// used.
     fn hint(&self, offers_external: bool) -> Option<&'static str> {
         let plan = &self.attempt.plan;
         let is_our_choice = plan.settings.connector.is_none() && plan.host.mechanisms.is_empty();
@@ -92,7 +93,8 @@ impl DialHooks {
         }
     }
 
-    /// The likely cause of a refusal. Brokers word all of these as a wrong password or a system error.
+    /// Returns the likely cause of a refusal. Brokers report each of these causes only as a wrong
+    /// password or a system error.
     fn refusal_hint(&self, refusal: &Refusal) -> Option<String> {
         if refusal.mechanism() == Some("EXTERNAL") {
             return match self.certificate_subject() {

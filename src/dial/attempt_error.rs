@@ -1,24 +1,27 @@
-//! What the search needs to know of an attempt's error.
+//! Classifies the error of an attempt, so that the dialer can decide what to try next.
 
 use std::{error::Error as StdError, fmt, io};
 
 use crate::{Error, Step, mechanism::MechanismErrorKind};
 
-/// The error of an attempt, which may have gone on into a layer with errors of its own.
+/// The error of an attempt. It is this crate's `Error`, or the error of a layer above the login,
+/// such as a `ConnectionError` or an error of lapin.
 pub(super) trait AttemptError: From<Error> + fmt::Display + Send + 'static {
-    /// Ours, if the attempt did not get past our layers.
+    /// Returns this crate's `Error`, unless the failure came from the layer above the login.
     fn as_crate_error(&self) -> Option<&Error>;
 
     fn as_crate_error_mut(&mut self) -> Option<&mut Error>;
 
     fn is_retryable(&self) -> bool;
 
-    /// Whether the broker refused our credentials only at the open, as Artemis does.
+    /// Whether the broker accepted the login and then refused our credentials in its answer to
+    /// `open`, as Artemis does.
     fn is_late_refusal(&self) -> bool {
         false
     }
 
-    /// Whether a password was refused, ours or the proxy's. A refused certificate locks nothing.
+    /// Whether the broker or the proxy refused a password. A refused certificate cannot lock an
+    /// account.
     fn may_lock_account(&self) -> bool {
         match self.as_crate_error() {
             Some(Error::Refused(refusal)) => {
@@ -35,7 +38,7 @@ pub(super) trait AttemptError: From<Error> + fmt::Display + Send + 'static {
         self.as_crate_error().is_some_and(is_credential_error)
     }
 
-    /// As the user would get it from this host alone.
+    /// Returns the error as the user would get it if the address had only this host.
     fn as_dyn(&self) -> &(dyn StdError + Send + Sync + 'static);
 
     fn into_dyn(self) -> Box<dyn StdError + Send + Sync>;

@@ -1,4 +1,4 @@
-//! How long to wait before another pass over the hosts.
+//! How long to wait before another round over the hosts.
 
 use std::time::Duration;
 
@@ -16,8 +16,9 @@ impl Default for BackOff {
 }
 
 impl BackOff {
-    /// The wait before the retry of this number, from 0. It is cut by up to half at random, so that
-    /// the clients of a broker that restarts do not all come back at once.
+    /// Returns the wait before retry number `retry`, which counts from 0. Random jitter shortens
+    /// the wait by up to half, so that the clients of a restarted broker do not all come back at
+    /// once.
     pub(super) fn delay(self, retry: u32) -> Duration {
         let growth = self.factor.powf(retry.into()).min(f64::MAX);
         let grown = Duration::try_from_secs_f64(self.first.as_secs_f64() * growth);
@@ -26,13 +27,14 @@ impl BackOff {
     }
 }
 
-/// No secret depends on it, so a generator that fails only costs the spread.
+/// Returns a random number for jitter and shuffling. Neither needs to be secure, so a failure of
+/// the system's generator is ignored.
 #[cfg(not(test))]
 pub(super) fn random() -> u32 {
     getrandom::u32().unwrap_or_default()
 }
 
-/// Seeded, so that a simulation runs the same way each time.
+/// Tests use a seeded generator, so that a simulation runs the same way each time.
 #[cfg(test)]
 pub(super) fn random() -> u32 {
     use crate::seeded_rng::SeededRng;

@@ -1,4 +1,5 @@
-//! What a dialer can be asked for. Each call searches the hosts with a last step of its own.
+//! The dialer's public calls. Each tries the hosts in the same way, and they differ only in what
+//! they do once the transport is open.
 
 use tokio::net::TcpStream;
 
@@ -17,14 +18,14 @@ impl Dialer {
     ///
     /// # Errors
     ///
-    /// If any step fails; the error says which. With several hosts it is
-    /// [`Error::EveryHostFailed`], unless one of them refused our credentials.
+    /// If any step fails. The error names the step. With several hosts the error is
+    /// [`Error::EveryHostFailed`], unless a host refused our credentials.
     pub async fn connect(&self) -> Result<SaslStream<Transport<TcpStream>>, Error> {
         self.retry(RetryPolicy::of(self), |attempt| pipelined_if_known(attempt, steps::connect))
             .await
     }
 
-    /// Like [`connect`](Self::connect), by AMQP 0-9-1.
+    /// Like [`connect`](Self::connect), but logs in by AMQP 0-9-1.
     #[cfg(feature = "amqp091")]
     pub async fn connect_091(&self) -> Result<(SaslStream<Transport<TcpStream>>, Start), Error> {
         self.retry(RetryPolicy::of(self), async |attempt| {
@@ -44,7 +45,7 @@ impl Dialer {
         .await
     }
 
-    /// Like [`offer`](Self::offer), by AMQP 0-9-1.
+    /// Like [`offer`](Self::offer), but asks by AMQP 0-9-1.
     #[cfg(feature = "amqp091")]
     pub async fn offer_091(&self) -> Result<Start, Error> {
         self.retry(RetryPolicy::without_secret(self), async |attempt| {
@@ -55,11 +56,12 @@ impl Dialer {
         .await
     }
 
-    /// Does all but the login, for those who pipeline or hand over. It settles on the first host
-    /// that it can reach, whether or not that then answers.
+    /// Opens a transport without logging in, so that you can pipeline the login or use `hand_over`.
+    /// It returns the first host that it can connect to, even if that host would not answer a
+    /// login.
     ///
-    /// The connector is for this transport alone: it has the rest of the deadline, and knows
-    /// whether cleartext is safe here.
+    /// Use the returned connector only on this transport. The connector has what is left of the
+    /// dialer's deadline, and allows cleartext mechanisms only if this transport is safe for them.
     pub async fn reach(&self) -> Result<(Transport<TcpStream>, SaslConnector), Error> {
         self.retry(RetryPolicy::without_secret(self), async |attempt| {
             steps::open_transport(&attempt, Purpose::LogIn).await
@@ -67,9 +69,9 @@ impl Dialer {
         .await
     }
 
-    /// The address of the one host that a stream of this dialer leads to, for the layer above to
-    /// take its [hostname](Url::open_hostname), virtual host and limits from. For any other stream
-    /// it is the first host.
+    /// Returns the address of the host that `stream` is connected to. Your connection crate needs
+    /// that host's [hostname](Url::open_hostname), virtual host and limits. If `stream` did not
+    /// come from a dialer, this returns the first host.
     pub fn reached(&self, stream: &SaslStream<Transport<TcpStream>>) -> Url {
         match stream.get_ref().context().data::<Url>() {
             Some(url) => url.clone(),

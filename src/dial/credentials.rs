@@ -1,4 +1,4 @@
-//! Which mechanisms an attempt logs in with.
+//! Builds the connector for an attempt: chooses the mechanisms that fit the dialer's credentials.
 
 use super::plan::Plan;
 use crate::{
@@ -58,7 +58,8 @@ fn by_name(plan: &Plan, has_certificate: bool) -> Result<SaslConnector, Error> {
         return Err(Error::invalid("mechanisms", reason));
     }
 
-    // Named alone, EXTERNAL may rest on something other than our certificate.
+    // If EXTERNAL is the only mechanism named, allow it without a certificate: the broker may
+    // identify us in another way.
     let external = has_certificate || host.mechanisms.len() == 1;
     let usable = all.retain(|name| match name {
         "EXTERNAL" => external,
@@ -67,20 +68,23 @@ fn by_name(plan: &Plan, has_certificate: bool) -> Result<SaslConnector, Error> {
     named(plan, usable, "what is named needs a password or token, and there is none")
 }
 
-/// What RFC 4422 would not allow as a name may be a secret in the wrong place.
+/// Returns `name` for an error message, unless it is not a valid mechanism name (RFC 4422). An
+/// invalid name may be a secret that was typed in the wrong place.
 fn shown(name: &str) -> Escaped<&str> {
     let is_name = name.len() <= 20
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'));
     Escaped(if is_name { name } else { "(not shown, as it is no name)" })
 }
 
-/// Every mechanism that takes a password or token, even if there is none.
+/// Returns a connector with every mechanism that takes a password or token. If the dialer has no
+/// secret, the mechanisms get an empty one.
 fn with_secret(plan: &Plan) -> SaslConnector {
     let (user, none) = (&plan.host.user, ClientSecret::Fixed(Default::default()));
     let password = plan.host_state.password.as_ref().unwrap_or(&none);
     let preset = plan.host_state.with_password.clone();
     let connector = preset.unwrap_or_else(|| SaslConnector::preset(user, password));
-    // The preset's counts as cleartext. One that is chosen by name does not.
+    // The preset's CRAM-MD5 counts as cleartext. Replace it, because a CRAM-MD5 that the user has
+    // asked for by name does not count so.
     #[cfg(feature = "legacy")]
     let connector = connector.with_secret_mechanism(user, password, crate::mechanism::CramMd5::new);
     connector.with_secret_mechanism(user, password, XOAuth2::new).with_secret_mechanism(
@@ -90,7 +94,7 @@ fn with_secret(plan: &Plan) -> SaslConnector {
     )
 }
 
-/// `connector`, held to the mechanisms that the address or the dialer names.
+/// Restricts `connector` to the mechanisms that the address or `Dialer::order` names.
 fn named(plan: &Plan, connector: SaslConnector, if_none: &str) -> Result<SaslConnector, Error> {
     let names = &plan.host.mechanisms;
     let connector = connector.retain(|name| names.iter().any(|n| n.eq_ignore_ascii_case(name)));

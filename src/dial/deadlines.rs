@@ -1,8 +1,9 @@
-//! The rule on time.
+//! Divides the time of a round among its attempts.
 //!
-//! Whatever may stall gets an equal share of the time that is left, counting what is to follow it.
-//! The one exception is a verdict, which has five seconds whatever the share: if a slow refusal
-//! passed for a time-out, the password would be sent again. Only the end of the call cuts it short.
+//! Each attempt gets an equal share of the time that is left, so a silent host cannot starve the
+//! others. The exception is the wait for the login's outcome, which gets `MIN_OUTCOME_WAIT` even
+//! beyond the share. Otherwise a slow refusal would look like a time-out, and the wrong password
+//! would be sent again.
 
 use std::time::Duration;
 
@@ -10,10 +11,12 @@ use tokio::time::Instant;
 
 use crate::deadline::Deadline;
 
-/// RabbitMQ waits 3 s before it refuses a password.
+/// The least time to wait for a login's outcome, unless the whole call ends first. RabbitMQ waits
+/// 3 s before it refuses a password.
 pub(super) const MIN_OUTCOME_WAIT: Duration = Duration::from_secs(5);
 
-/// The part of `whole` for the first of `among`, and at most `cap`.
+/// Divides the time until `whole` into `among` equal parts, and returns the end of the first part.
+/// A part is at most `cap`.
 pub(super) fn share(whole: Deadline, among: usize, cap: Duration, now: Instant) -> Deadline {
     let left = whole.at().saturating_duration_since(now);
     if among == 1 && left <= cap {
@@ -24,11 +27,12 @@ pub(super) fn share(whole: Deadline, among: usize, cap: Duration, now: Instant) 
     Deadline::starting(now, equal.min(cap))
 }
 
-/// The time for one attempt.
+/// The deadlines of one attempt.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct AttemptDeadlines {
+    /// The end of this host's share of the round.
     pub(super) share: Deadline,
-    /// The end of the call, unless another pass may follow.
+    /// The hard limit of the whole call. `None` if another round may follow.
     pub(super) end: Option<Deadline>,
 }
 
@@ -37,7 +41,8 @@ impl AttemptDeadlines {
         self.overtime(MIN_OUTCOME_WAIT)
     }
 
-    /// For what follows the login. One that ended in overtime is worth a second more.
+    /// Returns the deadline for the `open` after the login. If the login has overrun the host's
+    /// share, the `open` gets one more second.
     #[cfg(any(feature = "connection", feature = "lapin"))]
     pub(super) fn for_open(self) -> Deadline {
         if Instant::now() < self.share.at() {
@@ -47,7 +52,8 @@ impl AttemptDeadlines {
         }
     }
 
-    /// For a pipelined login, which a login in steps is to follow if the peer stalls.
+    /// Returns the deadline for a pipelined login. It leaves half of the share for a normal login,
+    /// in case the peer stalls.
     pub(super) fn for_pipelining(self) -> Deadline {
         share(self.share, 2, MIN_OUTCOME_WAIT, Instant::now())
     }

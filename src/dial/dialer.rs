@@ -18,22 +18,25 @@ use crate::{
     tls::{CertificateLoader, Mode},
 };
 
-/// Takes a client from an address to an authenticated stream. Made to be reused: it keeps SCRAM's
-/// keys and TLS sessions.
+/// Connects to a broker and logs in, given the broker's address. Reuse a dialer, because it caches
+/// SCRAM's keys and TLS sessions.
 ///
-/// With a password it uses [the strongest password mechanism](SaslConnector::with_password).
-/// Without one it uses EXTERNAL if it has a client certificate, and otherwise ANONYMOUS. Sockets
-/// have `TCP_NODELAY`, and keep-alive after 60 s.
+/// With a password, the dialer uses
+/// [the strongest password mechanism](SaslConnector::with_password). Without a password, it uses
+/// EXTERNAL if it has a client certificate, and otherwise ANONYMOUS. Sockets have `TCP_NODELAY`,
+/// and TCP keep-alive after 60 s.
 ///
-/// Of several hosts it takes the first that works. A refused credential ends the search, lest it
-/// lock the account.
+/// If the address has several hosts, the dialer uses the first that works. If a host refuses the
+/// credentials, no further host is tried, because more failures could lock the account.
 ///
-/// Only the address starts TLS. Without TLS, a client certificate or an in-band mode is an error,
-/// and the other TLS settings are not used. Where a setting and a parameter of the address say the
-/// same thing, the setting wins; two sources of certificates are an error.
+/// Only the scheme of the address switches TLS on. Without TLS, it is an error to set a client
+/// certificate or an in-band mode, and the other TLS settings are ignored.
+///
+/// A setting here overrides the same parameter in the address. The exception is certificates:
+/// giving them in both places is an error.
 #[derive(Clone)]
 pub struct Dialer {
-    /// Never empty.
+    /// One entry for each host of the address, so there is at least one.
     pub(super) host_states: Arc<[Arc<HostState>]>,
     pub(super) settings: Arc<Settings>,
     /// The index of the host that last accepted or refused a login.
@@ -59,7 +62,8 @@ impl Dialer {
         tls
     }
 
-    /// Drops what is cached for each host, after a change to the settings that it was made from.
+    /// Clears what is cached for each host. Call this after changing a setting that the caches
+    /// depend on.
     fn with_fresh_hosts(mut self) -> Self {
         let rebuild =
             |host_state: &Arc<HostState>| HostState::new(host_state.host.clone(), &self.settings);
@@ -69,51 +73,57 @@ impl Dialer {
 
     /// Takes the password or token from `source`, in place of any in the address.
     ///
-    /// It is fetched before each attempt, and nothing is dialled without it. After a refusal the
-    /// source is asked once more, and again at each [retry](Self::retries). When the source lets a
-    /// refused secret be sent again, that round begins with the host after the one that refused.
+    /// The secret is fetched before each attempt, and no host is dialled if the fetch fails. After
+    /// a refusal, the dialer asks the source once more for a new secret, and again at each
+    /// [retry](Self::retries). A round that resends a refused secret begins with the host after the
+    /// one that refused it.
     ///
-    /// With no user name it is sent as a token: by PLAIN, as RabbitMQ takes a JWT, or else by
-    /// XOAUTH2 or OAUTHBEARER.
+    /// If there is no user name, the secret is sent as a token. The dialer then prefers PLAIN,
+    /// which is how RabbitMQ takes a JWT, to XOAUTH2 and OAUTHBEARER.
     #[must_use]
     pub fn secret_source(mut self, source: SecretSource) -> Self {
         self.settings_mut().secret_source = Some(source);
         self.with_fresh_hosts()
     }
 
-    /// Sets the name that the broker shows for the connection: the property `connection_name` of
-    /// `start-ok` and of `open`, unless you set that yourself. By default there is none.
+    /// Sets the name that the broker shows for the connection. By default there is none.
+    ///
+    /// The name is sent as the property `connection_name` in `start-ok` and `open`, unless you set
+    /// that property yourself.
     #[must_use]
     pub fn connection_name(mut self, name: impl Into<String>) -> Self {
         self.settings_mut().connection_name = Some(name.into());
         self
     }
 
-    /// Logs in with this connector, in place of the URL's credentials. Its time-out gives way to
-    /// the dialer's.
+    /// Logs in with this connector, in place of the URL's credentials. The dialer's time-out
+    /// replaces the connector's.
     #[must_use]
     pub fn connector(mut self, connector: SaslConnector) -> Self {
         self.settings_mut().connector = Some(connector);
         self
     }
 
-    /// Connects to this host and port in place of the URL's, as through a tunnel.
+    /// Connects to this host and port in place of the URL's, for example to go through an SSH
+    /// tunnel. TLS and the login still use the URL's host name.
     #[must_use]
     pub fn address(mut self, host: impl Into<String>, port: u16) -> Self {
         self.settings_mut().connect_to = Some((host.into(), port));
         self
     }
 
-    /// Sets the name that the certificate must have. The default is the URL's host.
+    /// Sets the name that the broker's certificate must have. The default is the URL's host.
     #[must_use]
     pub fn tls_name(mut self, name: impl Into<String>) -> Self {
         self.settings_mut().tls_name = Some(name.into());
         self
     }
 
-    /// Sets the hostname in `sasl-init` and `open`. The default for `sasl-init` is the connector's,
-    /// or else `amqp.vhost`, or else the URL's host unless that is an address. For `open` it is
-    /// [`Url::open_hostname`].
+    /// Sets the hostname in `sasl-init` and `open`.
+    ///
+    /// By default, `open` has [`Url::open_hostname`]. `sasl-init` has the first of these that
+    /// exists: the connector's hostname, `amqp.vhost`, or the URL's host if that is not an IP
+    /// address.
     #[must_use]
     pub fn hostname(mut self, hostname: impl Into<String>) -> Self {
         self.settings_mut().hostname = Some(hostname.into());
@@ -128,8 +138,8 @@ impl Dialer {
         self
     }
 
-    /// Like [`roots`](Self::roots), with the CAs that `loader` reads. Its files are read for each
-    /// attempt, off the executor, so the next dial uses a file that has changed.
+    /// Like [`roots`](Self::roots), with the CAs that `loader` reads. The loader's files are read
+    /// on another thread for each attempt, so the next dial picks up a changed file.
     #[must_use]
     pub fn roots_from(mut self, loader: CertificateLoader) -> Self {
         self.settings_mut().roots_loader = Some(loader);
@@ -137,10 +147,11 @@ impl Dialer {
         self.with_fresh_hosts()
     }
 
-    /// Refuses the brokers whose certificates these lists revoke. By default none is checked.
+    /// Refuses a broker whose certificate is revoked by one of these lists. By default, revocation
+    /// is not checked.
     ///
-    /// Each CA in a broker's chain then needs a list, or the broker is refused. Of several from one
-    /// CA the newest counts. One that is past its next update still counts.
+    /// Each CA in a broker's chain then needs a list, or the broker is refused. If a CA has several
+    /// lists, the newest is used. A list is still used after the date of its next update.
     #[must_use]
     pub fn revocation_lists(
         mut self,
@@ -163,7 +174,7 @@ impl Dialer {
     }
 
     /// Like [`certificate`](Self::certificate), with the certificate and key that `loader` reads.
-    /// Its files are read for each attempt, as those of [`roots_from`](Self::roots_from) are.
+    /// The loader's files are read again for each attempt.
     ///
     /// ```
     /// use amqp_sasl::{dial::Dialer, tls::CertificateLoader};
@@ -180,10 +191,11 @@ impl Dialer {
         self.with_fresh_hosts()
     }
 
-    /// Uses your own rustls configuration, with which [`roots`](Self::roots),
-    /// [`revocation_lists`](Self::revocation_lists) and [`certificate`](Self::certificate) are
-    /// errors. By default one is built on the process's
-    /// crypto provider, or on aws-lc-rs if none is installed.
+    /// Uses your own rustls configuration. It is then an error to also set [`roots`](Self::roots),
+    /// [`revocation_lists`](Self::revocation_lists) or [`certificate`](Self::certificate).
+    ///
+    /// By default, the dialer builds a configuration on the process's crypto provider, or on
+    /// aws-lc-rs if no provider is installed.
     #[must_use]
     pub fn tls_config(mut self, config: Arc<ClientConfig>) -> Self {
         self.tls_mut().user_config = Some(config);
@@ -197,20 +209,23 @@ impl Dialer {
         self
     }
 
-    /// Sets the deadline for one pass over the hosts, from DNS to the login or `open`. The default
-    /// is 30 s, or more if the address's `connection_timeout` needs it.
+    /// Sets the time limit for one round over the hosts, from DNS to the login or `open`. The
+    /// default is 30 s, or more if the address's `connection_timeout` needs it.
     ///
-    /// Each host has an equal share of what is left when its turn comes, but 5 s for its verdict on
-    /// the credentials. That may prolong a pass, unless it is the last.
+    /// The time that is left is shared equally among the hosts not yet tried. A host that has been
+    /// sent the credentials always gets 5 s to answer, which can make a round overrun. In the last
+    /// round, `timeout` is a hard limit.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.settings_mut().timeout = Some(timeout);
         self
     }
 
-    /// Lets a password or token cross an unencrypted link to another machine, where anyone on the
-    /// path can read it. Off by default. Through a proxy, a link is local only if both the proxy
-    /// and the broker are.
+    /// Allows sending a password or token to another machine without TLS, where anyone on the path
+    /// can read it. Off by default.
+    ///
+    /// Cleartext to this machine is always allowed. With a proxy, both the proxy and the broker
+    /// must be on this machine for that.
     #[must_use]
     pub fn allow_cleartext(mut self, allow: bool) -> Self {
         self.settings_mut().allow_cleartext = Some(allow);
@@ -224,8 +239,9 @@ impl Dialer {
         self
     }
 
-    /// Uses the first of these mechanisms that is offered, and none that is not named. Any built-in
-    /// one will do; for XOAUTH2 and OAUTHBEARER the password is the token.
+    /// Uses the first of these mechanisms that the broker offers, and no mechanism that is not
+    /// named. You can name any built-in mechanism. For XOAUTH2 and OAUTHBEARER, the password is the
+    /// token.
     #[must_use]
     pub fn order(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.settings_mut().order =
@@ -233,16 +249,16 @@ impl Dialer {
         self
     }
 
-    /// Does without SASL, for an AMQP 1.0 broker that has it switched off. Off by default. With
-    /// credentials, which would go unused, it is an error.
+    /// Skips SASL, for an AMQP 1.0 broker that has it switched off. Off by default. It is an error
+    /// to also give credentials, since they would go unused.
     #[must_use]
     pub fn skip_sasl(mut self, skip: bool) -> Self {
         self.settings_mut().skip_sasl = Some(skip);
         self
     }
 
-    /// Goes through this proxy. By default there is none, whatever the environment says; to obey
-    /// that, pass [`Proxy::from_env`].
+    /// Connects through this proxy. By default no proxy is used, and environment variables such as
+    /// `https_proxy` are ignored. To obey them, pass [`Proxy::from_env`].
     #[must_use]
     pub fn proxy(mut self, proxy: impl Into<Option<Proxy>>) -> Self {
         self.settings_mut().proxy = proxy.into();
@@ -261,8 +277,9 @@ impl Dialer {
 
     /// Adds an HTTP header, such as `Authorization`, to the request that opens a WebSocket.
     ///
-    /// The value is treated as a password. Without TLS it goes to another machine only with
-    /// [`allow_cleartext`](Self::allow_cleartext), and no redirect takes it to another host or port.
+    /// The value is treated as a password. Without TLS, it is sent to another machine only with
+    /// [`allow_cleartext`](Self::allow_cleartext). It is not sent after a redirect to another host
+    /// or port.
     #[cfg(feature = "websocket")]
     #[must_use]
     pub fn websocket_header(
@@ -282,8 +299,8 @@ impl Dialer {
         self
     }
 
-    /// Sets how many more passes over the hosts to make while the error
-    /// [is retryable](crate::Error::is_retryable). The default is none. Each pass has the whole
+    /// Sets how many more rounds over the hosts to make while the error
+    /// [is retryable](crate::Error::is_retryable). The default is none. Each round has the whole
     /// [`timeout`](Self::timeout).
     #[must_use]
     pub fn retries(mut self, retries: u32) -> Self {
@@ -293,7 +310,7 @@ impl Dialer {
     }
 
     /// Sets the wait before the first retry, which then doubles up to `longest`. The defaults are
-    /// 250 ms and 30 s. Each wait is cut by up to half, at random.
+    /// 250 ms and 30 s. Random jitter shortens each wait by up to half.
     #[must_use]
     pub fn back_off(mut self, first: Duration, longest: Duration) -> Self {
         let back_off = &mut self.settings_mut().retries.back_off;
@@ -302,9 +319,11 @@ impl Dialer {
     }
 
     /// Sets how many redirects [`open`](Self::open) follows from one host. The default is none,
-    /// since the credentials go wherever the broker says. None is followed from TLS to plaintext.
+    /// since the credentials go wherever the broker says. A redirect from TLS to plaintext is never
+    /// followed.
     ///
-    /// With any, `open` takes half a second longer, in case a redirect follows the peer's open.
+    /// If this is above zero, `open` takes half a second longer, because it waits to see whether a
+    /// redirect follows the peer's open.
     #[cfg(feature = "connection")]
     #[must_use]
     pub fn max_redirects(mut self, redirects: u32) -> Self {
@@ -312,12 +331,14 @@ impl Dialer {
         self
     }
 
-    /// Remembers the offer of each host that it reaches by TLS, and on the next attempt sends the
-    /// AMQP 1.0 login, and `open` if it can, without waiting for it. Off by default.
+    /// Saves round trips when reconnecting over TLS. Off by default.
     ///
-    /// If the offer has changed, or the peer hangs up, stalls for 5 s or asks for the login again,
-    /// the dialer connects again and takes a step at a time.
-    /// A wrong password may then have been tried twice.
+    /// The dialer remembers which mechanisms each host offered. The next attempt sends the AMQP 1.0
+    /// login without waiting for the offer, and also sends `open` if the mechanism allows that.
+    ///
+    /// The dialer connects again without pipelining if the offer has changed, or if the peer hangs
+    /// up, stalls for 5 s or asks for the login again. A wrong password may then have been tried
+    /// twice.
     #[must_use]
     pub fn pipeline_redials(mut self, pipeline: bool) -> Self {
         self.settings_mut().pipeline_redials = pipeline;

@@ -1,4 +1,4 @@
-//! From whatever a broker's console shows to an authenticated stream.
+//! Connects to a broker and logs in, given the address that the broker's console shows.
 //!
 //! ```no_run
 //! use amqp_sasl::dial::Dialer;
@@ -8,11 +8,11 @@
 //! # Ok(()) }
 //! ```
 //!
-//! [`Url`] lists the forms of address. With the feature `connection`, `Dialer::open` goes on to an
-//! open connection, and with `lapin`, `Dialer::open_lapin` to one of that crate's. A
+//! [`Url`] lists the forms of address. With the feature `connection`, `Dialer::open` also opens the
+//! AMQP 1.0 connection. With the feature `lapin`, `Dialer::open_lapin` opens a lapin connection. A
 //! [`Reconnector`] keeps a service connected.
 
-// What the user gives.
+// The user's settings.
 mod back_off;
 mod dialer;
 mod progress;
@@ -21,12 +21,12 @@ mod settings;
 mod tls_settings;
 mod url;
 
-// What is known of a host.
+// The settings and caches of one host.
 mod offer_cache;
 mod plan;
 mod tls_files;
 
-// One attempt on it.
+// One attempt on one host.
 mod attempt;
 mod credentials;
 mod pipelining;
@@ -40,7 +40,7 @@ mod retry;
 mod round;
 mod search;
 
-// What the user asks for. They differ in their last step.
+// The public calls.
 mod connect;
 #[cfg(feature = "lapin")]
 mod lapin;

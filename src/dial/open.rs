@@ -1,4 +1,4 @@
-//! On from the login to an open connection, and after redirects.
+//! Opens an AMQP 1.0 connection after the login, and follows redirects.
 
 use std::{error::Error as StdError, sync::Arc, time::Duration};
 
@@ -37,8 +37,8 @@ impl Dialer {
     ///
     /// # Errors
     ///
-    /// Those of [`connect`](Self::connect) as [`ConnectionError::Transport`], and those of
-    /// [`ConnectionOptions::open`].
+    /// The errors of [`connect`](Self::connect), wrapped in [`ConnectionError::Transport`], and the
+    /// errors of [`ConnectionOptions::open`].
     pub async fn open(&self, options: &ConnectionOptions) -> Result<Connection, ConnectionError> {
         self.retry(RetryPolicy::of(self), |attempt| open_or_follow(attempt, options)).await
     }
@@ -72,8 +72,8 @@ pub(super) async fn open_or_follow(
     }
 }
 
-/// By the standard, a broker redirects with an ordinary open and then a close, and only some say
-/// in the open that the close is coming.
+/// Waits briefly for a close after the peer's open, and returns its error. A broker redirects by
+/// sending a normal open and then a close, and only some brokers announce that close in the open.
 async fn unless_redirected(
     opened: Result<Connection, ConnectionError>,
     attempt: &Attempt,
@@ -145,7 +145,7 @@ fn filled_in(options: &ConnectionOptions, host: &Host) -> ConnectionOptions {
     options
 }
 
-/// Where a redirect from `from` leads, or why we do not go there.
+/// Returns the host that a redirect from `from` leads to, or the reason not to follow it.
 fn follow(from: &Host, redirect: Redirect<'_>) -> Result<Host, &'static str> {
     let mut host = from.clone();
     host.name = authority::host(redirect.network_host()).map_err(|_| "its host is invalid")?;
@@ -161,7 +161,8 @@ fn follow(from: &Host, redirect: Redirect<'_>) -> Result<Host, &'static str> {
         *old = format!("/{}", new.trim_start_matches('/'));
     }
     host.port = redirect.port().unwrap_or(host.default_port());
-    // AMQP 1.0, section 2.8.16. A virtual host of the user's own choosing stays.
+    // The redirect's hostname is for TLS, `sasl-init` and `open` (AMQP 1.0, section 2.8.16). If the
+    // user named a virtual host, that is kept for `sasl-init` and `open`.
     if let Some(hostname) = redirect.hostname() {
         host.tls_name = authority::host(hostname).ok();
         if host.virtual_host.is_none() {

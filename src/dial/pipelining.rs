@@ -1,4 +1,5 @@
-//! Pipelining a login on the strength of the last attempt, and falling back.
+//! Pipelines a login by using the offer from the previous attempt, and falls back to a normal
+//! login.
 
 use super::{attempt::Attempt, attempt_error::AttemptError};
 use crate::{Error, Step, codec::SaslMechanisms};
@@ -42,7 +43,7 @@ async fn pipelined<R, E: AttemptError, F: Future<Output = Result<R, E>>>(
     let host_state = attempt.plan.host_state.clone();
     let reached = steps(attempt).await?;
     if may_be_caused_by_pipelining {
-        // It works a step at a time, so the pipelining was the cause.
+        // The same login works without pipelining, so this host cannot take a pipelined login.
         host_state.offers.stop_pipelining();
     }
     Ok(reached)

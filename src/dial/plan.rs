@@ -1,4 +1,4 @@
-//! The settings and one host, joined.
+//! Combines the dialer's settings with one host of the address.
 
 use std::sync::Arc;
 
@@ -8,11 +8,12 @@ use crate::{
     mechanism::{ClientSecret, SecretSource},
 };
 
-/// One host of the address, and what is kept from one attempt on it to the next.
+/// One host of the address, with the caches that are kept between attempts on that host.
 pub(super) struct HostState {
     pub(super) host: Host,
     pub(super) password: Option<ClientSecret<SecretSource>>,
-    /// It holds SCRAM's keys.
+    /// The default connector for `password`. It is built once for each host, so that SCRAM's
+    /// derived keys are cached across dials.
     pub(super) with_password: Option<SaslConnector>,
     pub(super) offers: OfferCache,
     pub(super) files: TlsFileCache,
@@ -28,15 +29,15 @@ impl HostState {
     }
 }
 
-/// All that is known before one host is dialled. It never changes.
+/// Everything needed to dial one host. A plan never changes once it is made.
 pub(super) struct Plan {
     pub(super) settings: Arc<Settings>,
     pub(super) host_state: Arc<HostState>,
-    /// With the settings applied.
+    /// The host from the address, with the dialer's settings applied.
     pub(super) host: Host,
-    /// Its name and port.
+    /// The host as `name:port`, for logs and errors.
     pub(super) host_port: String,
-    /// Where to connect.
+    /// The host and port to open the socket to. `Dialer::address` can make this differ from `host`.
     pub(super) connect_to: (String, u16),
 }
 
@@ -45,13 +46,14 @@ impl Plan {
         Self::join(settings, host_state, host_state.host.clone(), settings.connect_to.clone())
     }
 
-    /// A tunnel's address does not come along: it leads to the host that has sent us away.
+    /// Returns the plan for a redirect's target. `Dialer::address` is not applied, because it leads
+    /// to the host that sent the redirect.
     #[cfg(feature = "connection")]
     pub(super) fn redirected(&self, to: Host) -> Arc<Self> {
         Self::join(&self.settings, &self.host_state, to, None)
     }
 
-    /// A setting wins over the address, and over a redirect.
+    /// Applies `settings` to `host`. A setting overrides both the address and a redirect.
     fn join(
         settings: &Arc<Settings>,
         host_state: &Arc<HostState>,
@@ -91,7 +93,8 @@ impl Plan {
         self.host_state.password.is_some() && self.host.user.is_empty() && !source_gives_user
     }
 
-    /// Only TLS shows that the peer is the one that we remember, before it has the credentials.
+    /// Whether a redial may send the credentials before the broker has spoken. That needs TLS,
+    /// which proves that the peer is the broker we know.
     pub(super) fn pipelines_redials(&self) -> bool {
         self.settings.pipeline_redials && self.host.tls
     }

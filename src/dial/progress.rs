@@ -9,13 +9,13 @@ use crate::codec::SaslMechanisms;
 pub enum Progress<'a> {
     /// The host, or the proxy, has these addresses.
     Resolved(&'a [SocketAddr]),
-    /// TCP is connected to this one.
+    /// The TCP connection to this address is established.
     Connected(SocketAddr),
     /// TLS is established.
     Secured(&'a CommonState),
     /// The server offers these mechanisms.
     Offered(&'a SaslMechanisms),
-    /// We use this one.
+    /// The dialer has chosen this mechanism.
     Chosen(&'a str),
     /// The proxy has connected us to this host and port.
     Tunnelled(&'a str),
@@ -23,9 +23,9 @@ pub enum Progress<'a> {
     Upgraded,
     /// The login has succeeded, and the dialer goes on to open the connection.
     LoggedIn,
-    /// The broker sends us to this host and port, and we follow.
+    /// The broker has redirected us to this host and port, and the dialer goes there.
     Redirected(&'a str),
-    /// This host and port has failed, and another attempt follows.
+    /// The attempt on this host and port has failed, and another attempt follows.
     Failed(&'a str, &'a (dyn Error + Send + Sync + 'static)),
 }
 

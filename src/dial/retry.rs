@@ -58,7 +58,8 @@ impl Dialer {
                 Ok(reached) => return Ok(reached),
                 Err(failure) => failure,
             };
-            // An earlier refusal says more than that the source has nothing better.
+            // If the source has no secret because the last one was refused, return that refusal,
+            // which is the real cause.
             if let Some(Error::NoSecret { .. }) = error.as_crate_error() {
                 error = secret_refusal.take().unwrap_or(error);
             }

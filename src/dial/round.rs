@@ -25,7 +25,7 @@ use crate::{
     mechanism::{Lease, SecretSource},
 };
 
-/// What the caller knows about a round that is to begin.
+/// How to run one round.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Round {
     pub(super) retry: Retry,
@@ -37,7 +37,7 @@ pub(super) struct Round {
 pub(super) enum FirstHost {
     AsListed,
     Last,
-    /// The fault may have been that of the last host alone.
+    /// Begin with the host after the last one, in case only that host is at fault.
     AfterLast,
 }
 
@@ -94,7 +94,7 @@ impl Dialer {
             match next {
                 Next::Host => failures.push(failure_of(&plan, error)),
                 Next::NewSecret => (refusal, failures) = (Some(error), Vec::new()),
-                // The refusal says more than that the source has nothing better.
+                // The source has no new secret, so return the refusal, which is the real cause.
                 Next::End(FailureKind::NoSecret) => return Err((kind, refusal.unwrap_or(error))),
                 Next::End(kind) if is_hosts_fault && hosts > 1 => {
                     failures.push(failure_of(&plan, error));
@@ -105,7 +105,7 @@ impl Dialer {
         }
     }
 
-    /// The indices of the hosts, in the order in which to try them.
+    /// Returns the indices of the hosts, in the order in which to try them.
     fn host_order(&self, first: FirstHost) -> Vec<usize> {
         let (hosts, last) = (self.host_states.len(), self.last_host.load(Relaxed));
         let mut order: Vec<_> = (0..hosts).collect();
@@ -120,7 +120,8 @@ impl Dialer {
         order
     }
 
-    /// By default it has room for each host to take the longest time-out of the address.
+    /// Returns the time limit for one round. The default is 30 s, or more if that is needed to give
+    /// every host the longest `connection_timeout` in the address.
     pub(super) fn round_timeout(&self) -> Duration {
         let longest =
             self.host_states.iter().filter_map(|host_state| host_state.host.timeout).max();

@@ -1,4 +1,4 @@
-//! What the user has set on a dialer. `None` leaves the matter to the address.
+//! What the user has set on a dialer. Where a setting is `None`, the address decides.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,11 +11,11 @@ use crate::{
 
 #[derive(Clone, Default)]
 pub(super) struct Settings {
-    /// Begins as the address has it, since it is about no one host.
+    /// Starts with the values from the address, which apply to all its hosts.
     pub(super) retries: Retries,
     pub(super) timeout: Option<Duration>,
     pub(super) observer: Option<Arc<Observer>>,
-    // The route.
+    // The path to the broker.
     pub(super) connect_to: Option<(String, u16)>,
     pub(super) proxy: Option<Proxy>,
     #[cfg(feature = "websocket")]
@@ -52,7 +52,8 @@ impl Settings {
         }
     }
 
-    /// The source that logins draw on, whether the dialer was given it or a mechanism was.
+    /// Returns the secret source for logins. It was given either to the dialer, or to a mechanism
+    /// of the user's connector.
     pub(super) fn secret_source(&self) -> Option<&SecretSource> {
         match &self.connector {
             Some(given) => given.candidates().find_map(|one| one.mechanism.secret_source()),

@@ -25,7 +25,7 @@ pub(super) struct SharedIo(Arc<Shared>);
 struct Shared(Mutex<State>);
 
 struct State {
-    /// `None` once it is closed.
+    /// `None` once the stream is closed.
     stream: Option<SaslStream<Io>>,
     /// Set while a read is pending.
     reader: Option<Waker>,
@@ -35,7 +35,7 @@ struct State {
     /// When a byte was last read or written.
     last_progress: Instant,
     opened: Option<oneshot::Sender<()>>,
-    /// Takes the first reason for which the stream ends to the watcher.
+    /// Tells the `Watcher` why the stream ended. Only the first reason is sent.
     ended: Option<oneshot::Sender<io::Error>>,
 }
 
@@ -120,7 +120,8 @@ impl AsyncWrite for SharedIo {
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let result = self.poll(cx, |state| &mut state.writer, AsyncWrite::poll_shutdown);
-        // Even if it is pending: with a frozen broker it never completes.
+        // Report the end even if the shutdown is pending, because with a frozen broker it never
+        // completes.
         self.0.end(io::Error::other(CLOSED_ABOVE));
         result
     }
@@ -152,13 +153,13 @@ impl Shared {
     }
 }
 
-/// Closes the socket when it is dropped, whoever holds the stream.
+/// Watches a `SharedIo`. Dropping the watcher closes the socket, even if another crate still holds
+/// the stream.
 pub(super) struct Watcher(Arc<Shared>);
 
 impl Watcher {
-    /// Returns a future that resolves shortly after more than the protocol header has been read. In
-    /// AMQP 1.0 that is the broker's `open`. The delay lets a refusal arrive, which is an `open` and
-    /// then a `close`.
+    /// Returns a future that resolves shortly after the broker's AMQP 1.0 `open` begins to arrive.
+    /// The short delay leaves time for a refusal, which is an `open` followed by a `close`.
     pub(super) fn opened(&self) -> impl Future<Output = ()> + use<> {
         let (sender, opened) = oneshot::channel();
         self.0.0.lock().opened = Some(sender);
@@ -168,7 +169,7 @@ impl Watcher {
         }
     }
 
-    /// Returns a future that says why the stream has ended. It must be made before the stream is used.
+    /// Returns a future that says why the stream has ended. Call this before the stream is used.
     ///
     /// The stream also counts as ended if no byte moves for `stall_limit` while a write is pending,
     /// or before the broker's `open`. fe2o3-amqp may run no idle timer in those two cases.

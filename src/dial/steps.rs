@@ -1,4 +1,4 @@
-//! From a plan to a transport and its login: socket, proxy, TLS, WebSocket.
+//! The steps of one attempt: socket, proxy, TLS, WebSocket and login.
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -162,7 +162,8 @@ async fn secure(attempt: &Attempt, tcp: TcpStream, config: Arc<ClientConfig>) ->
 async fn upgrade(attempt: &Attempt, path_info: &PathInfo, io: Io) -> Result<Io, Error> {
     let Plan { settings, host_state, host, host_port, .. } = &*attempt.plan;
     let Some(path) = &host.websocket_path else { return Ok(io) };
-    // Web servers pick a site by the header `Host`, some of them only if it has no usual port.
+    // Leave a default port out of the `Host` header. Some web servers find the site only without
+    // it.
     let site = host_port.strip_suffix(&format!(":{}", host.default_port())).unwrap_or(host_port);
     let is_redirected = (&host.name, host.port) != (&host_state.host.name, host_state.host.port);
     let headers = if is_redirected { &[][..] } else { &settings.websocket_headers };
@@ -181,7 +182,8 @@ fn is_loopback(address: IpAddr) -> bool {
     address.to_canonical().is_loopback()
 }
 
-/// Without a look-up, which is the proxy's to make.
+/// Whether `host` is `localhost` or a loopback address. No DNS look-up is made, since the proxy
+/// resolves the name.
 fn names_this_machine(host: &str) -> bool {
     host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(is_loopback)
 }

@@ -1,4 +1,4 @@
-//! From a host name to a socket.
+//! Resolves a host name, and connects to the address that answers first.
 
 use std::{io, net::SocketAddr, time::Duration};
 
@@ -10,7 +10,7 @@ use tokio::{
 
 use crate::{Error, Step, deadline::Deadline, socket};
 
-/// RFC 8305, section 5.
+/// How long to wait for one address before also trying the next (RFC 8305, section 5).
 const HEAD_START: Duration = Duration::from_millis(250);
 
 pub(super) async fn resolve(
@@ -26,7 +26,8 @@ pub(super) async fn resolve(
     }
 }
 
-/// Lets the two families take turns, the resolver's favourite first (RFC 8305, section 4).
+/// Interleaves IPv4 and IPv6 addresses, starting with the family that the resolver listed first
+/// (RFC 8305, section 4).
 fn alternate(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
     let favourite = addresses.first().map(SocketAddr::is_ipv6);
     let (first, second): (Vec<_>, Vec<_>) =
@@ -55,8 +56,8 @@ pub(super) async fn connect(
     Err(Error::Io { step: Step::Connect, cause: io::Error::new(first.kind(), all.join("; ")) })
 }
 
-/// Starts on each address when an earlier one fails or has had its head start. The first to
-/// connect wins.
+/// Returns the first connection that succeeds. The next address is tried when an earlier one fails,
+/// or after `HEAD_START`.
 async fn race<T, F: Future<Output = io::Result<T>>>(
     addresses: &[SocketAddr],
     open: impl Fn(SocketAddr) -> F,

@@ -11,11 +11,13 @@ use super::{
 };
 use crate::{Error, Secret, file_reader::FileReader, sync::Mutex, tls::CertificateLoader};
 
-/// What was last read for one host.
+/// Reads the certificate files for one host, and keeps the TLS settings that were last built from
+/// them.
 #[derive(Default)]
 pub(super) struct TlsFileCache {
     reader: FileReader<Result<Contents, Error>>,
-    /// Reused while the files stay the same, since it holds the TLS sessions to resume.
+    /// These settings are reused while the files stay the same, because they hold the TLS sessions
+    /// to resume.
     last: Mutex<Option<TlsSettings>>,
 }
 
@@ -25,7 +27,8 @@ struct Contents {
 }
 
 impl TlsFileCache {
-    /// The dialer's TLS settings, with the contents of its own files and of the address's `files`.
+    /// Reads the dialer's certificate files and the address's `files`, and returns the dialer's TLS
+    /// settings with their contents added.
     pub(super) async fn load(
         &self,
         settings: &Settings,

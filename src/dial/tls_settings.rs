@@ -1,4 +1,4 @@
-//! The dialer's rustls configuration. Whatever is slow about it happens off the executor.
+//! Builds the dialer's rustls configuration. The slow parts run on Tokio's blocking pool.
 
 use std::sync::Arc;
 
@@ -19,12 +19,13 @@ pub(super) type ClientCert = (Vec<CertificateDer<'static>>, Zeroizing<PrivateKey
 
 #[derive(Clone, Default)]
 pub(super) struct TlsSettings {
-    /// The user's own, in place of the rest.
+    /// The configuration from `Dialer::tls_config`. If it is set, the other fields must be unset.
     pub(super) user_config: Option<Arc<ClientConfig>>,
     pub(super) roots: Option<Vec<CertificateDer<'static>>>,
     pub(super) revocation_lists: Option<Vec<CertificateRevocationListDer<'static>>>,
     pub(super) client_cert: Option<Arc<ClientCert>>,
-    /// Built once, since it holds the sessions to resume. Reset it when the rest changes.
+    /// The configuration is built once, because it holds the TLS sessions to resume. Reset this
+    /// field when another field changes.
     pub(super) built: Arc<OnceCell<Arc<ClientConfig>>>,
 }
 
@@ -92,7 +93,8 @@ async fn off_executor<T: Send + 'static>(
     spawn_blocking(work).await.map_err(|error| Error::invalid("TLS configuration", error))?
 }
 
-/// Read once a process. A failure is not kept, since the store may yet be installed.
+/// Returns the platform's CAs, which are read once per process. A failure is not cached, because
+/// the CA store may be installed later.
 fn platform_roots() -> Result<Roots, Error> {
     static ROOTS: Mutex<Option<Roots>> = Mutex::new(None);
 

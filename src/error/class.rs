@@ -1,4 +1,4 @@
-//! What class an error is of: whether to retry, and its kind of `io::Error`.
+//! Classifies an error: whether to retry, and which `io::ErrorKind` it has.
 
 use std::io;
 
@@ -8,10 +8,10 @@ use crate::mechanism::MechanismErrorKind;
 impl Error {
     /// Whether the same login may succeed later, with nothing changed on this side.
     ///
-    /// The cause decides, in both protocols. It is true if the peer did not judge us (a time-out,
-    /// a hang-up, a network error) or says that the fault is its own and may pass. It is false if
-    /// a credential or certificate was refused, where retrying may lock the account, and if the
-    /// two sides' settings do not fit.
+    /// The rule is the same in both protocols. The result is true after a time-out, a hang-up or a
+    /// network error, and if the peer reports a transient fault of its own. It is false if a
+    /// credential or certificate was refused, since retries may lock the account. It is also false
+    /// if the two sides' settings do not match.
     pub fn is_retryable(&self) -> bool {
         use io::ErrorKind::{InvalidData, InvalidInput, PermissionDenied, Unsupported};
 

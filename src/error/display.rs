@@ -1,4 +1,4 @@
-//! What an error says.
+//! `Display`, `Debug` and `source` for `Error`.
 
 use std::{error::Error as StdError, fmt};
 
@@ -100,7 +100,8 @@ impl StdError for Error {
     }
 }
 
-/// The variant and its message. The fields would show a peer's text at any length.
+/// Shows the variant and its message. A derived `Debug` would show a peer's text with no limit on
+/// its length.
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let variant = match self {

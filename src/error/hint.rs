@@ -1,4 +1,4 @@
-//! The likely causes that errors name. They are all worded here, for any broker.
+//! The hints that errors give about their likely cause. The hints apply to any broker, and
 //! docs/troubleshooting.md says which broker does what.
 
 use std::{fmt, time::Duration};
@@ -9,7 +9,8 @@ use crate::{
     mechanism::LikelyCause,
 };
 
-/// Artemis never answers a larger login, and on AMQP 0-9-1 RabbitMQ and Broker-J hang up.
+/// The size in bytes above which a login fails on some brokers. Artemis never answers it, and
+/// RabbitMQ and Broker-J hang up on AMQP 0-9-1.
 const LARGE_LOGIN: usize = 4000;
 
 pub(super) const CLEARTEXT: &str = "use TLS (amqps), or permit it with `allow_cleartext(true)`";
@@ -93,7 +94,7 @@ pub(super) fn refusal(cause: LikelyCause) -> &'static str {
     }
 }
 
-/// For the error in a peer's AMQP 1.0 close.
+/// Returns a hint for the error in a peer's AMQP 1.0 close.
 #[cfg(feature = "connection")]
 pub(crate) fn close(
     condition: &str,
@@ -114,8 +115,8 @@ pub(crate) fn close(
 }
 
 impl Error {
-    /// A proxy or web server has answered with this status. Its own words are left out, since
-    /// error pages quote the request.
+    /// Makes the error for an HTTP status from a proxy or a web server. The response's text is left
+    /// out, because an error page may quote our request and its credentials.
     #[cfg(feature = "dial-lite")]
     pub(crate) fn http(step: Step, status: u16) -> Self {
         use std::io::{self, ErrorKind as Kind};
@@ -169,8 +170,8 @@ impl Error {
         self
     }
 
-    /// Corrects the kind for a client that has no certificate. Java answers a missing certificate
-    /// with the alert for a bad one.
+    /// Corrects a TLS error for a client that has no certificate. Java reports a missing
+    /// certificate with the alert `bad_certificate`.
     #[cfg(feature = "dial-lite")]
     pub(crate) fn without_certificate(mut self) -> Self {
         if let Self::Tls { kind, cause, .. } = &mut self
@@ -181,7 +182,7 @@ impl Error {
         self
     }
 
-    /// Replaces any advice to use TLS, for a client that is using it.
+    /// Replaces hints that advise using TLS, for a client that already uses TLS.
     pub(crate) fn with_tls_hints(mut self) -> Self {
         match &mut self {
             Self::HungUp { step: Step::ServerHeader | Step::Offer, mid_frame: false, hint } => {
@@ -241,7 +242,7 @@ impl WrongHeader<'_> {
             (_, Preamble::Http) => {
                 "this is a web port, perhaps for management or for AMQP over WebSocket (ws or wss)"
             }
-            // Four bytes of length, the command 1, and "ActiveMQ".
+            // OpenWire begins with a four-byte length, the command 1, and "ActiveMQ".
             (_, Preamble::Other(bytes)) if bytes.ends_with(b"\x01Act") => {
                 "this is ActiveMQ's OpenWire port: AMQP is usually on 5672, or on 5671 with TLS"
             }

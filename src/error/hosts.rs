@@ -14,7 +14,8 @@ impl HostFailure {
         &self.host
     }
 
-    /// What dialling this host alone would have returned, to be had by `downcast_ref`.
+    /// The error that dialling only this host would have returned. Use `downcast_ref` to get its
+    /// type.
     pub fn error(&self) -> &(dyn StdError + Send + Sync + 'static) {
         &*self.error
     }

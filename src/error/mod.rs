@@ -26,20 +26,21 @@ pub use tls::{RejectedCertificate, TlsErrorKind};
 
 /// Why a handshake failed.
 ///
-/// `Display` tells the whole story on one line: what happened and, where we can tell, what to
-/// try. It holds no secret, and the peer's text in it is escaped. Since it includes an error of
-/// yours, `source` goes on with what lies under that.
+/// `Display` gives one line that says what happened and, if we can tell, what to try. It holds no
+/// secret, and any text from the peer is escaped. `Display` already includes the underlying error,
+/// so `source` returns that error's own source.
 #[non_exhaustive]
 pub enum Error {
     /// The server refused the login.
     Refused(Box<Refusal>),
 
-    /// Our own mechanism said no. On a server, this is how wrong credentials are reported.
+    /// Our own mechanism failed or refused. On a server, this is how wrong credentials are
+    /// reported.
     #[non_exhaustive]
     Mechanism {
         /// The mechanism's name.
         mechanism: Arc<str>,
-        /// Its reason.
+        /// Why the mechanism failed.
         cause: MechanismError,
     },
 
@@ -54,8 +55,8 @@ pub enum Error {
         hint: Option<&'static str>,
     },
 
-    /// The client began a mechanism that the server did not offer. A client gets this only when
-    /// it pipelines, and its first message has then been sent.
+    /// The client began a mechanism that the server did not offer. A client gets this error only
+    /// when it pipelines, so its first message has already been sent.
     #[non_exhaustive]
     NotOffered {
         /// The client's choice.
@@ -64,10 +65,10 @@ pub enum Error {
         offered: SaslMechanisms,
     },
 
-    /// The only mechanisms that would do reveal the secret, and that is forbidden.
+    /// Every usable mechanism would reveal the secret, and cleartext is forbidden.
     #[non_exhaustive]
     CleartextForbidden {
-        /// The mechanism that was held back.
+        /// The mechanism that would have been used.
         mechanism: Arc<str>,
         /// What to try.
         hint: &'static str,
@@ -80,7 +81,7 @@ pub enum Error {
         mechanism: Arc<str>,
     },
 
-    /// There is nothing to negotiate with: no mechanism of ours is available on this connection.
+    /// None of our mechanisms is available on this connection.
     NoMechanism,
 
     /// The exchange took more challenges than `max_rounds` allows.
@@ -112,7 +113,7 @@ pub enum Error {
         cause: FrameError,
     },
 
-    /// The peer sent a frame out of turn.
+    /// The peer sent a frame that is not allowed at this step.
     #[non_exhaustive]
     UnexpectedFrame {
         /// What we were doing.
@@ -121,7 +122,7 @@ pub enum Error {
         frame: &'static str,
     },
 
-    /// A frame of ours cannot be written, as when it is too large for strict mode.
+    /// One of our frames cannot be written, for example because it is too large for strict mode.
     Unsendable(FrameError),
 
     /// The peer closed or reset the connection.
@@ -140,7 +141,7 @@ pub enum Error {
     Timeout {
         /// What we were doing.
         step: Step,
-        /// The time that the whole handshake had.
+        /// The time limit of the whole handshake.
         limit: Duration,
         /// The likely cause, if there is one to name.
         hint: Option<&'static str>,
@@ -149,15 +150,15 @@ pub enum Error {
     /// TLS could not be established, as when a certificate is not trusted.
     #[non_exhaustive]
     Tls {
-        /// What we were doing. Under TLS 1.3 a client hears of its refused certificate only when
-        /// it next reads.
+        /// What we were doing. Under TLS 1.3 a client learns that its certificate was refused only
+        /// at its next read, after the handshake.
         step: Step,
         /// The likely cause.
         kind: TlsErrorKind,
         /// The TLS library's error, unchanged.
         cause: io::Error,
-        /// The client's certificate, if we rejected it. Only an acceptor from
-        /// `TlsAcceptor::with_certificate` gets to see that.
+        /// The client's certificate, if we rejected it. This is set only by an acceptor from
+        /// `TlsAcceptor::with_certificate`.
         certificate: Option<Box<RejectedCertificate>>,
     },
 
@@ -170,7 +171,7 @@ pub enum Error {
         reason: String,
     },
 
-    /// The transport failed, or a proxy or web server on the way said no.
+    /// The transport failed, or a proxy or web server refused the connection.
     #[non_exhaustive]
     Io {
         /// What we were doing.
@@ -186,10 +187,11 @@ pub enum Error {
         failures: Vec<HostFailure>,
     },
 
-    /// The listener dropped a client that had not logged in, to make room for a newer one.
+    /// The listener evicted a client that had not logged in, to make room for a newer one.
     #[non_exhaustive]
     Crowded {
-        /// The limit that was reached: the one for all clients, or the one for its source.
+        /// The value of the limit that was reached, which is `max_pending` or
+        /// `max_pending_per_source`.
         limit: usize,
     },
 
@@ -199,25 +201,25 @@ pub enum Error {
     /// The listener's settings keep this client out, whatever its credentials.
     #[non_exhaustive]
     NotAllowed {
-        /// What speaks against it. This may quote the client.
+        /// Why the client is not allowed. The text may quote the client.
         reason: String,
     },
 
-    /// A credential check, or another closure that a listener was given, panicked. Its message is
-    /// left out, since that may hold a secret.
+    /// A credential check, or another closure that a listener was given, panicked. The panic's
+    /// message is left out, since it may hold a secret.
     #[non_exhaustive]
     Panicked,
 
     /// The dialer's [source](crate::mechanism::SecretSource) has no secret to use. Nothing was dialled.
     #[non_exhaustive]
     NoSecret {
-        /// Why not.
+        /// Why there is no secret.
         cause: MechanismError,
     },
 }
 
 impl Error {
-    /// Tells a hang-up, in any of its forms, from other failures of the transport.
+    /// Converts an I/O error into `HungUp`, `Tls` or `Io`, according to its cause.
     pub(crate) fn transport(step: Step, mid_frame: bool, cause: io::Error) -> Self {
         use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
 
@@ -236,7 +238,7 @@ impl Error {
         Self::Timeout { step, limit: deadline.limit(), hint: None }
     }
 
-    /// The result of `work`, or a time-out at `step`.
+    /// Runs `work`, and fails with a time-out at `step` if the deadline passes first.
     pub(crate) async fn with_deadline<T>(
         step: Step,
         deadline: Deadline,

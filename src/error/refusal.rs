@@ -13,17 +13,19 @@ pub struct Refusal {
     kind: RefusalKind,
     pub(crate) reason: Option<String>,
     data: Option<Secret>,
-    /// The mechanism saw its credential refused, whatever verdict followed.
+    /// The mechanism knows that its credential was refused, even if the server then reported a
+    /// system error.
     pub(crate) credential_refused: bool,
-    /// What else the server offers, if it refused the credential.
+    /// The other mechanisms that the server offers. This is filled in only if the credential was
+    /// refused.
     pub(crate) others: Vec<String>,
     /// The likely cause, if we have seen one on our side.
     pub(crate) hint: Option<String>,
-    /// How the hosts failed that a dialer tried before this one.
+    /// The errors of the hosts that a dialer tried before this one.
     pub(crate) earlier_hosts: Option<String>,
 }
 
-/// How the server said no.
+/// How the server signalled its refusal.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum RefusalKind {
     Outcome(SaslCode),
@@ -33,8 +35,8 @@ pub(crate) enum RefusalKind {
 }
 
 impl Refusal {
-    /// The mechanism and the reason are filled in later: `data` is shown only once the mechanism
-    /// has taken its secret out.
+    /// `explained_by` fills in the mechanism and the reason later. `data` may quote our secret, so
+    /// it is shown only after the mechanism has redacted it.
     pub(crate) fn new(kind: RefusalKind, data: Option<Secret>) -> Box<Self> {
         Box::new(Self {
             mechanism: None,
@@ -48,7 +50,7 @@ impl Refusal {
         })
     }
 
-    /// What the mechanism is told.
+    /// Returns the error that the mechanism's `send` fails with.
     pub(crate) fn for_mechanism(&self) -> MechanismError {
         let kind = match self.kind {
             _ if self.blames_server() => MechanismErrorKind::System,
@@ -62,7 +64,8 @@ impl Refusal {
         self.data.as_ref().map_or(b"", Secret::as_bytes)
     }
 
-    /// Adds what the mechanism made of it.
+    /// Adds the mechanism's name, and the redacted reason and the hint from the mechanism's error
+    /// `cause`.
     pub(crate) fn explained_by(
         mut self: Box<Self>,
         mechanism: Arc<str>,
@@ -106,7 +109,7 @@ impl Refusal {
         matches!(self.kind, RefusalKind::Implied)
     }
 
-    /// The server's own words, unescaped.
+    /// The reason that the server gave, not escaped.
     pub fn reason(&self) -> Option<&str> {
         self.reason.as_deref()
     }
@@ -120,7 +123,7 @@ impl Refusal {
         self.blames_server() && !self.credential_refused
     }
 
-    /// Whether the code says that the fault is the server's own, and may pass.
+    /// Whether the code reports a fault of the server that may be transient.
     fn blames_server(&self) -> bool {
         match self.kind {
             RefusalKind::Outcome(code) => matches!(code, SaslCode::SYS | SaslCode::SYS_TEMP),
@@ -132,11 +135,12 @@ impl Refusal {
 
 /// Whether an AMQP 0-9-1 close with this code and text reports a fault that may go away.
 pub(crate) fn is_transient_close(code: u16, text: &[u8]) -> bool {
-    // RabbitMQ's words for the limit of a user, a virtual host or a node.
+    // RabbitMQ's text has these words when a user, a virtual host or a node has too many
+    // connections.
     const LIMIT: &[u8] = b"connection limit";
 
     match code {
-        // Connection forced, resource error and internal error.
+        // These codes are `connection-forced`, `resource-error` and `internal-error`.
         320 | 506 | 541 => true,
         530 => text.windows(LIMIT.len()).any(|words| words == LIMIT),
         _ => false,

@@ -36,7 +36,8 @@ pub enum Step {
     Proxy,
     /// Opening a WebSocket.
     WebSocket,
-    /// On a listener, holding a client back because its source is at its cap or has been refused.
+    /// On a listener, waiting because the client's address is at `max_pending_per_source` or is
+    /// throttled.
     Admission,
 }
 

@@ -51,8 +51,8 @@ impl fmt::Display for TlsErrorKind {
     }
 }
 
-/// Which certificate we rejected. Its names are a stranger's word: `Display` and `Debug` escape
-/// them, and the getters do not.
+/// A certificate that we rejected. Its names come from an unverified peer. `Display` and `Debug`
+/// escape them, but the getters do not.
 #[derive(Clone)]
 pub struct RejectedCertificate {
     pub(crate) subject: String,
@@ -60,12 +60,12 @@ pub struct RejectedCertificate {
 }
 
 impl RejectedCertificate {
-    /// Whom it names, as in `CN=pump-17,O=Example`.
+    /// The certificate's subject, such as `CN=pump-17,O=Example`.
     pub fn subject(&self) -> &str {
         &self.subject
     }
 
-    /// Who it says has issued it.
+    /// The issuer that the certificate names.
     pub fn issuer(&self) -> &str {
         &self.issuer
     }
@@ -84,7 +84,8 @@ impl fmt::Debug for RejectedCertificate {
     }
 }
 
-/// Whether the peer blamed itself, as one does that is starting, stopping or short of resources.
+/// Whether the peer sent the alert `internal_error`, as a server does while it starts, stops or
+/// lacks resources.
 pub(super) fn is_transient(cause: &io::Error) -> bool {
     diagnose(cause).is_some_and(|found| found.transient)
 }
@@ -97,7 +98,7 @@ pub(super) fn may_mean_no_certificate(cause: &io::Error) -> bool {
     matches!(error, Some(Error::AlertReceived(AlertDescription::BadCertificate)))
 }
 
-/// The particulars, in words, with the remedy where the kind has none.
+/// Returns the details of a TLS error, with a remedy if `TlsErrorKind` gives none.
 pub(super) fn detail(cause: &io::Error) -> String {
     diagnose(cause).map_or_else(|| cause.to_string(), |found| found.detail)
 }
@@ -131,7 +132,8 @@ mod with_rustls {
 
     use super::{TlsDiagnosis, TlsErrorKind as Kind};
 
-    /// By the start of a fault's name, since rustls passes most of them on with their type erased.
+    /// Maps the start of a certificate error's name to a remedy. We match on the name because
+    /// rustls erases the type of most of these errors.
     const REMEDIES: &[(&str, &str)] = &[
         (
             "UnsupportedCertVersion",

@@ -72,7 +72,7 @@ impl Handshake for Client {
         _: &mut BytesMut,
     ) -> Result<Option<ClientEvent>, Error> {
         loop {
-            // Lent, since moving a frame costs more than decoding it.
+            // Pass the frame by reference, because moving it costs more than decoding it.
             let received = match self.frames.codec.decode(input) {
                 Ok(Some(ref mut frame)) => self.receive(frame),
                 Ok(None) => return Ok(None),

@@ -1,7 +1,8 @@
-//! Which frame may come next, per role. No I/O and no clock: bytes in, bytes and events out.
+//! The state machines that know which frame may come next, for each role. They do no I/O and use no
+//! clock: they take bytes, and give bytes and events.
 //!
-//! The traits are what the driver needs of a protocol. `client` and `server` implement them for
-//! AMQP 1.0.
+//! The traits here are what `login::driver` needs from a protocol. `client` and `server` implement
+//! them for AMQP 1.0.
 
 use std::fmt::Debug;
 
@@ -29,29 +30,30 @@ pub(crate) use server::outcome_code;
 pub(crate) trait Handshake {
     type Event;
 
-    /// Takes frames off `input` until one makes an event. `None` asks for more bytes.
+    /// Consumes frames from `input` until one produces an event. Returns `None` if more bytes are
+    /// needed.
     fn advance(
         &mut self,
         input: &mut BytesMut,
         output: &mut BytesMut,
     ) -> Result<Option<Self::Event>, Error>;
 
-    /// What we need from the peer next.
+    /// Returns the step that we are at, which errors name.
     fn step(&self) -> Step;
 
-    /// Says what it means at this step that a read has failed with `error`.
+    /// Reinterprets a failed read. At some steps a hang-up means a refusal.
     fn explain_failed_read(&self, error: Error) -> Error {
         error
     }
 
-    /// Leaves in `output` the last bytes that the peer is to get.
+    /// Called after a failure. Leaves in `output` the last bytes to send to the peer, if any.
     fn abort(&mut self, _error: &Error, output: &mut BytesMut) {
         secret::truncate(output, 0);
     }
 }
 
 pub(crate) trait ClientHandshake: Handshake<Event = ClientEvent> {
-    /// Whether the choice of mechanism carries a hostname.
+    /// Whether the frame that chooses the mechanism has a field for the hostname.
     const SENDS_HOSTNAME: bool;
 
     /// Writes our protocol header.
@@ -77,7 +79,8 @@ pub(crate) enum ClientEvent {
 }
 
 pub(crate) trait ServerHandshake: Handshake<Event = ServerEvent> {
-    /// Whether success can carry a mechanism's last message. If not, it goes as a challenge.
+    /// Whether the success frame can carry a mechanism's last message. If not, that message is sent
+    /// as a challenge.
     const SUCCESS_HAS_DATA: bool;
     /// Whether a client can send a new secret later.
     const CAN_RENEW: bool;
@@ -98,7 +101,7 @@ pub(crate) enum ServerEvent {
     Response(Secret),
 }
 
-/// Gives an event for each frame, if switched on.
+/// Emits a `tracing` event for each frame, if it holds `true`.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tracer(pub(crate) bool);
 
@@ -118,7 +121,8 @@ impl Tracer {
     }
 }
 
-/// Says what a codec's error means at `step`, where our own header is `ours`.
+/// Converts a codec's error at `step` into an `Error`. `ours` is the protocol header that we
+/// expect.
 #[cold]
 pub(crate) fn unreadable(error: impl Into<CodecError>, step: Step, ours: ProtocolHeader) -> Error {
     match error.into() {
@@ -134,7 +138,8 @@ pub(crate) fn wrong_header(received: ProtocolHeader, step: Step, ours: ProtocolH
     Error::wrong_header(step, ours, Preamble::Header(received))
 }
 
-/// Whether a server that failed with `error` still owes the client its own header.
+/// Whether a server must still send its own protocol header after `error`, to tell the client which
+/// protocol it speaks.
 pub(crate) fn owes_header(error: &Error) -> bool {
     matches!(
         error,
@@ -142,7 +147,7 @@ pub(crate) fn owes_header(error: &Error) -> bool {
     )
 }
 
-/// Finds the client's choice in what we offered.
+/// Returns the index of the client's chosen mechanism in our offer.
 pub(crate) fn position_in(offer: &[&str], chosen: &[u8]) -> Result<usize, Error> {
     offer.iter().position(|name| name.as_bytes() == chosen).ok_or_else(|| Error::NotOffered {
         mechanism: String::from_utf8_lossy(&chosen[..chosen.len().min(64)]).into(),

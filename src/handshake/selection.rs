@@ -40,12 +40,13 @@ impl Selection {
         self.candidates.retain(|candidate| keep(&candidate.name));
     }
 
-    /// The best usable mechanism. Failing that, the reason why the best one is not usable.
+    /// Returns the best usable mechanism. If none is usable, the error says why the best one is
+    /// not.
     pub(crate) fn best(&self, context: &Context) -> Result<&Candidate, Error> {
         self.lowest_usable(self.ranked(), context).unwrap_or_else(|| Err(Error::NoMechanism))
     }
 
-    /// The same among those in `offer`, whose order breaks ties.
+    /// Like `best`, but considers only the mechanisms in `offer`. The offer's order breaks ties.
     pub(crate) fn best_in(
         &self,
         offer: &SaslMechanisms,
@@ -60,7 +61,8 @@ impl Selection {
         })
     }
 
-    /// The usable candidate of the lowest rank, or else the error of the lowest of all.
+    /// Returns the usable candidate with the lowest rank. If none is usable, returns the error of
+    /// the candidate with the lowest rank.
     fn lowest_usable<'a, R: Ord + Copy>(
         &self,
         ranked: impl Iterator<Item = (R, &'a Candidate)>,
@@ -71,8 +73,11 @@ impl Selection {
         Some(lowest)
     }
 
-    /// Whether stripping -PLUS from the offer would gain an attacker anything: we could bind to the
-    /// channel, and have no mechanism to be stripped down to for the password itself.
+    /// Whether SCRAM should tell the server that we support channel binding, which exposes an
+    /// attacker who removes -PLUS from the offer.
+    ///
+    /// That needs a usable -PLUS mechanism. It is pointless if a cleartext mechanism is usable too,
+    /// since the attacker could then offer only that one.
     pub(crate) fn would_bind(&self, context: &Context) -> bool {
         let all = || self.candidates();
         let usable = |candidate| self.check(candidate, context).is_ok();

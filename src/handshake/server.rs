@@ -70,7 +70,7 @@ impl<'a> Server<'a> {
     }
 }
 
-/// All that a client is told about `error`.
+/// Returns the outcome code to send for `error`. The client is told nothing else about the error.
 pub(crate) fn outcome_code(error: &Error) -> Option<SaslCode> {
     match error {
         Error::Mechanism { cause, .. } => Some(match cause.kind() {
@@ -98,7 +98,7 @@ impl Handshake for Server<'_> {
         output: &mut BytesMut,
     ) -> Result<Option<ServerEvent>, Error> {
         loop {
-            // Lent, since moving a frame costs more than decoding it.
+            // Pass the frame by reference, because moving it costs more than decoding it.
             let received = match self.frames.codec.decode(input) {
                 Ok(Some(ref mut frame)) => self.receive(frame, output),
                 Ok(None) => return Ok(None),
@@ -125,18 +125,20 @@ impl Handshake for Server<'_> {
             State::AwaitingHeader => {
                 owes_header(error).then_some(FrameRef::Header(ProtocolHeader::SASL))
             }
-            // Most likely an init that is too large. A bare hang-up would invite a retry.
+            // A bad frame here is probably a `sasl-init` that is too large. Refuse it, because the
+            // client would retry after a bare hang-up.
             State::AwaitingInit => matches!(error, Error::BadFrame { .. })
                 .then_some(FrameRef::Outcome(SaslCode::AUTH, None)),
             State::Exchanging => outcome_code(error).map(|code| FrameRef::Outcome(code, None)),
-            // A success that could not be sent in time must not go out now.
+            // Discard a success frame that could not be sent in time, since the login has now
+            // failed.
             State::Done => {
                 crate::secret::truncate(output, 0);
                 None
             }
         };
         if let Some(frame) = last {
-            // Neither frame is large enough to fail.
+            // Writing fails only for a frame that is too large, and these frames are small.
             let _ = self.frames.write(frame, output);
         }
     }

@@ -29,7 +29,7 @@ use crate::{
 /// loop {
 ///     let (tcp, _) = listener.accept().await?;
 ///     let acceptor = acceptor.clone();
-///     // In a task of its own, so that a slow client holds up no other.
+///     // Use one task for each client, so that a slow client delays no other.
 ///     tokio::spawn(async move {
 ///         match acceptor.accept(tcp).await {
 ///             Ok(stream) => println!("{:?} logged in", stream.negotiated().identity()),
@@ -72,8 +72,8 @@ impl SaslAcceptor {
         }
     }
 
-    /// Adds a mechanism to the end of the offer, in place of any with the same name. Put the one
-    /// that you prefer first.
+    /// Adds a mechanism to the end of the offer, and removes any earlier one with the same name.
+    /// Add your preferred mechanism first.
     #[must_use]
     pub fn mechanism(mut self, mechanism: impl ServerMechanism) -> Self {
         let name = Arc::from(mechanism.name());
@@ -85,8 +85,8 @@ impl SaslAcceptor {
 
     /// Sets who may act as another user. By default nobody may.
     ///
-    /// `policy` is asked only after the credentials have passed, and only if the identity has an
-    /// [authzid](Identity::authzid).
+    /// `policy` is called only after the credentials have been accepted, and only if the identity
+    /// has an [authzid](Identity::authzid).
     #[must_use]
     pub fn authorize<F>(
         mut self,
@@ -100,11 +100,12 @@ impl SaslAcceptor {
         self
     }
 
-    /// Has `map` see each identity whose credentials have passed, by any mechanism. It can add an
-    /// expiry or [a value](Identity::with_data), rename the user, or refuse.
+    /// Calls `map` with the identity of each client whose credentials are accepted, by any
+    /// mechanism. `map` can add an expiry or [a value](Identity::with_data), rename the user, or
+    /// refuse the login.
     ///
-    /// That is for mechanisms with no check of yours, such as SCRAM and GSSAPI. An authzid stays,
-    /// and the earlier of two expiries holds.
+    /// Use this for mechanisms that call no credential check of yours, such as SCRAM and GSSAPI.
+    /// `map` cannot remove an authzid, or make an expiry later.
     ///
     /// ```
     /// # use amqp_sasl::SaslAcceptor;

@@ -1,4 +1,5 @@
-//! What an acceptor asks of an identity once its credentials have passed.
+//! The checks that follow a mechanism's success: `map_identity`, `authorize`, and the identity's
+//! expiry.
 
 use crate::{
     deadline::next_expiry_check,
@@ -8,7 +9,7 @@ use crate::{
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Approval {
     pub(super) map: Option<Callback<(Identity, Context), Identity>>,
-    /// Who may act as another user.
+    /// Decides whether a client may act as another user.
     pub(super) policy: Option<Callback<(Identity, Context), bool>>,
 }
 

@@ -1,4 +1,4 @@
-//! The course of a client's login, in either protocol (AMQP 1.0, section 5.3.2).
+//! The steps of a client's login, in either protocol (AMQP 1.0, section 5.3.2).
 
 use std::{
     pin::pin,
@@ -51,12 +51,12 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
         Self { connector, driver, context, flight, last_message_len: 0 }
     }
 
-    /// The whole login. A failure closes the transport.
+    /// Runs the whole login. A failure closes the transport.
     pub(crate) async fn run(&mut self) -> Result<Negotiated, Error> {
         let hooks = self.connector.hooks.as_ref();
         let host = hooks.map(|hooks| hooks.host()).or(self.connector.get_hostname());
         let span = tracing::debug_span!("sasl", role = "client", host);
-        // Pinned first, so that the wrapper moves a pointer and not the whole future.
+        // Pin the future first, so that `instrument` moves a pointer and not the whole future.
         let result = pin!(self.negotiate()).instrument(span.clone()).await;
         match result {
             Ok(negotiated) => {
@@ -67,7 +67,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
         }
     }
 
-    /// Only as far as the offer. A failure closes the transport.
+    /// Runs the login until the server's offer has arrived. A failure closes the transport.
     pub(crate) async fn run_to_offer(&mut self) -> Result<SaslMechanisms, Error> {
         match self.ask_for_offer().await {
             Ok(offer) => Ok(offer),
@@ -125,7 +125,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
                 expiry: mailbox.expiry(),
             }),
             Ok(Err(cause)) => Err(Error::Mechanism { mechanism: chosen.name.clone(), cause }),
-            // Boxed, like each failure's path, to keep the future of a waiting login small.
+            // Failure paths are boxed, to keep the future of a waiting login small.
             Err(error) => {
                 let error = Box::pin(self.driver.find_reason(error))
                     .await
@@ -138,7 +138,8 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
 
     async fn ask_for_offer(&mut self) -> Result<SaslMechanisms, Error> {
         self.driver.queue(H::greet)?;
-        // A dialer's deadline has been running since before the socket.
+        // Measure the server's silence from now. A dialer's deadline started before the socket was
+        // opened, so its start would be too early.
         let asked = match self.connector.hooks {
             Some(_) => Instant::now(),
             None => self.driver.deadline().start(),
@@ -161,8 +162,10 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
         chosen
     }
 
-    /// From init to outcome. The inner result is the mechanism's; after an outer error it is still
-    /// running.
+    /// Exchanges messages from `sasl-init` to the outcome.
+    ///
+    /// The inner result is the mechanism's own. An outer error comes from the server or the
+    /// transport, and leaves the mechanism still running.
     async fn exchange(
         &mut self,
         chosen: &Candidate,
@@ -193,7 +196,8 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
             challenges += 1;
         };
 
-        // The mechanism has the last word.
+        // Let the mechanism check the server's success. SCRAM, for example, can still fail the
+        // login here.
         mechanism.answer(Ok(Reply::Success(outcome_data.clone())));
         Ok(match self.driver.wait_for(|cx| mechanism.poll_step(cx)).await? {
             MechanismStep::Done(result) => result.map(|()| outcome_data),
@@ -201,9 +205,12 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
         })
     }
 
-    /// Artemis answers a pipelined EXTERNAL with an empty challenge, sends its outcome without waiting,
-    /// and would read our response as the AMQP header. A redial can simply start again unpipelined.
-    /// Any other pipelined login watches for that outcome for a moment.
+    /// Returns whether to give up on a pipelined login that got an empty challenge.
+    ///
+    /// Artemis answers a pipelined EXTERNAL with an empty challenge, and sends its outcome without
+    /// waiting for our response. It would then misread that response as the AMQP header. A dialer's
+    /// redial always gives up, since it can start again without pipelining. Any other pipelined
+    /// login waits briefly to see whether the outcome comes.
     async fn server_skips_response(&mut self) -> Result<bool, Error> {
         if self.connector.is_pipelined_redial() || !matches!(self.flight, Flight::Init) {
             return Ok(self.connector.is_pipelined_redial());
@@ -230,7 +237,8 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
     }
 
     async fn await_reply(&mut self, chosen: &Candidate) -> Result<Reply, Error> {
-        // Even if a reply is here already: what we send must not depend on how reads were cut.
+        // Flush even if the reply has already arrived, so that what we send does not depend on how
+        // the reads were split.
         let is_pipelined = matches!(self.flight, Flight::Init | Flight::NextLayer(_));
         self.driver.flush_reading(is_pipelined).await?;
         loop {
@@ -254,7 +262,7 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
         }
         if let Some(hooks) = &self.connector.hooks {
             error = hooks.explain(error);
-            // The next host's time is running.
+            // Do not wait for this peer to hang up, because that would use the next host's time.
             if let Error::Timeout { .. } = error {
                 return self.driver.fail_at_once(error).await;
             }
@@ -263,8 +271,9 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin, H: ClientHandshake> ClientLogin<'a, 
     }
 }
 
-/// Lets the mechanism see that the login has failed, and takes the server's reason from the error
-/// that it returns. Only it knows which challenge was a refusal, and which words are secret.
+/// Tells the mechanism that the login has failed, and adds the mechanism's view to `error`. Only
+/// the mechanism knows whether a challenge was really a refusal, and which secret to redact from
+/// the server's text.
 fn explain(
     error: Error,
     chosen: &Candidate,

@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::{Error, codec::SaslMechanisms, deadline::Deadline, mechanism::Lease};
 
-/// Accompanies the login on one transport.
+/// Lets a dialer supply the secret and the deadlines of one login, and observe its progress.
 pub(crate) trait ClientHooks: fmt::Debug + Send + Sync {
     /// The host and port, for traces.
     fn host(&self) -> &str;
@@ -12,14 +12,14 @@ pub(crate) trait ClientHooks: fmt::Debug + Send + Sync {
     /// The secret that was fetched before dialling.
     fn lease(&self) -> Option<&Lease>;
 
-    /// What to choose from, if the offer is not awaited.
+    /// The offer that the host made last time. A pipelined login chooses its mechanism from this.
     fn expected_offer(&self) -> Option<&SaslMechanisms>;
 
     fn offered(&self, offer: &SaslMechanisms, chosen: Option<&str>);
 
-    /// Until when to wait for the verdict on credentials that go now.
+    /// Returns the deadline for the outcome, if the credentials are sent now.
     fn outcome_deadline(&self) -> Deadline;
 
-    /// Adds what only the dialer knows.
+    /// Adds hints to `error` from what only the dialer knows, such as whether TLS is in use.
     fn explain(&self, error: Error) -> Error;
 }

@@ -51,16 +51,16 @@ impl SaslConnector {
 
     /// Adds a mechanism, in place of any with the same name.
     ///
-    /// The strongest one that the server offers is used, the server's order breaking ties. There
-    /// is one attempt: a refusal never leads to a weaker mechanism.
+    /// The connector uses the strongest of its mechanisms that the server offers, and the server's
+    /// order breaks ties. It tries only that one: a refusal never leads to a weaker mechanism.
     #[must_use]
     pub fn mechanism(mut self, mechanism: impl ClientMechanism) -> Self {
         Arc::make_mut(&mut self.selection).add(mechanism);
         self
     }
 
-    /// Uses the first of these mechanisms that is offered, whatever its strength, and none that is
-    /// not named. Letter case does not matter.
+    /// Uses the first of these mechanisms that the server offers, whatever its strength. A
+    /// mechanism that is not named is not used. Letter case does not matter.
     #[must_use]
     pub fn order(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Arc::make_mut(&mut self.selection).order =
@@ -71,7 +71,8 @@ impl SaslConnector {
     /// Sets whether mechanisms that reveal the password or token may be used. On by default, since
     /// a connector cannot tell whether its transport is encrypted.
     ///
-    /// Switch it off on an unencrypted link, where an attacker could strip the offer down to PLAIN.
+    /// Switch it off on an unencrypted connection, where an attacker could strip the offer down to
+    /// PLAIN.
     #[must_use]
     pub fn allow_cleartext(mut self, allow: bool) -> Self {
         Arc::make_mut(&mut self.selection).forbid_cleartext = !allow;
@@ -80,7 +81,7 @@ impl SaslConnector {
 
     /// Sets the hostname in `sasl-init`, by which proxies route. By default there is none.
     ///
-    /// Over TLS it should be the name that the certificate is checked against.
+    /// Over TLS, use the same name that the certificate is checked against.
     #[must_use]
     pub fn hostname(mut self, hostname: impl Into<String>) -> Self {
         self.hostname = Some(hostname.into().into());
@@ -89,9 +90,9 @@ impl SaslConnector {
 
     /// Sends the header and `sasl-init` in one write, which saves a round trip. Off by default.
     ///
-    /// The best mechanism is then begun before the offer is seen, so credentials go to a peer that
-    /// may not offer it, or may not speak AMQP at all. Artemis cannot take a pipelined EXTERNAL: the
-    /// login then fails with [`Error::NotPipelinable`].
+    /// The connector then starts its best mechanism without seeing the offer. So the credentials go
+    /// to a peer that may not offer that mechanism, or may not speak AMQP at all. With Artemis, a
+    /// pipelined EXTERNAL fails with [`Error::NotPipelinable`].
     #[must_use]
     pub fn pipeline(mut self, pipeline: bool) -> Self {
         self.pipeline = pipeline;
@@ -156,8 +157,8 @@ impl SaslConnector {
     /// Like [`connect_with`](Self::connect_with), but sends the header, `sasl-init` and
     /// `next_layer` in one write. `next_layer` is usually the AMQP header and `open`.
     ///
-    /// The caution on [`pipeline`](Self::pipeline) holds here too. Also, rhea stalls on such a
-    /// flight, and Proton refuses one by hanging up.
+    /// The warning on [`pipeline`](Self::pipeline) applies here too. Also, rhea stalls on such a
+    /// write, and Proton answers a wrong password by hanging up.
     ///
     /// # Errors
     ///
@@ -207,7 +208,7 @@ impl SaslConnector {
         Driver::new(io, Client::new(self.settings.codec(), self.settings.tracer), &self.settings)
     }
 
-    /// The mechanism to use if the offer is not awaited.
+    /// Returns the mechanism to use when we do not wait for the server's offer.
     pub(crate) fn best(&self, context: &Context) -> Result<&Candidate, Error> {
         match self.hooks.as_ref().and_then(|hooks| hooks.expected_offer()) {
             Some(offer) => self.selection.best_in(offer, context),
@@ -226,10 +227,10 @@ impl SaslConnector {
     }
 }
 
-/// What a dialer needs, to fit a connector to one transport.
+/// The methods with which a dialer adapts a connector to one transport.
 #[cfg(feature = "dial-lite")]
 impl SaslConnector {
-    /// Drops the mechanisms that `keep` does not name.
+    /// Removes each mechanism for whose name `keep` returns `false`.
     pub(crate) fn retain(mut self, keep: impl Fn(&str) -> bool) -> Self {
         Arc::make_mut(&mut self.selection).retain(keep);
         self

@@ -1,4 +1,5 @@
-//! Carries any handshake over a transport: reading, writing, the deadline's error, and closing.
+//! Runs any handshake over a transport. The driver reads, writes, names the step in a time-out, and
+//! closes the transport after a failure.
 
 use std::{
     future::poll_fn,
@@ -21,13 +22,15 @@ use crate::{
     Error, Secret, Step, deadline::Deadline, handshake::Handshake, secret, stream::Replay,
 };
 
-// Both buffers are cut from one allocation, which holds a typical login.
+// The initial sizes of the two buffers. They share one allocation, which is enough for a typical
+// login.
 const INPUT: usize = 256;
 const OUTPUT: usize = 192;
 
-/// How long a failure waits for the peer to take our last bytes and hang up.
+/// After a failure, how long to wait for the peer to read our last bytes and hang up.
 pub(crate) const LINGER: Duration = Duration::from_millis(200);
-/// Bounds that wait too: a transport that is always ready never lets a time-out fire.
+/// Limits the reads during `LINGER`. A transport that is always ready would never let the time-out
+/// fire.
 const LINGER_READS: usize = 1024;
 
 pub(crate) struct Driver<T, H> {
@@ -36,13 +39,13 @@ pub(crate) struct Driver<T, H> {
     buffers: Buffers,
     unflushed: bool,
     has_grown: bool,
-    /// What a time-out would name, if it came now.
+    /// The step to name in the error, if the deadline passes now.
     waiting_for: Step,
     max_frame_size: usize,
     deadline: Deadline,
 }
 
-/// Either may hold credentials.
+/// Both buffers may hold credentials, so they are zeroized on drop.
 struct Buffers {
     input: BytesMut,
     output: BytesMut,
@@ -56,7 +59,7 @@ impl Drop for Buffers {
 }
 
 impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
-    /// The deadline runs from now, unless `settings` has one that is running already.
+    /// The deadline starts now, unless `settings` has a `shared_deadline`.
     pub(crate) fn new(io: T, handshake: H, settings: &Settings) -> Self {
         let mut input = BytesMut::with_capacity(INPUT + OUTPUT);
         let output = input.split_off(INPUT);
@@ -85,15 +88,15 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         write(&mut self.handshake, &mut self.buffers.output)
     }
 
-    /// Gives up some room that is not in use. A mechanism's first message goes there, which keeps
-    /// a login at three allocations.
+    /// Splits off unused capacity from the output buffer. The mechanism builds its first message
+    /// there, which keeps a login at three allocations.
     pub(super) fn take_spare_capacity(&mut self) -> BytesMut {
         let output = &mut self.buffers.output;
         output.split_off(output.len().max(output.capacity() * 2 / 3))
     }
 
-    /// The next event. Bytes that are here already are used first, so that the replies to a
-    /// pipelined flight leave in one write.
+    /// Returns the handshake's next event. Buffered input is processed before any flush, so that
+    /// all replies to a pipelining peer go out in one write.
     pub(crate) fn next(&mut self) -> impl Future<Output = Result<H::Event, Error>> {
         poll_fn(|cx| {
             loop {
@@ -118,7 +121,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         self.handshake.advance(input, output)
     }
 
-    /// Waits for work of our own, and sends what is queued if that takes time.
+    /// Waits for local work, such as a mechanism. While that work is pending, queued bytes are
+    /// flushed.
     pub(super) fn wait_for<R>(
         &mut self,
         mut work: impl FnMut(&mut Context<'_>) -> Poll<R>,
@@ -133,8 +137,9 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         })
     }
 
-    /// Like [`wait_for`](Self::wait_for), but finishes the work though the peer has gone, so that a
-    /// guess counts whether or not the guesser stays. The next flush fails in its turn.
+    /// Like [`wait_for`](Self::wait_for), but finishes the work even if the peer hangs up. A wrong
+    /// password then counts as a guess whether or not the client stays. The next flush reports the
+    /// hang-up.
     pub(super) fn finish_despite_hang_up<R>(
         &mut self,
         mut work: impl FnMut(&mut Context<'_>) -> Poll<R>,
@@ -149,7 +154,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         })
     }
 
-    /// Waits until a check may begin, or until the peer hangs up and so needs none.
+    /// Waits until `permit` allows a credential check to begin. Fails early if the peer hangs up
+    /// meanwhile.
     pub(super) fn wait_for_permit(
         &mut self,
         mut permit: impl FnMut(&mut Context<'_>) -> Poll<()>,
@@ -172,8 +178,9 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         poll_fn(|cx| self.poll_flush(cx))
     }
 
-    /// Like [`flush`](Self::flush), but if the login `is_pipelined` it takes in the offer meanwhile,
-    /// which a server writes before it reads on. A read that fails is left for the next to find.
+    /// Like [`flush`](Self::flush), but if `is_pipelined`, also reads while the flush is pending. A
+    /// server writes its offer before it reads more, so both sides could otherwise block. A read
+    /// error is ignored, since the next read meets it again.
     pub(super) fn flush_reading(
         &mut self,
         is_pipelined: bool,
@@ -227,7 +234,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let input = &mut self.buffers.input;
         if input.len() == input.capacity() {
-            // Grow with what has arrived, never with what a size field promises.
+            // Grow the buffer in proportion to the bytes that have arrived. Never trust a frame's
+            // size field for this.
             let room = self.max_frame_size.saturating_sub(input.len());
             secret::reserve(input, input.len().min(room).max(INPUT));
             self.has_grown = true;
@@ -238,7 +246,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         }
     }
 
-    /// Frees the room that a large frame took, before a check keeps it for long.
+    /// Frees the memory that a large frame needed, so that it is not held during a slow credential
+    /// check.
     #[cold]
     fn shrink_input(&mut self) {
         let rest = BytesMut::from(&self.buffers.input[..]);
@@ -246,8 +255,11 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         self.has_grown = false;
     }
 
-    /// The best reason that there is for `error`. A peer that refuses us and hangs up makes our
-    /// next write fail; its reason, such as a TLS alert, is then still to be read.
+    /// If `error` is a failed write, reads what the peer had sent, and returns any better reason
+    /// found there.
+    ///
+    /// A peer that refuses us and hangs up makes our next write fail, while its refusal or TLS
+    /// alert is still waiting to be read.
     pub(super) async fn find_reason(&mut self, error: Error) -> Error {
         if !matches!(
             error,
@@ -270,7 +282,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         }
     }
 
-    /// Takes the result of work done under the deadline, and names the step if that has passed.
+    /// Flattens the result of `Deadline::bound`. A time-out becomes an error that names the current
+    /// step.
     pub(crate) fn map_timeout<R>(
         &self,
         result: Result<Result<R, Error>, Elapsed>,
@@ -293,7 +306,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         }
     }
 
-    /// Sends what the peer is still owed, and closes the transport.
+    /// Sends the handshake's last bytes, such as a refusal, and closes the transport.
     pub(super) async fn fail(&mut self, error: Error) -> Error {
         self.handshake.abort(&error, &mut self.buffers.output);
         tracing::debug!(%error, "handshake failed");
@@ -301,7 +314,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         error
     }
 
-    /// Like [`fail`](Self::fail), with no wait for a peer that has had its time already.
+    /// Like [`fail`](Self::fail), but sends nothing and does not wait for the peer.
     pub(super) async fn fail_at_once(&mut self, error: Error) -> Error {
         tracing::debug!(%error, "handshake failed");
         let _ = poll_fn(|cx| Poll::Ready(Pin::new(&mut self.io).poll_shutdown(cx))).await;
@@ -316,9 +329,10 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
         let _ = timeout(LINGER, closing).await;
     }
 
-    /// The transport, with the bytes that were read past the handshake put back.
+    /// Returns the transport and the handshake. Bytes that were read past the handshake are put
+    /// back.
     pub(crate) fn finish(self) -> (Replay<T>, H) {
-        // A copy, so that the stream keeps none of the handshake's memory.
+        // Copy the unread bytes, so that the stream does not keep the handshake's buffer alive.
         (Replay { io: self.io, unread: Secret::from(&self.buffers.input) }, self.handshake)
     }
 }

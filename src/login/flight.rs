@@ -10,13 +10,16 @@ use crate::{
     secret,
 };
 
-/// How far the first write reaches.
+/// What the client's first write contains.
 #[derive(Clone, Copy)]
 pub(crate) enum Flight<'a> {
+    /// Only the protocol header.
     Header,
+    /// The header and `sasl-init`.
     Init,
+    /// The header, `sasl-init`, and these bytes of the next layer.
     NextLayer(&'a [u8]),
-    /// The header has gone, and this offer has come.
+    /// The header has already been sent, and the server has answered with this offer.
     #[cfg_attr(not(feature = "amqp091"), expect(dead_code))]
     Answered(&'a SaslMechanisms),
 }
@@ -51,7 +54,8 @@ impl Flight<'_> {
         output: &mut BytesMut,
     ) -> Result<(), Error> {
         match self {
-            // The server will take the next layer's bytes for our response.
+            // The next layer's bytes are already sent, and the server will misread them as our
+            // response.
             Self::NextLayer(_) => Err(Error::NotPipelinable { mechanism: chosen.name.clone() }),
             _ => handshake.respond(response.unwrap_or_default(), output),
         }

@@ -1,5 +1,5 @@
-//! A login in either role: the connector and the acceptor, the course that each takes, and the
-//! driver that carries it over a transport.
+//! A login in either role: the connector and the acceptor, the steps that each takes, and the
+//! driver that does their I/O.
 
 // What both roles share.
 pub(crate) mod driver;

@@ -11,14 +11,17 @@ use crate::{
 impl SaslConnector {
     /// Logs in with a password, by the strongest mechanism that the server offers.
     ///
-    /// It has every SCRAM, PLAIN and AMQPLAIN; with the feature `legacy`, also CRAM-MD5 and LOGIN.
-    /// Here CRAM-MD5 counts as revealing the password, unless [`order`](Self::order) names it: an
-    /// impostor could ask for it, and crack the digest.
+    /// The connector has every SCRAM mechanism, PLAIN and AMQPLAIN. The feature `legacy` adds
+    /// CRAM-MD5 and LOGIN, and any crate in your build can switch that feature on. To fix the list,
+    /// use [`order`](Self::order).
+    ///
+    /// Here CRAM-MD5 counts as revealing the password, unless `order` names it. An impostor could
+    /// offer only CRAM-MD5, and crack the digest.
     ///
     /// ```no_run
     /// # async fn f(tcp: tokio::net::TcpStream) -> Result<(), amqp_sasl::Error> {
     /// let connector = amqp_sasl::SaslConnector::with_password("alice", "secret");
-    /// // On an unencrypted link, leave out the mechanisms that reveal the password.
+    /// // Without TLS, leave out the mechanisms that reveal the password.
     /// let stream = connector.allow_cleartext(false).connect(tcp).await?;
     /// # Ok(()) }
     /// ```
@@ -55,7 +58,7 @@ impl SaslConnector {
         connector
     }
 
-    /// Adds the mechanism that `make` builds of the user and the password.
+    /// Adds the mechanism that `make` builds from the user name and the password.
     pub(crate) fn with_secret_mechanism<M: ClientMechanism>(
         self,
         user: &str,
@@ -71,8 +74,9 @@ impl SaslConnector {
 }
 
 impl SaslAcceptor {
-    /// Serves `users` by SCRAM with each of its hashes, strongest first, and then PLAIN. The -PLUS
-    /// forms are offered on connections that have a channel binding.
+    /// Serves `users` by SCRAM and PLAIN. The offer lists each of the store's hashes, strongest
+    /// first, and then PLAIN. The -PLUS forms are offered on connections that have a channel
+    /// binding.
     pub fn with_users(users: &UserStore) -> Self {
         let scrams = || users.hashes().iter().map(|&hash| users.scram(hash));
         let all = scrams().map(ScramServer::plus).chain(scrams());

@@ -1,4 +1,4 @@
-//! The course of a server's login, in either protocol (AMQP 1.0, section 5.3.2).
+//! The steps of a server's login, in either protocol (AMQP 1.0, section 5.3.2).
 
 use std::{future::poll_fn, net::SocketAddr, pin::pin};
 
@@ -26,7 +26,8 @@ pub(crate) struct ServerLogin<'a, T, H, S> {
     context: Context,
     hooks: &'a S,
     chosen: Option<&'a Entry>,
-    /// Kept only where the protocol lets a client renew its secret.
+    /// The user name that the client sent. It is kept only in AMQP 0-9-1, where `update-secret`
+    /// needs it.
     claimed_user: Option<Box<str>>,
 }
 
@@ -46,7 +47,7 @@ where
         Self { acceptor, driver, offer, context, hooks, chosen: None, claimed_user: None }
     }
 
-    /// The whole login. A failure closes the transport.
+    /// Runs the whole login. A failure closes the transport.
     pub(crate) async fn run(&mut self) -> Result<Negotiated, Error> {
         let client = || self.context.data::<SocketAddr>().map(tracing::field::display);
         let span = tracing::debug_span!("sasl", role = "server", client = client());
@@ -89,7 +90,8 @@ where
         Ok((entry, identity))
     }
 
-    /// The handshake sends the offer by itself, once it has the client's header.
+    /// Waits for the client to choose a mechanism. The handshake sends the offer by itself when the
+    /// client's header arrives.
     async fn await_choice(&mut self) -> Result<(&'a Entry, Option<Secret>), Error> {
         let ServerEvent::Choice { index, response, hostname } = self.driver.next().await? else {
             return Err(Error::UnexpectedFrame { step: Step::Choice, frame: "response" });
@@ -100,7 +102,7 @@ where
         Ok((self.chosen.ok_or(Error::NoMechanism)?, response))
     }
 
-    /// Challenges and responses, until the mechanism has a verdict.
+    /// Exchanges challenges and responses until the mechanism accepts or refuses the client.
     async fn exchange(
         &mut self,
         entry: &Entry,
@@ -115,7 +117,7 @@ where
                 self.claimed_user = claimed().map(Into::into);
             }
         };
-        // AMQP 0-9-1 sends an empty one for none.
+        // In AMQP 0-9-1, a client with no initial response sends an empty one.
         let speaks_first = initial_response.as_ref().is_some_and(|first| !first.is_empty());
         if speaks_first && let Some(first) = &initial_response {
             note_user(first);
@@ -165,7 +167,8 @@ where
         if let Error::Mechanism { cause, .. } = &error
             && let Some(last) = cause.last_challenge()
         {
-            // The error stands, so that a client cannot pass off a wrong guess as a hang-up.
+            // Keep the original error even if this exchange fails. Otherwise a client could hide a
+            // wrong guess by hanging up.
             let _ = self.driver.deadline().bound(challenge(self.driver, last)).await;
         }
         self.driver.fail(error).await

@@ -17,7 +17,7 @@ pub(crate) trait ServerHooks {
         None
     }
 
-    /// Until when a check may be kept waiting. With `None`, `poll_begin_check` is not called.
+    /// The deadline for waiting on `poll_begin_check`. With `None`, that method is not called.
     fn admission_deadline(&self) -> Option<Deadline> {
         None
     }
@@ -36,10 +36,10 @@ pub(crate) trait ServerHooks {
         steps.poll(cx)
     }
 
-    /// Gives the user name that the client claims. Only the first name given counts.
+    /// Reports the user name that the client claims. Only the first name reported is kept.
     fn note_user(&self, _name: impl FnOnce() -> Option<String>) {}
 
-    /// Gives the identity that the mechanism has accepted, before `map_identity` changes it.
+    /// Reports the identity that the mechanism has accepted, before `map_identity` changes it.
     fn note_identity(&self, _identity: &Identity) {}
 
     /// Ready once a check may begin.
@@ -50,7 +50,8 @@ pub(crate) trait ServerHooks {
     /// The check has ended without a refusal, and the login waits for the client again.
     fn check_passed(&self) {}
 
-    /// Called before the client is told, so that the client cannot hide a failure by hanging up.
+    /// Reports a failed login. This is called before the client is told, so that the client cannot
+    /// hide a failure by hanging up.
     fn failed(&self, _mechanism: Option<&str>, _error: &Error) {}
 }
 

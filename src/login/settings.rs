@@ -13,7 +13,7 @@ pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Settings {
     pub(crate) timeout: Duration,
-    /// The deadline of earlier layers, if the login is to share it.
+    /// A deadline that started before the login, such as a dialer's. If set, it replaces `timeout`.
     pub(crate) shared_deadline: Option<Deadline>,
     pub(crate) max_frame_size: usize,
     pub(crate) max_rounds: u32,
@@ -22,7 +22,7 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    /// For a handshake that must end by `deadline`.
+    /// Returns these settings for a handshake that must end by `deadline`.
     pub(crate) fn within(self, deadline: Deadline) -> Self {
         Self { timeout: deadline.limit(), shared_deadline: Some(deadline), ..self }
     }
@@ -83,8 +83,8 @@ macro_rules! settings_methods {
             self
         }
 
-        /// Holds frames in both directions to the standard's size: 512 bytes, or 4096 in AMQP
-        /// 0-9-1. Off by default, as most tokens and all Kerberos tickets are larger.
+        /// Limits frames in both directions to the standard's size: 512 bytes, or 4096 in AMQP
+        /// 0-9-1. Off by default, because most tokens and all Kerberos tickets are larger.
         #[must_use]
         pub fn strict(mut self, strict: bool) -> Self {
             self.settings.strict = strict;

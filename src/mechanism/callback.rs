@@ -49,10 +49,11 @@ pub struct Credentials {
 }
 
 impl CredentialCheck {
-    /// Asks about what a client sent, unless a library behind the check could misread it.
+    /// Calls the check with a client's name and secret. Refuses them first if a library behind the
+    /// check could misread them.
     ///
-    /// The future borrows nothing. Drop the client's message before awaiting it, so that a slow
-    /// check holds a large secret only once.
+    /// The future borrows nothing. Drop the client's message before awaiting it, so that only one
+    /// copy of a large secret is held during a slow check.
     pub(crate) fn verify(
         &self,
         user: &[u8],
@@ -61,7 +62,8 @@ impl CredentialCheck {
     ) -> Result<impl Future<Output = Result<Identity, MechanismError>> + use<>, MechanismError>
     {
         let user = Arc::<str>::from(name(user)?);
-        // Many directories take an empty password for an anonymous bind, and a NUL for the end.
+        // Many directories treat an empty password as an anonymous bind, and a NUL as the end of
+        // the password.
         if secret.is_empty() || secret.contains(&0) {
             let error = MechanismError::refused("the password or token is empty, or has a NUL");
             return Err(error.with_user(&user));
@@ -78,7 +80,7 @@ impl CredentialCheck {
         })
     }
 
-    /// The same for a new secret on an open connection.
+    /// Like `verify`, for a new secret on an open connection.
     pub(crate) fn renew(
         &self,
         new: Credentials,
@@ -89,12 +91,12 @@ impl CredentialCheck {
 }
 
 impl Credentials {
-    /// For a mechanism of your own that calls a check, and for testing one.
+    /// Makes credentials, to call a check from your own mechanism or from a test.
     pub fn new(user: impl Into<String>, secret: impl Into<Secret>, context: Context) -> Self {
         Self { user: user.into().into(), secret: secret.into(), context }
     }
 
-    /// The name that the client claims. It may be empty where a token says who the client is.
+    /// The name that the client claims. It may be empty if the client sends a token.
     pub fn user(&self) -> &str {
         &self.user
     }
@@ -120,7 +122,7 @@ impl fmt::Debug for Credentials {
     }
 }
 
-/// A user name or authzid from a client.
+/// Validates a user name or authzid from a client.
 pub(crate) fn name(bytes: &[u8]) -> Result<&str, MechanismError> {
     if bytes.len() > MAX_NAME {
         return Err(MechanismError::malformed("a user name or authzid is longer than 1024 bytes"));
@@ -132,12 +134,14 @@ pub(crate) fn name(bytes: &[u8]) -> Result<&str, MechanismError> {
     }
 }
 
-/// A name for an audit log, which takes even what [`name`] refuses.
+/// Converts a client's name for an audit log. Unlike [`name`], this accepts any bytes, and
+/// truncates a long name.
 pub(crate) fn lossy_name(bytes: &[u8]) -> String {
     String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_NAME)]).into()
 }
 
-/// Refuses a credential of ours that would end its field early.
+/// Refuses a client credential that contains a NUL, since the NUL would be read as a field
+/// separator.
 pub(crate) fn reject_nul(field: &[u8]) -> Result<(), MechanismError> {
     if field.contains(&0) {
         return Err(MechanismError::unusable("the user name, password or authzid contains a NUL"));
@@ -163,7 +167,7 @@ impl ClientSecret<SecretCallback> {
         Self::Fetched(Callback::new(move |()| callback()))
     }
 
-    /// The secret, if it is known without asking.
+    /// Returns the secret if it is fixed, and so can be validated before the login.
     pub(crate) fn fixed(&self) -> Option<&Secret> {
         match self {
             Self::Fixed(secret) => Some(secret),

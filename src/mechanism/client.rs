@@ -5,7 +5,7 @@ use crate::{Secret, codec::SaslMechanisms};
 
 /// The client's side of a SASL mechanism.
 ///
-/// One value serves many logins at once; what belongs to one login lives in the future that
+/// One value serves many logins at once. Keep the state of a single login in the future that
 /// [`authenticate`](Self::authenticate) returns.
 ///
 /// ```
@@ -34,30 +34,31 @@ pub trait ClientMechanism: Send + Sync + 'static {
     /// The registered name, such as `PLAIN`. It must not change.
     fn name(&self) -> &str;
 
-    /// How the mechanism ranks and what it exposes. It must not change.
+    /// The mechanism's strength, and whether it reveals its secret. The result must not change.
     fn properties(&self) -> Properties {
         Properties::default()
     }
 
-    /// Says why the mechanism cannot run on this connection, if so. It is then passed over, and
-    /// the error is reported if no other mechanism will do.
+    /// Returns an error if the mechanism cannot run on this connection. The connector then skips
+    /// the mechanism, and reports the error only if no other mechanism is usable.
     fn check(&self, _context: &Context) -> Result<(), MechanismError> {
         Ok(())
     }
 
-    /// The source that [made](SecretSource::mechanism) it, by which a dialer retries and renews.
-    /// Only a mechanism that wraps another needs to pass this on.
+    /// The secret source that [made](SecretSource::mechanism) this mechanism. A dialer uses it to
+    /// retry and to renew. Implement this only in a mechanism that wraps another, and forward the
+    /// call.
     fn secret_source(&self) -> Option<&SecretSource> {
         None
     }
 
     /// Runs one login.
     ///
-    /// The login succeeds only if the server reports success and this future then returns `Ok`:
-    /// the mechanism has the last word. The future may be dropped at any await.
+    /// The login succeeds only if the server reports success and this future then returns `Ok`. The
+    /// future may be dropped at any await.
     ///
-    /// It is not polled while a message awaits its reply, so a time-out of its own cannot cut that
-    /// wait short. The connector's does.
+    /// The future is not polled while it waits for the server's reply, so a time-out inside it
+    /// cannot end that wait. The connector's time-out does.
     fn authenticate<'a>(
         &'a self,
         server: ClientExchange<'a>,
@@ -97,8 +98,8 @@ forward!(Arc, Box);
 
 /// What a connector needs to know to choose a mechanism.
 ///
-/// The default is the cautious one: as strong as PLAIN, reveals its secret, may need several
-/// rounds, and is not renewed by `update-secret`.
+/// The default is cautious: the mechanism is as strong as PLAIN, reveals its secret, may need
+/// several rounds, and is not renewed by `update-secret`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Properties {
     strength: u8,
@@ -108,8 +109,8 @@ pub struct Properties {
 }
 
 impl Properties {
-    /// Sets the rank; the highest one offered is used. The [module docs](super) list the ranks of
-    /// the built-in mechanisms.
+    /// Sets the strength. A connector uses the strongest mechanism that the server offers. The
+    /// [module docs](super) list the strengths of the built-in mechanisms.
     #[must_use]
     pub const fn with_strength(mut self, strength: u8) -> Self {
         self.strength = strength;
@@ -123,23 +124,24 @@ impl Properties {
         self
     }
 
-    /// Sets whether a successful login is one message from the client that proves nothing about
-    /// the server. Only then may the next layer's bytes be sent before the outcome.
+    /// Sets whether a successful login takes only one message from the client, and does not
+    /// authenticate the server. Only then may the next layer's bytes be sent before the outcome.
     #[must_use]
     pub const fn with_single_message(mut self, single_message: bool) -> Self {
         self.single_message = single_message;
         self
     }
 
-    /// Sets whether a [source's](SecretSource) next secret may be sent by AMQP 0-9-1's
-    /// `update-secret`. That shows the secret to the broker, so allow it only if the login does too.
+    /// Sets whether the next secret from a [`SecretSource`] may be sent by AMQP 0-9-1's
+    /// `update-secret`. That frame reveals the secret to the broker, so allow it only if the login
+    /// reveals the secret too.
     #[must_use]
     pub const fn with_renewable(mut self, renewable: bool) -> Self {
         self.renewable = renewable;
         self
     }
 
-    /// The rank.
+    /// The strength.
     pub const fn strength(self) -> u8 {
         self.strength
     }
@@ -166,11 +168,11 @@ impl Default for Properties {
     }
 }
 
-/// A client mechanism's line to the server.
+/// Lets a client mechanism exchange messages with the server.
 ///
-/// Sending fails if the server refuses the login or the handshake breaks. Pass that error on
-/// with `?`, after [`redact`](MechanismError::redact) if the message held a password; the caller
-/// gets the full cause.
+/// Sending fails if the server refuses the login or the handshake breaks. Return that error with
+/// `?`, and the connector reports the full cause. If the message held a password, call
+/// [`redact`](MechanismError::redact) on the error first.
 pub struct ClientExchange<'a> {
     pub(crate) mailbox: &'a Mailbox,
     pub(crate) context: &'a Context,
@@ -204,7 +206,7 @@ impl<'a> ClientExchange<'a> {
         self.mailbox.exchange(None).await
     }
 
-    /// Sends the concatenation of `parts`, which is never left anywhere unzeroized.
+    /// Sends the concatenation of `parts`, without leaving a copy that is not zeroized.
     pub(crate) fn send_parts(
         &mut self,
         parts: &[&[u8]],
@@ -212,8 +214,8 @@ impl<'a> ClientExchange<'a> {
         self.mailbox.exchange(Some(parts))
     }
 
-    /// Sends a message that holds no secret, and sends it again if the server takes it for absent
-    /// and asks with an empty challenge.
+    /// Sends a message that holds no secret, and expects success. Some servers treat an empty
+    /// message as missing, and ask for it with an empty challenge. The message is then sent again.
     pub(crate) async fn send_non_secret(&mut self, message: &[u8]) -> Result<(), MechanismError> {
         let reply = match self.send(message).await? {
             Reply::Challenge(challenge) if challenge.is_empty() => self.send(message).await?,
@@ -229,17 +231,17 @@ impl fmt::Debug for ClientExchange<'_> {
     }
 }
 
-/// How a server answers, short of refusing.
+/// A server's answer that is not a refusal.
 #[derive(Debug)]
 pub enum Reply {
-    /// It wants another message.
+    /// The server wants another message.
     Challenge(Secret),
-    /// It accepts the client, perhaps with a last message.
+    /// The server accepts the client, and may include a last message.
     Success(Option<Secret>),
 }
 
 impl Reply {
-    /// The challenge; an error if the server has ended the exchange early.
+    /// Returns the challenge, or an error if the server has already reported success.
     pub fn into_challenge(self) -> Result<Secret, MechanismError> {
         match self {
             Self::Challenge(challenge) => Ok(challenge),
@@ -247,7 +249,7 @@ impl Reply {
         }
     }
 
-    /// The data that came with success; an error if the server sent a challenge.
+    /// Returns the data that came with success, or an error if the server sent a challenge.
     pub fn into_success(self) -> Result<Option<Secret>, MechanismError> {
         match self {
             Self::Success(data) => Ok(data),

@@ -34,7 +34,7 @@ struct Details {
 }
 
 impl Context {
-    /// A context that knows nothing.
+    /// An empty context.
     pub fn new() -> Self {
         Self::default()
     }
@@ -47,7 +47,8 @@ impl Context {
         self
     }
 
-    /// Says who a lower layer has proved the peer to be. EXTERNAL logs the peer in by this name.
+    /// Sets the name that a lower layer, such as TLS, has proved for the peer. EXTERNAL logs the
+    /// peer in under this name.
     #[must_use]
     pub fn with_external_identity(mut self, name: impl Into<String>) -> Self {
         self.details_mut().external_identity = Some(name.into());
@@ -67,14 +68,15 @@ impl Context {
         self
     }
 
-    /// Adds a value of your own, such as the peer's address, to be found by its type.
+    /// Adds a value of your own, such as the peer's address, which [`data`](Self::data) finds by
+    /// its type.
     #[must_use]
     pub fn with_data(mut self, data: impl Any + Send + Sync) -> Self {
         self.details_mut().data.push(Arc::new(data));
         self
     }
 
-    /// The hostname in `sasl-init`. On a server it is the client's unchecked word.
+    /// The hostname in `sasl-init`. On a server it comes from the client, and is not verified.
     pub fn hostname(&self) -> Option<&str> {
         self.hostname.as_deref()
     }
@@ -84,7 +86,7 @@ impl Context {
         self.details.as_ref().map_or(&[], |details| &details.channel_bindings)
     }
 
-    /// Who a lower layer has proved the peer to be.
+    /// The name that a lower layer, such as TLS, has proved for the peer.
     pub fn external_identity(&self) -> Option<&str> {
         self.details.as_ref()?.external_identity.as_deref()
     }
@@ -112,7 +114,7 @@ impl Context {
         self
     }
 
-    /// Whether it holds what only TLS gives.
+    /// Whether the context has a certificate or a channel binding, which shows that TLS is in use.
     pub(crate) fn has_tls_details(&self) -> bool {
         self.peer_certificate().is_some() || !self.channel_bindings().is_empty()
     }
@@ -152,8 +154,8 @@ impl ChannelBinding {
         Self { name: "tls-server-end-point", data: data.into() }
     }
 
-    /// `tls-unique` ([RFC 5929](https://www.rfc-editor.org/rfc/rfc5929#section-3)), from a TLS 1.2
-    /// library that gives it. rustls does not.
+    /// `tls-unique` ([RFC 5929](https://www.rfc-editor.org/rfc/rfc5929#section-3)), for TLS 1.2.
+    /// rustls does not provide this binding, but some other TLS libraries do.
     pub fn tls_unique(data: impl Into<Vec<u8>>) -> Self {
         Self { name: "tls-unique", data: data.into() }
     }

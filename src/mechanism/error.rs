@@ -4,8 +4,8 @@ use crate::{Secret, secret::Redacted, text::Escaped};
 
 /// Why a mechanism, a credential check or a token source gave up.
 ///
-/// The text stays on this side: a server tells its client only the outcome code that the
-/// [kind](MechanismErrorKind) stands for. `Display` escapes it, so it may quote the peer. It must
+/// The text is never sent to the peer: a server tells its client only the outcome code of the
+/// [kind](MechanismErrorKind). `Display` escapes the text, so it may safely quote the peer. It must
 /// not hold a secret.
 ///
 /// ```
@@ -24,7 +24,8 @@ pub struct MechanismError {
 /// What a client mechanism knows that may explain a server's refusal.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum LikelyCause {
-    // What files and variables leave in a secret.
+    // These three are stray characters that often get into a secret from a file or an environment
+    // variable.
     LineBreak,
     Space,
     Quotes,
@@ -49,7 +50,7 @@ impl LikelyCause {
 enum Detail {
     Fixed(&'static str),
     Boxed(Box<dyn StdError + Send + Sync>),
-    /// The server's words, which may quote our secret.
+    /// Text from the server, which may quote our secret.
     Quoted(Box<Secret>),
 }
 
@@ -72,11 +73,11 @@ pub enum MechanismErrorKind {
     Unverified,
     /// Our own credentials or settings do not fit the mechanism. Outcome code `sys-perm`.
     Unusable,
-    /// A system error that may or may not pass. Outcome code `sys`.
+    /// A system error that may or may not be transient. Outcome code `sys`.
     System,
-    /// A system error that will not pass by itself. Outcome code `sys-perm`.
+    /// A system error that needs someone to fix it. Outcome code `sys-perm`.
     Permanent,
-    /// A system error that should pass. Outcome code `sys-temp`.
+    /// A transient system error, so a retry may succeed. Outcome code `sys-temp`.
     Transient,
 }
 
@@ -94,20 +95,25 @@ impl MechanismError {
         Self::refused("wrong credentials")
     }
 
-    /// Records the name under which a client tried to log in. A check that respells names should
-    /// record its own spelling, or a client can vary the name to get round a lock-out.
+    /// Records the name under which a client tried to log in. If your check normalizes names,
+    /// record the normalized name. Otherwise a client could avoid a lock-out by varying the
+    /// spelling.
     #[must_use]
     pub fn with_user(mut self, user: &str) -> Self {
         self.refusal.get_or_insert_default().user = Some(user.into());
         self
     }
 
-    /// Blanks `secret` out of a server's reason, as some quote the credential that they refuse.
-    /// A client mechanism that reveals its secret calls this on the error of
-    /// [`send`](super::ClientExchange::send), and on any that it makes from the server's words.
+    /// Removes `secret` from the text of this error, because some servers quote the credential that
+    /// they refuse.
     ///
-    /// Any 16 bytes of a long secret are found, and a shorter one if it is whole. One of under
-    /// four bytes is left, since blanking a letter or two out of ordinary words would show them.
+    /// A client mechanism that reveals its secret should call this on each error from
+    /// [`send`](super::ClientExchange::send), and on each error that it builds from the server's
+    /// text.
+    ///
+    /// Any 16 consecutive bytes of the secret are removed. A shorter secret is removed only where
+    /// it appears whole. A secret of under four bytes is not removed, because gaps in ordinary
+    /// words would give it away.
     ///
     /// ```
     /// use amqp_sasl::mechanism::{MechanismError, MechanismErrorKind};
@@ -129,9 +135,9 @@ impl MechanismError {
         }
     }
 
-    /// On a server, the name whose credentials failed, for an audit log or a lock-out. It is the
-    /// client's unchecked word, and is left out of `Display` and `Debug`: people mistype passwords
-    /// into that field.
+    /// On a server, the name whose credentials failed, for an audit log or a lock-out. The name
+    /// comes from the client, and is not verified. `Display` and `Debug` leave it out, because
+    /// people mistype passwords into that field.
     pub fn user(&self) -> Option<&str> {
         self.refusal.as_ref()?.user.as_deref()
     }
@@ -165,7 +171,7 @@ impl MechanismError {
         Self::fixed(MechanismErrorKind::Unusable, text)
     }
 
-    /// A refusal in the server's own words.
+    /// Makes an error that quotes text from the server.
     pub(crate) fn quoting(kind: MechanismErrorKind, text: &[u8]) -> Self {
         Self {
             kind,
@@ -180,7 +186,7 @@ impl MechanismError {
         Self { likely_cause, ..self }
     }
 
-    /// The server's own words, if this is a refusal that has any.
+    /// Returns the server's text, if this is a refusal that has any.
     pub(crate) fn reason(&self) -> Option<String> {
         let reason = match &self.detail {
             Detail::Quoted(text) => String::from_utf8_lossy(text.as_bytes()).into(),
@@ -190,8 +196,8 @@ impl MechanismError {
         Some(reason).filter(|reason| !reason.is_empty())
     }
 
-    /// Has the server send `challenge` before the outcome. Whatever the client does about it, the
-    /// login fails with this error.
+    /// Makes the server send `challenge` before the outcome. The login fails with this error,
+    /// however the client responds.
     pub(crate) fn with_last_challenge(mut self, challenge: &'static [u8]) -> Self {
         self.refusal.get_or_insert_default().last_challenge = Some(challenge);
         self
@@ -202,7 +208,7 @@ impl MechanismError {
     }
 }
 
-/// `text`, with a mark for each run of bytes from `secret`.
+/// Returns `text` with each piece of `secret` replaced by `<redacted>`.
 fn redact_pieces(text: &[u8], secret: &[u8]) -> Secret {
     let width = secret.len().min(16);
     let pieces: HashSet<_> = secret.windows(width).collect();

@@ -4,9 +4,11 @@ use tokio::time::sleep;
 
 use crate::{deadline::next_expiry_check, text::Escaped};
 
-/// Who a server's mechanism found the client to be, until when, and what else its check knows.
+/// Who a client is, according to a server's mechanism. An identity can also carry an expiry and
+/// values of your own.
 ///
-/// The names come from the client: escape them before showing them. Equality goes by them alone.
+/// The user name and the authzid come from the client, so escape them before showing them. Equality
+/// compares only those two names.
 ///
 /// ```
 /// use std::time::{Duration, SystemTime};
@@ -22,14 +24,15 @@ use crate::{deadline::next_expiry_check, text::Escaped};
 pub struct Identity {
     user: Option<Box<str>>,
     authzid: Option<Box<str>>,
-    /// Boxed, since most have none and a login moves this about.
+    /// Boxed, because most identities have no extras, and a login moves the identity several times.
     extras: Option<Box<Extras>>,
 }
 
 #[derive(Clone, Default)]
 struct Extras {
     expiry: Option<SystemTime>,
-    /// We only pass it on, so it need not take `UnwindSafe` away from an identity.
+    /// `AssertUnwindSafe` keeps `Identity` unwind-safe. This crate only stores these values, and
+    /// never changes them.
     data: Vec<Arc<AssertUnwindSafe<Box<dyn Any + Send + Sync>>>>,
 }
 
@@ -44,22 +47,23 @@ impl Identity {
         Self { user: None, authzid: None, extras: None }
     }
 
-    /// Says when the credentials end. An identity that has expired already is refused. One that
-    /// expires later ends nothing by itself: see [`expired`](Self::expired).
+    /// Sets when the credentials expire. A login whose identity has already expired is refused. A
+    /// later expiry does not close the connection by itself: see [`expired`](Self::expired).
     #[must_use]
     pub fn with_expiry(mut self, expiry: impl Into<Option<SystemTime>>) -> Self {
         self.extras.get_or_insert_default().expiry = expiry.into();
         self
     }
 
-    /// Adds a value of your own, such as roles or a tenant, to be found by its type.
+    /// Adds a value of your own, such as roles or a tenant, which [`data`](Self::data) finds by its
+    /// type.
     #[must_use]
     pub fn with_data(mut self, data: impl Any + Send + Sync) -> Self {
         self.extras.get_or_insert_default().data.push(Arc::new(AssertUnwindSafe(Box::new(data))));
         self
     }
 
-    /// Has it expire by `end` at the latest.
+    /// Lowers the expiry to `end`, if `end` is earlier.
     pub(crate) fn expiring_by(self, end: Option<SystemTime>) -> Self {
         match end.into_iter().chain(self.expiry()).min() {
             Some(expiry) => self.with_expiry(expiry),
@@ -67,7 +71,8 @@ impl Identity {
         }
     }
 
-    /// For taking the place of `proved`, whose authzid and expiry must not get lost that way.
+    /// Prepares this identity to replace `proved`. It keeps the authzid and the values of `proved`,
+    /// and the earlier of the two expiries.
     pub(crate) fn inheriting_from(mut self, proved: &Self) -> Self {
         if let Some(earlier) = &proved.extras {
             self.extras.get_or_insert_default().data.splice(..0, earlier.data.iter().cloned());
@@ -75,10 +80,11 @@ impl Identity {
         self.with_authzid(proved.authzid().unwrap_or_default()).expiring_by(proved.expiry())
     }
 
-    /// Records whom the client asks to act as. The empty name and its own change nothing.
+    /// Records the user that the client asks to act as. An empty name, or the client's own name,
+    /// changes nothing.
     ///
-    /// Any other is refused unless the acceptor's [policy](crate::SaslAcceptor::authorize) allows
-    /// it, so a mechanism need not check.
+    /// The acceptor refuses any other name unless its [policy](crate::SaslAcceptor::authorize)
+    /// allows it, so a mechanism need not check.
     #[must_use]
     pub fn with_authzid(mut self, authzid: &str) -> Self {
         if !authzid.is_empty() && self.user() != Some(authzid) {
@@ -87,8 +93,8 @@ impl Identity {
         self
     }
 
-    /// Like [`with_authzid`](Self::with_authzid), for a client that logged in as `login`. That is
-    /// its own name too, however a check or SASLprep has respelled it since.
+    /// Like [`with_authzid`](Self::with_authzid), but also ignores an authzid that equals
+    /// `login_name`. That is the client's own name from before a check renamed the user.
     pub(crate) fn acting_as(self, authzid: &str, login_name: &str) -> Self {
         if authzid == login_name { self } else { self.with_authzid(authzid) }
     }
@@ -109,15 +115,16 @@ impl Identity {
         self.authzid.as_deref()
     }
 
-    /// When the credentials end, if that is known.
+    /// When the credentials expire, if that is known.
     pub fn expiry(&self) -> Option<SystemTime> {
         self.extras.as_ref()?.expiry
     }
 
-    /// Waits until the [expiry](Self::expiry), or for ever if there is none. It goes by the wall's
-    /// clock, and notices within 10 s if that is set forward.
+    /// Waits until the [expiry](Self::expiry), or for ever if there is none. It follows the system
+    /// clock, and notices within 10 s if that clock is set forward.
     ///
-    /// Select on it to end a connection in time. Our connection layer has `ConnectionOptions::expire_at`.
+    /// Use it in `select!` to end a connection when its credentials expire. With this crate's
+    /// connection layer, use `ConnectionOptions::expire_at` instead.
     pub fn expired(&self) -> impl Future<Output = ()> + Send + use<> {
         let expiry = self.expiry();
         async move {

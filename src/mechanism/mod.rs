@@ -16,7 +16,7 @@
 //! | MSSBCBS | [`Mssbcbs`] | [`MssbcbsServer`] | 0 | |
 //!
 //! A mechanism implements [`ClientMechanism`] or [`ServerMechanism`] as one async function that
-//! talks to the peer through an exchange. It serves AMQP 1.0 and 0-9-1 alike.
+//! talks to the peer through an exchange. The same implementation works in AMQP 1.0 and 0-9-1.
 
 use std::pin::Pin;
 

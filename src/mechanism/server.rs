@@ -5,9 +5,9 @@ use crate::Secret;
 
 /// The server's side of a SASL mechanism.
 ///
-/// One value serves many logins at once; what belongs to one login lives in the future that
-/// [`authenticate`](Self::authenticate) returns. `examples/custom_mechanism.rs` writes both sides
-/// of one.
+/// One value serves many logins at once. Keep the state of a single login in the future that
+/// [`authenticate`](Self::authenticate) returns. `examples/custom_mechanism.rs` implements both
+/// sides of a mechanism.
 pub trait ServerMechanism: Send + Sync + 'static {
     /// The registered name, such as `PLAIN`. It must not change.
     fn name(&self) -> &str;
@@ -18,28 +18,30 @@ pub trait ServerMechanism: Send + Sync + 'static {
     }
 
     /// Whether an eavesdropper learns the password or token, or can cheaply guess it. A listener
-    /// can keep such mechanisms to TLS. The default is the cautious one: yes.
+    /// can offer such mechanisms only over TLS. The default is `true`, which is the cautious
+    /// answer.
     fn is_cleartext(&self) -> bool {
         true
     }
 
-    /// The name that a client claims in `message`, its first one. A listener reports that with a
-    /// failure, even if the login is cut short or never gets its turn. The default finds none.
+    /// Returns the user name in the client's first `message`. A listener includes the name when it
+    /// reports a failure, even if the mechanism never ran. The default returns `None`.
     fn claimed_user(&self, _message: &[u8], _context: &Context) -> Option<String> {
         None
     }
 
     /// Runs one login. The future may be dropped at any await.
     ///
-    /// It is not polled while a challenge awaits its response, so a time-out of its own cannot cut
-    /// that wait short. The acceptor's does.
+    /// The future is not polled while it waits for the client's response, so a time-out inside it
+    /// cannot end that wait. The acceptor's time-out does.
     fn authenticate<'a>(
         &'a self,
         client: ServerExchange<'a>,
     ) -> BoxFuture<'a, Result<Accepted, MechanismError>>;
 
-    /// Checks a new password or token from a client that has logged in by this mechanism, under
-    /// the name that it [claimed](Self::claimed_user) then. The default takes none.
+    /// Checks a new password or token from a client that logged in by this mechanism. The user name
+    /// is the one that the client [claimed](Self::claimed_user) at the login. The default refuses
+    /// every renewal.
     fn renew(&self, _credentials: Credentials) -> BoxFuture<'_, Result<Identity, MechanismError>> {
         Box::pin(async { Err(MechanismError::unusable("this mechanism takes no new secret")) })
     }
@@ -80,7 +82,7 @@ macro_rules! forward {
 
 forward!(Arc, Box);
 
-/// A server mechanism's yes. Make one from an [`Identity`].
+/// The result of a successful login on a server. Make one from an [`Identity`].
 #[derive(Debug)]
 pub struct Accepted {
     pub(crate) identity: Identity,
@@ -93,9 +95,9 @@ impl Accepted {
         &self.identity
     }
 
-    /// Replaces the identity, as when a Kerberos principal stands for a local user. An authzid
-    /// that the client asked for stays, and still needs the acceptor's policy. The earlier of the
-    /// two expiries holds.
+    /// Replaces the identity, for example to map a Kerberos principal to a local user. The client's
+    /// authzid is kept, and the acceptor's policy must still allow it. The earlier of the two
+    /// expiries applies.
     #[must_use]
     pub fn with_identity(mut self, identity: Identity) -> Self {
         self.identity = identity.inheriting_from(&self.identity);
@@ -116,7 +118,7 @@ impl From<Identity> for Accepted {
     }
 }
 
-/// A server mechanism's line to the client.
+/// Lets a server mechanism exchange messages with the client.
 pub struct ServerExchange<'a> {
     pub(crate) mailbox: &'a Mailbox,
     pub(crate) context: &'a Context,
@@ -135,8 +137,8 @@ impl<'a> ServerExchange<'a> {
         self.offer.contains(&mechanism)
     }
 
-    /// Takes the initial response, if the client sent one. AMQP 0-9-1 cannot say "none", and
-    /// gives an empty one.
+    /// Takes the initial response, if the client sent one. In AMQP 0-9-1 there always is one, which
+    /// may be empty.
     pub fn take_initial_response(&mut self) -> Option<Secret> {
         self.initial_response.take()
     }

@@ -30,13 +30,15 @@ pub(crate) struct Mailbox(Mutex<Slots>);
 
 #[derive(Default)]
 struct Slots {
-    /// Spare room for the first message.
+    /// An empty buffer to build the first message in, which saves an allocation.
     scratch: BytesMut,
     message: Option<Option<Secret>>,
     answer: Option<Answer>,
-    /// Set only where the mechanism waits inside a combinator that keeps wakers of its own.
+    /// The mechanism's waker. It is kept only if it differs from the driver's, as inside a
+    /// combinator such as `FuturesUnordered`.
     waker: Option<Waker>,
-    /// When the client's secret ends. Boxed, since every waiting login has these slots.
+    /// When the client's secret expires. Boxed to keep `Slots` small, since every waiting login has
+    /// one.
     expiry: Option<Box<SystemTime>>,
 }
 
@@ -90,7 +92,7 @@ impl Mailbox {
         }
     }
 
-    /// The driver's side: runs the mechanism up to its next turn.
+    /// The driver's side: runs the mechanism until it sends a message or finishes.
     pub(crate) fn poll_step<T>(
         &self,
         mechanism: &mut BoxFuture<'_, Result<T, MechanismError>>,
@@ -107,7 +109,7 @@ impl Mailbox {
     }
 }
 
-/// A mechanism that has begun, as a login sees it.
+/// The future of a running mechanism, together with its mailbox.
 pub(crate) struct Running<'a, T> {
     mailbox: &'a Mailbox,
     future: BoxFuture<'a, Result<T, MechanismError>>,

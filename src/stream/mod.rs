@@ -18,8 +18,8 @@ pub(crate) use replay::{Replay, delegate_write};
 
 /// A transport on which a login has succeeded.
 ///
-/// It first yields whatever arrived behind the last SASL frame. After that every call goes
-/// straight to `T`, with no buffer between.
+/// Reads first return any bytes that arrived after the last SASL frame. After that, every call goes
+/// straight to `T`, with no buffering.
 pub struct SaslStream<T> {
     io: Replay<T>,
     negotiated: Negotiated,
@@ -30,7 +30,7 @@ impl<T> SaslStream<T> {
         Self { io, negotiated }
     }
 
-    /// What the login settled.
+    /// The result of the login, such as the mechanism and the client's identity.
     pub fn negotiated(&self) -> &Negotiated {
         &self.negotiated
     }
@@ -45,8 +45,8 @@ impl<T> SaslStream<T> {
         &mut self.io.io
     }
 
-    /// The transport, and the bytes that were read from it but not yet from this stream. They come
-    /// before anything else that the transport yields.
+    /// Returns the transport, and any bytes that were read from it but not yet from this stream.
+    /// Process those bytes before you read from the transport.
     pub fn into_parts(self) -> (T, Bytes) {
         (self.io.io, Bytes::copy_from_slice(self.io.unread.as_bytes()))
     }
@@ -76,22 +76,23 @@ impl<T> fmt::Debug for SaslStream<T> {
     }
 }
 
-/// What a login settled.
+/// The result of a successful login.
 #[derive(Clone)]
 pub struct Negotiated {
     pub(crate) mechanism: Arc<str>,
     pub(crate) hostname: Option<Arc<str>>,
     pub(crate) identity: Option<Identity>,
-    /// On a server of AMQP 0-9-1, the name that went to the check, which may have respelled it.
+    /// On an AMQP 0-9-1 server, the user name as the client sent it. The check may have put another
+    /// name in `identity`.
     #[cfg_attr(not(feature = "amqp091"), expect(dead_code))]
     pub(crate) claimed_user: Option<Box<str>>,
     pub(crate) outcome_data: Option<Secret>,
-    /// On a client, when its secret ends.
+    /// On a client, when the secret that logged in expires.
     pub(crate) expiry: Option<SystemTime>,
 }
 
 impl Negotiated {
-    /// For a connection that does without SASL.
+    /// Returns the value for a connection that skips SASL.
     #[cfg(any(feature = "dial-lite", feature = "listen"))]
     pub(crate) fn skipped(identity: Option<Identity>) -> Self {
         Self {
@@ -104,12 +105,12 @@ impl Negotiated {
         }
     }
 
-    /// The mechanism that was used. Empty if a dialer or listener was told to do without SASL.
+    /// The mechanism that was used. Empty if a dialer or listener was told to skip SASL.
     pub fn mechanism(&self) -> &str {
         &self.mechanism
     }
 
-    /// The hostname in `sasl-init`. On a server it is the client's unchecked word.
+    /// The hostname in `sasl-init`. On a server it comes from the client, and is not verified.
     pub fn hostname(&self) -> Option<&str> {
         self.hostname.as_deref()
     }
@@ -124,8 +125,9 @@ impl Negotiated {
         self.outcome_data.as_ref()
     }
 
-    /// When the login ends, if that is known: on a client, when the secret from its
-    /// [source](crate::mechanism::SecretSource) does; on a server, the [identity](Identity::expiry).
+    /// When the login's credentials expire, if that is known. On a client, this is the expiry of
+    /// the secret from its [source](crate::mechanism::SecretSource). On a server, it is the
+    /// [identity's](Identity::expiry).
     pub fn expiry(&self) -> Option<SystemTime> {
         self.identity.as_ref().map_or(self.expiry, Identity::expiry)
     }

@@ -1,4 +1,4 @@
-//! A transport with bytes put back.
+//! A transport that first returns bytes which were read too early.
 
 use std::{
     io::{self, IoSlice},
@@ -13,12 +13,12 @@ use crate::Secret;
 /// Yields `unread` before anything from `io`.
 pub(crate) struct Replay<T> {
     pub(crate) io: T,
-    /// Where a client pipelines, this can be its whole login.
+    /// This is a `Secret` because it can hold the credentials of a client that pipelines.
     pub(crate) unread: Secret,
 }
 
 impl<T> Replay<T> {
-    /// With nothing put back.
+    /// Wraps `io`, with no unread bytes.
     #[cfg(feature = "rustls")]
     pub(crate) fn new(io: T) -> Self {
         Self { io, unread: Secret::default() }

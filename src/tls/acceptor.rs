@@ -22,18 +22,19 @@ use crate::{
     stream::Replay,
 };
 
-/// Where a verifier names the certificate that it rejects, which rustls does not pass on.
+/// A slot in which our verifier stores the certificate that it rejects, since rustls's error does
+/// not name it.
 pub(super) type Rejected = Arc<OnceLock<Box<RejectedCertificate>>>;
 
 /// Starts TLS with clients. Cheap to clone, and made to be reused.
 ///
-/// A client's session is not resumed once a certificate in its chain has expired. That date
-/// is kept in the configuration's store of sessions. If the store has lost it, a client that comes
-/// with a ticket after that date is refused, where it would have had a full handshake.
+/// A client's TLS session is not resumed once a certificate in its chain has expired. The client
+/// gets a full handshake instead. The expiry is kept in the configuration's session store. If the
+/// store has lost it, a client that resumes with a ticket after the expiry is refused.
 #[derive(Clone)]
 pub struct TlsAcceptor {
     pub(super) config: Arc<ServerConfig>,
-    /// In place of the configuration's, with a copy for each handshake.
+    /// If set, this replaces the configuration's verifier. Each handshake gets its own copy.
     #[cfg(any(feature = "certificates", feature = "dial-lite"))]
     pub(super) verifier: Option<super::certificates::ClientVerifier>,
     pub(super) end_point: Option<Arc<ChannelBinding>>,
@@ -61,15 +62,16 @@ impl TlsAcceptor {
         }
     }
 
-    /// Names the certificate that we present, which rustls does not tell. By default there is
-    /// none, and so no `tls-server-end-point` binding.
+    /// Tells the acceptor which certificate its configuration presents, since rustls does not
+    /// expose that. Without this call there is no `tls-server-end-point` channel binding.
     #[must_use]
     pub fn end_point_certificate(mut self, certificate: CertificateDer<'static>) -> Self {
         self.end_point = end_point(&certificate).map(Arc::new);
         self
     }
 
-    /// Sets how TLS begins. The default is [`Mode::Direct`]; a client that differs is refused.
+    /// Sets how TLS begins. The default is [`Mode::Direct`]. A client that begins in another way is
+    /// refused.
     #[must_use]
     pub fn mode(mut self, mode: Mode) -> Self {
         self.mode = mode;

@@ -23,7 +23,7 @@ pub enum AltName {
 
 impl AltName {
     fn parse(Element { tag, value, .. }: Element<'_>) -> Option<Self> {
-        // With a NUL in it, a name could pass for a shorter one.
+        // Require printable ASCII. A name with a NUL in it could be mistaken for a shorter name.
         let is_printable = value.iter().all(|byte| matches!(byte, b' '..=b'~'));
         let text = || is_printable.then(|| String::from_utf8_lossy(value).into());
         match (tag, value.len()) {
@@ -38,8 +38,8 @@ impl AltName {
 }
 
 impl Context {
-    /// The subjectAltNames of the [peer's certificate](Self::peer_certificate), in its order. Those
-    /// of other kinds, or that are not printable, are left out.
+    /// The subjectAltNames of the [peer's certificate](Self::peer_certificate), in order. A name is
+    /// left out if [`AltName`] has no variant for it, or if it is not printable ASCII.
     ///
     /// ```
     /// use amqp_sasl::{mechanism::{ExternalServer, Identity, MechanismError}, tls::AltName};

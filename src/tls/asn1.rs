@@ -1,4 +1,5 @@
-//! Looks at the outline of DER, and so passes certificates that a strict parser would not.
+//! A lenient DER reader. It checks only tags and lengths, so it accepts certificates that a strict
+//! parser would refuse.
 
 use tokio_rustls::rustls::pki_types::UnixTime;
 use x509_cert::{
@@ -17,7 +18,7 @@ pub(super) const FIELD_0: u8 = 0xa0;
 #[derive(Clone, Copy)]
 pub(super) struct Element<'a> {
     pub(super) tag: u8,
-    /// With the tag and the length.
+    /// The whole element, including its tag and length.
     pub(super) whole: &'a [u8],
     pub(super) value: &'a [u8],
 }
@@ -32,12 +33,12 @@ impl<'a> Element<'a> {
         Some(Self { tag: *whole.first()?, whole, value })
     }
 
-    /// The one element that fills `der`.
+    /// Parses `der` as exactly one element.
     pub(super) fn only(mut der: &'a [u8]) -> Option<Self> {
         Self::take(&mut der).filter(|_| der.is_empty())
     }
 
-    /// The elements in `der`, up to any that is malformed.
+    /// Returns the elements in `der`, and stops at the first malformed one.
     pub(super) fn each(mut der: &'a [u8]) -> impl Iterator<Item = Self> {
         std::iter::from_fn(move || Self::take(&mut der))
     }
@@ -90,7 +91,7 @@ impl<'a> RawCertificate<'a> {
         find_extension(field.value, oid)
     }
 
-    /// The first and the last moment of the certificate.
+    /// Returns the certificate's `notBefore` and `notAfter`.
     pub(super) fn dates(&self) -> Option<(UnixTime, UnixTime)> {
         let validity: Validity = Validity::from_der(self.validity).ok()?;
         let time = |time: Time| UnixTime::since_unix_epoch(time.to_unix_duration());

@@ -1,4 +1,4 @@
-//! What a TLS session tells the mechanisms.
+//! Builds the mechanisms' `Context` from a TLS session.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -16,16 +16,18 @@ use crate::{
     mechanism::{ChannelBinding, Context},
 };
 
-/// The channel bindings and the server's certificate, from a client's stream.
+/// Returns a context with the channel bindings and the server's certificate, from a client's
+/// stream.
 pub fn client_context<T>(stream: &client::TlsStream<T>) -> Context {
     let session = stream.get_ref().1;
     let Some([server, ..]) = session.peer_certificates() else { return bindings(session, None) };
     bindings(session, end_point(server)).with_peer_certificate(server.to_vec())
 }
 
-/// The channel bindings and the client's certificate, from a server's stream. The certificate's
-/// subject, as in `CN=alice,O=Example`, is the identity for EXTERNAL. A session that was resumed
-/// after its certificate had expired has neither.
+/// Returns a context with the channel bindings and the client's certificate, from a server's
+/// stream. The certificate's subject, such as `CN=alice,O=Example`, is the identity for EXTERNAL.
+/// If the session was resumed after the certificate had expired, the context has no certificate and
+/// no identity.
 ///
 /// `own` is the certificate that the server presented, for the `tls-server-end-point` binding.
 pub fn server_context<T>(
@@ -35,7 +37,8 @@ pub fn server_context<T>(
     accepted_context(stream, own.and_then(|der| end_point(der)))
 }
 
-/// The same, with the server's own certificate hashed already.
+/// Like `server_context`, but takes the `tls-server-end-point` binding that was computed in
+/// advance.
 pub(super) fn accepted_context<T>(
     stream: &server::TlsStream<T>,
     end_point: Option<ChannelBinding>,
@@ -58,7 +61,7 @@ pub(super) fn accepted_context<T>(
     }
 }
 
-/// As in RFC 4514.
+/// Formats a distinguished name as in RFC 4514.
 fn name(der: &[u8]) -> Option<String> {
     Name::from_der(der).ok().map(|name| name.to_string())
 }
@@ -68,7 +71,7 @@ pub(crate) fn subject(certificate: &[u8]) -> Option<String> {
     name(RawCertificate::of(certificate)?.subject)
 }
 
-/// Says which certificate this is, for a log.
+/// Returns the subject and the issuer of a certificate, for an error.
 pub(super) fn describe(certificate: &[u8]) -> Option<Box<RejectedCertificate>> {
     let RawCertificate { subject, issuer, .. } = RawCertificate::of(certificate)?;
     Some(Box::new(RejectedCertificate { subject: name(subject)?, issuer: name(issuer)? }))
@@ -76,7 +79,8 @@ pub(super) fn describe(certificate: &[u8]) -> Option<Box<RejectedCertificate>> {
 
 fn bindings<D>(session: &ConnectionCommon<D>, end_point: Option<ChannelBinding>) -> Context {
     let mut context = Context::new();
-    // Under TLS 1.2 the exporter is safe only with an extension that rustls does not report.
+    // Offer `tls-exporter` only in TLS 1.3. In TLS 1.2 it is safe only with the extended master
+    // secret, and rustls does not report whether that is in use.
     if session.protocol_version() == Some(ProtocolVersion::TLSv1_3)
         && let Ok(data) =
             session.export_keying_material([0; 32], b"EXPORTER-Channel-Binding", Some(b""))
@@ -89,11 +93,13 @@ fn bindings<D>(session: &ConnectionCommon<D>, end_point: Option<ChannelBinding>)
     context
 }
 
-/// RFC 5929, section 4.1. There is none for Ed25519 or RSA-PSS, whose identifiers name no hash.
+/// Returns the `tls-server-end-point` binding of a certificate (RFC 5929, section 4.1). There is
+/// none for Ed25519 or RSA-PSS, whose algorithm identifiers name no hash.
 pub(super) fn end_point(der: &[u8]) -> Option<ChannelBinding> {
     let algorithm = Certificate::from_der(der).ok()?.signature_algorithm().oid;
     let hash = match algorithm.arcs().collect::<Vec<_>>()[..] {
-        // RSA, then ECDSA. SHA-256 stands in for MD5 and SHA-1.
+        // Each arm lists the OIDs for RSA and then for ECDSA. The RFC replaces MD5 and SHA-1 with
+        // SHA-256.
         [1, 2, 840, 113549, 1, 1, 4 | 5 | 11]
         | [1, 2, 840, 10045, 4, 1]
         | [1, 2, 840, 10045, 4, 3, 2] => Sha256::digest(der).to_vec(),

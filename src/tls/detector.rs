@@ -48,16 +48,18 @@ impl Detector {
         Self { tls: None, require_tls: false, require_sasl: true, amqp091: false, timeout }
     }
 
-    /// Serves both direct and in-band TLS; by default neither. The acceptor's mode only decides
-    /// whether the header is echoed, and its time-out gives way to ours.
+    /// Serves both direct and in-band TLS. By default there is no TLS.
+    ///
+    /// The acceptor's mode only decides whether the in-band header is echoed. The detector's
+    /// time-out replaces the acceptor's.
     #[must_use]
     pub fn tls(mut self, acceptor: TlsAcceptor) -> Self {
         self.tls = Some(acceptor);
         self
     }
 
-    /// Refuses clients without TLS, which is all of them if [`tls`](Self::tls) is not set. Off by
-    /// default.
+    /// Refuses clients that do not use TLS. Off by default. If [`tls`](Self::tls) is not set, this
+    /// refuses every client.
     #[must_use]
     pub fn require_tls(mut self, require: bool) -> Self {
         self.require_tls = require;
@@ -85,12 +87,13 @@ impl Detector {
         self
     }
 
-    /// Strips TLS, if any. The next bytes on the transport are the header of the protocol found.
+    /// Does the TLS handshake if the client starts one, and detects the protocol. The client's
+    /// protocol header is left on the returned transport, for the next layer to read.
     ///
     /// # Errors
     ///
-    /// [`Error::WrongHeader`] for a client that the policy refuses. It is sent the header that we
-    /// want.
+    /// [`Error::WrongHeader`] for a client that the policy refuses. That client is sent the
+    /// protocol header that we expect.
     pub async fn accept<T>(&self, io: T) -> Result<(Protocol, Transport<T>), Error>
     where
         T: AsyncRead + AsyncWrite + Unpin,
@@ -122,7 +125,7 @@ impl Detector {
         }
     }
 
-    /// What `admit` makes of the next bytes on `transport`, which are left there.
+    /// Calls `admit` with the next bytes on `transport`, without consuming them.
     pub(crate) async fn peek_preamble<T: AsyncRead + AsyncWrite + Unpin, R>(
         transport: Transport<T>,
         deadline: Deadline,
@@ -134,7 +137,8 @@ impl Detector {
         Ok((found, Transport::flatten(io)))
     }
 
-    /// The protocol of a client that is welcome, or else the header that we want.
+    /// Returns the client's protocol if it is allowed. Otherwise returns the header to refuse the
+    /// client with.
     pub(crate) fn admit(&self, first: &Preamble) -> Result<Protocol, ProtocolHeader> {
         let &Preamble::Header(header) = first else { return Err(ProtocolHeader::SASL) };
         match header {

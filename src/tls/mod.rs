@@ -1,6 +1,6 @@
 //! TLS under SASL (AMQP 1.0, section 5.2), and one port for every kind of client.
 //!
-//! The rustls configuration is yours, and with it the crypto provider and the trusted roots.
+//! You supply the rustls configuration, and so choose the crypto provider and the trusted roots.
 //!
 //! ```no_run
 //! use amqp_sasl::{SaslConnector, tls::TlsConnector};
@@ -42,11 +42,11 @@ pub use transport::Transport;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Mode {
-    /// With the first byte, as on an `amqps` port.
+    /// TLS begins with the first byte, as on an `amqps` port.
     #[default]
     Direct,
-    /// After both sides have sent the header with protocol id 2.
+    /// TLS begins after both sides have sent the AMQP header with protocol id 2.
     InBand,
-    /// After the client alone has sent that header, as Qpid Proton expects.
+    /// TLS begins after only the client has sent that header, as Qpid Proton expects.
     InBandNoEcho,
 }

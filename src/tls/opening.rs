@@ -1,4 +1,4 @@
-//! What comes before a layer: a header to send, and first bytes to classify.
+//! Exchanges and classifies the first bytes of a connection, before TLS or SASL begins.
 
 use std::io;
 
@@ -18,7 +18,8 @@ use crate::{
     stream::Replay,
 };
 
-/// A step of starting TLS. A failure closes the transport, lest a reset overtake our alert.
+/// Runs one step of starting TLS. After a failure it shuts the transport down cleanly, so that a
+/// TCP reset does not overtake our alert.
 pub(super) async fn tls_step<S, T: AsyncRead + AsyncWrite + Unpin>(
     deadline: Deadline,
     work: impl Future<Output = Result<S, (io::Error, T)>>,
@@ -32,17 +33,18 @@ pub(super) async fn tls_step<S, T: AsyncRead + AsyncWrite + Unpin>(
     Err(Error::transport(Step::Tls, false, cause))
 }
 
-/// What to do about first bytes that are welcome.
+/// What to do with the peer's first bytes, once they are accepted.
 pub(super) enum Action {
-    /// Leave them for the next layer.
+    /// Leave the bytes for the next layer.
     Keep,
-    /// Take the header.
+    /// Consume the protocol header.
     Take,
-    /// Take the TLS header, and send it back.
+    /// Consume the TLS header, and send it back.
     Echo,
 }
 
-/// Reads the peer's first bytes. `judge` refuses them by naming the header that it wants.
+/// Reads the peer's first bytes, and passes them to `classify`. To refuse them, `classify` returns
+/// the header that it expected.
 struct Opening<F> {
     step: Step,
     ours: ProtocolHeader,
@@ -73,7 +75,8 @@ impl<R, F: Fn(&Preamble) -> Result<(Action, R), ProtocolHeader>> Handshake for O
 
     fn abort(&mut self, error: &Error, output: &mut BytesMut) {
         output.clear();
-        // A client would take its own header for a yes.
+        // Do not refuse a client with the same header that it sent, because that would mean
+        // acceptance.
         let echo = matches!(error, Error::WrongHeader { received, .. } if *received == Preamble::Header(self.ours));
         if self.step == Step::ClientHeader && owes_header(error) && !echo {
             output.extend_from_slice(&self.ours.to_bytes());
@@ -81,8 +84,10 @@ impl<R, F: Fn(&Preamble) -> Result<(Action, R), ProtocolHeader>> Handshake for O
     }
 }
 
-/// Judges the first bytes of `io`. At [`Step::ServerHeader`] we are the client, and send `ours`
-/// first; a server sends it to a client that breaks off within its header.
+/// Reads the first bytes of `io`, and returns what `classify` makes of them.
+///
+/// At [`Step::ServerHeader`] we are the client, and send `ours` first. As a server, we send `ours`
+/// only to a client that hangs up in the middle of its header.
 pub(super) async fn open<T: AsyncRead + AsyncWrite + Unpin, R>(
     io: T,
     step: Step,

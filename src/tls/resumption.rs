@@ -1,6 +1,8 @@
-//! A session ends with the client's certificate: <https://www.rfc-editor.org/rfc/rfc8446#section-4.6.1>
+//! Stops a TLS session from being resumed after the client's certificate has expired:
+//! <https://www.rfc-editor.org/rfc/rfc8446#section-4.6.1>
 //!
-//! rustls resumes one without a look at the certificate, and issues new tickets each time.
+//! rustls resumes a session without checking the certificate again, and issues new tickets each
+//! time.
 
 use std::{fmt, sync::Arc};
 
@@ -14,17 +16,19 @@ use tokio_rustls::rustls::{
 use super::asn1::RawCertificate;
 use crate::sync::Mutex;
 
-/// The store of sessions and the ticketer, as one handshake sees them. They hide a session whose
-/// certificate has expired, so that a client that has a new one by now gets to show it.
+/// Wraps the session store and the ticketer for one handshake. It hides any session whose
+/// certificate has expired, which forces a full handshake in which the client can show a new
+/// certificate.
 pub(super) struct SessionStore {
     store: Arc<dyn StoresServerSessions>,
     ticketer: Arc<dyn ProducesTickets>,
-    /// For each session that this handshake has issued, the key under which its end belongs.
+    /// For each session that this handshake has issued, the store key under which to save the
+    /// expiry.
     issued: Mutex<Vec<Vec<u8>>>,
 }
 
 impl SessionStore {
-    /// Puts itself in front of those of `config`.
+    /// Replaces the session store and the ticketer of `config` with this wrapper.
     pub(super) fn wrap(config: &mut ServerConfig) -> Arc<Self> {
         let (store, ticketer) = (config.session_storage.clone(), config.ticketer.clone());
         let this = Arc::new(Self { store, ticketer, issued: Mutex::default() });
@@ -32,7 +36,8 @@ impl SessionStore {
         this
     }
 
-    /// Stores the end of the client's certificate beside each session, once that is known.
+    /// Saves the expiry of the client's certificate for each issued session. Call this after the
+    /// handshake, when the certificate is known.
     pub(super) fn store_expiry(&self, session: &CommonState) {
         let Some(end) = chain_expiry(session) else { return };
         for key in self.issued.lock().drain(..) {
@@ -93,7 +98,8 @@ impl fmt::Debug for SessionStore {
     }
 }
 
-/// Refuses a session that was resumed after its end, as from a ticket whose end the store has lost.
+/// Refuses a resumed session whose certificate has expired. That happens with a ticket whose expiry
+/// the store has evicted.
 pub(super) fn check(session: &CommonState) -> Result<(), CertificateError> {
     let time = UnixTime::now();
     if session.handshake_kind() == Some(HandshakeKind::Resumed)
@@ -105,7 +111,7 @@ pub(super) fn check(session: &CommonState) -> Result<(), CertificateError> {
     Ok(())
 }
 
-/// When the first of the client's certificates expires.
+/// Returns the earliest expiry in the client's certificate chain.
 fn chain_expiry(session: &CommonState) -> Option<UnixTime> {
     let chain = session.peer_certificates()?.iter();
     chain.filter_map(|der| Some(RawCertificate::of(der)?.dates()?.1)).min()

@@ -12,20 +12,21 @@ use tokio_rustls::{TlsStream, rustls::CommonState};
 use crate::websocket::WebSocket;
 use crate::{mechanism, stream::Replay};
 
-/// A byte stream over `T`, with or without TLS. The dialer's and the listener's may also carry
-/// WebSocket.
+/// A byte stream over `T`, with or without TLS. A transport from the dialer or the listener may
+/// also use WebSocket.
 ///
-/// A peer that hangs up without TLS's or WebSocket's own close reads as an ordinary end of the
-/// stream, as on TCP. AMQP has a close of its own, by which the layer above tells a clean end from
-/// a cut. For the same reason, a flush or a shutdown fails on a hang-up only if bytes that you wrote
-/// have not been flushed.
+/// If the peer hangs up without a TLS or WebSocket close, reads report a normal end of the stream,
+/// as on TCP. AMQP has its own close frame, which tells the layer above whether the end was clean.
+/// For the same reason, a hang-up fails a flush or a shutdown only if some of your bytes were not
+/// yet flushed.
 pub struct Transport<T> {
     layers: Layers<T>,
     context: mechanism::Context,
     has_unflushed_bytes: bool,
 }
 
-/// Bytes can be put back under each layer and over it.
+/// Each layer is wrapped in `Replay`, so that bytes which were read too early can be put back at
+/// any level.
 enum Layers<T> {
     Plain(Replay<T>),
     Tls(Box<Replay<TlsStream<Replay<T>>>>),
@@ -75,7 +76,7 @@ impl<T> Transport<T> {
         Some(&mut websocket.io)
     }
 
-    /// Puts back what was read from a transport.
+    /// Unwraps a `Replay` of a transport, and moves its unread bytes into that transport.
     pub(super) fn flatten(Replay { io: mut this, unread }: Replay<Self>) -> Self {
         with_top!(&mut this.layers, top => top.put_back(unread.as_bytes()));
         this
@@ -87,7 +88,7 @@ impl<T> Transport<T> {
         Self { context: self.context.with_data(data), ..self }
     }
 
-    /// Replaces what the TLS session has told.
+    /// Replaces the context that came from the TLS session.
     #[cfg(feature = "listen")]
     pub(crate) fn with_context(self, context: mechanism::Context) -> Self {
         Self { context, ..self }
@@ -154,7 +155,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin> AsyncRead for Transport<T> {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         match with_top!(&mut self.layers, top => Pin::new(top).poll_read(cx, buf)) {
-            // That is how rustls reports an end with no close_notify.
+            // rustls reports a hang-up without `close_notify` as `UnexpectedEof`. Treat it as a
+            // normal end.
             Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
                 Poll::Ready(Ok(()))
             }

@@ -26,15 +26,16 @@ use crate::{
 /// What a client asked for.
 pub(crate) struct Request {
     pub(crate) path: String,
-    /// `None` if the client is no web page.
+    /// The `Origin` header, or `None` if the client is not a web page.
     pub(crate) origin: Option<String>,
-    /// The page was loaded over TLS, from the host and port that it now asks for.
+    /// The page was loaded over TLS from the same host and port that it now connects to.
     pub(crate) is_same_origin: bool,
 }
 
 impl Request {
     fn of(request: &server::Request) -> Self {
-        // A header that comes twice reads as a list (RFC 9110, section 5.3), and so matches nothing.
+        // Join repeated headers into one list (RFC 9110, section 5.3). Such a list never matches an
+        // allowed origin.
         let header = |name| {
             let values: Vec<_> =
                 request.headers().get_all(name).iter().map(|v| v.as_bytes()).collect();
@@ -48,8 +49,8 @@ impl Request {
             authority.is_some() && authority.map(bare) == host.as_deref().map(bare)
         };
         let is_same_origin = origin_is_host("https://", ":443");
-        // Netty, under Qpid JMS and protonj2, names the server itself as its origin. Unlike a
-        // browser, it sends no user agent.
+        // Netty, which Qpid JMS and protonj2 use, sends the server's own address as its origin.
+        // Unlike a browser, it sends no `User-Agent`.
         let is_netty =
             (is_same_origin || origin_is_host("http://", ":80")) && header(USER_AGENT).is_none();
         Self {
@@ -60,10 +61,10 @@ impl Request {
     }
 }
 
-/// A sound request that has yet to be answered.
+/// A valid upgrade request that has not been answered yet.
 pub(crate) struct Upgrade<S> {
     io: S,
-    /// The answer that accepts it.
+    /// The HTTP response to send if the request is accepted.
     response: Vec<u8>,
 }
 
@@ -90,7 +91,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Upgrade<S> {
     }
 }
 
-/// The request, and the response that would accept it.
+/// Parses a request, and returns it with the response that would accept it.
 fn parse(head: &[u8]) -> Result<(Request, Vec<u8>), WsError> {
     let (_, request) = server::Request::try_parse(head)?.ok_or_else(|| invalid(NOT_HTTP))?;
     let mut response = server::create_response(&request)?;

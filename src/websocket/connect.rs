@@ -1,6 +1,7 @@
 //! Opens a WebSocket as a client: <https://www.rfc-editor.org/rfc/rfc6455#section-4.1>
 //!
-//! The answer is judged here, since tungstenite refuses some that the standard allows.
+//! We validate the server's response ourselves, because tungstenite refuses some responses that the
+//! standard allows.
 
 use std::io;
 
@@ -23,7 +24,7 @@ const MAX_HEADERS: usize = 128;
 const MAX_INTERIM_ANSWERS: usize = 8;
 
 impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
-    /// Asks the server for `url`, whose scheme has no effect.
+    /// Does the WebSocket handshake for `url` over `io`. The URL's scheme is ignored.
     pub(crate) async fn connect(
         mut io: S,
         url: &str,
@@ -33,7 +34,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
         let mut request = url
             .into_client_request()
             .map_err(|_| Error::invalid("URL", "the path has a character to percent-encode"))?;
-        // Some servers take the first, whatever it is.
+        // List the likely subprotocol first, because some servers pick the first one without
+        // checking it.
         let azure = request.uri().path().starts_with("/$servicebus");
         let offer = if azure { "AMQPWSB10, amqp" } else { "amqp, AMQPWSB10" };
         request.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(offer));
@@ -77,7 +79,8 @@ fn with_headers(request: &[u8], headers: &[(String, Secret)]) -> Result<Secret, 
     Ok(parts.concat().into())
 }
 
-/// The status of the final answer.
+/// Sends `request`, and returns the status of the final response. A response of 101 is also
+/// validated.
 async fn ask<S>(io: &mut S, request: &[u8], key: &str) -> io::Result<u16>
 where
     S: AsyncRead + AsyncWrite + Unpin,

@@ -1,7 +1,8 @@
 //! Takes the payload out of WebSocket frames as it arrives:
 //! <https://www.rfc-editor.org/rfc/rfc6455#section-5>
 //!
-//! It keeps at most one frame header and two control payloads, however large a message is.
+//! The decoder buffers at most one frame header and two control payloads, however large a message
+//! is.
 
 use std::{
     io::{self, Cursor},
@@ -24,7 +25,7 @@ pub(super) struct Decoder {
     /// The first bytes of a header whose rest has not arrived.
     partial_header: Vec<u8>,
     frame: Option<Frame>,
-    /// The size so far of a message whose last frame has not begun.
+    /// The size so far of a fragmented message, until its final frame begins.
     open_message: Option<u64>,
     /// The payload so far of the current control frame.
     control: Vec<u8>,
@@ -38,7 +39,7 @@ pub(super) struct Decoder {
 struct Frame {
     opcode: OpCode,
     remaining: u64,
-    /// Rotated, so that its first byte applies to the next byte of the payload.
+    /// The mask is kept rotated, so that its first byte applies to the next byte of the payload.
     mask: Option<[u8; 4]>,
 }
 
@@ -116,7 +117,7 @@ impl Decoder {
         Ok(cursor.position() as usize - known)
     }
 
-    /// Changes nothing if it fails.
+    /// Validates a frame header, and starts the frame. On failure the decoder's state is unchanged.
     fn begin_frame(&mut self, header: &FrameHeader, len: u64) -> io::Result<()> {
         if header.rsv1 || header.rsv2 || header.rsv3 {
             return Err(invalid("a WebSocket frame uses an extension that was not agreed"));

@@ -24,15 +24,16 @@ const MAX_PAYLOAD_LEN: usize = 16 * 1024;
 pub(super) type FillRandom = fn(&mut [u8]) -> io::Result<()>;
 
 pub(super) struct Encoder {
-    /// `None` on a server.
+    /// `None` on a server, which does not mask its frames.
     fill_random: Option<FillRandom>,
-    /// Drawn in batches, since each draw is a system call.
+    /// Random masks are fetched in batches, since each fetch is a system call.
     masks: Vec<[u8; 4]>,
     /// How many bytes may wait to be written.
     pub(super) capacity: usize,
     frames: BytesMut,
     written: usize,
-    /// We are within a write that began with the SASL header, and may go on to the AMQP header.
+    /// The current write began with the SASL header, so it may also contain a pipelined AMQP
+    /// header.
     header_is_due: bool,
 }
 
@@ -66,7 +67,8 @@ impl Encoder {
         Ok(len)
     }
 
-    /// How many of `bytes` to take now. The binding gives a protocol header a message of its own.
+    /// Returns how many of `bytes` to put in the next messages. AMQP's WebSocket binding requires
+    /// each protocol header to be a message of its own.
     fn len_to_boundary(&self, bytes: &[u8], room: usize) -> usize {
         let (header, len) = (ProtocolHeader::AMQP.to_bytes(), bytes.len().min(room));
         if bytes.starts_with(b"AMQP") {
@@ -120,8 +122,9 @@ impl Encoder {
                 len => self.written += len,
             }
         }
-        // A client's frames may have held its login. A full buffer is bulk data, which is wiped only
-        // on drop. The buffer lives on, so a plain fill is not optimized away.
+        // Wipe a client's frames, which may hold its credentials. A full buffer is bulk data, so it
+        // is wiped only on drop. `fill` is enough here: the buffer stays in use, so the compiler
+        // keeps the write.
         if self.fill_random.is_some() && !self.is_full() {
             self.frames.fill(0);
         }

@@ -17,7 +17,7 @@ pub(super) fn handshake_error(error: WsError) -> Error {
     let cause = match error {
         WsError::Io(cause) => cause,
         WsError::Protocol(ProtocolError::HttparseError(_)) => invalid(NOT_HTTP),
-        // Its text would quote a header.
+        // Replace this error, because its text would quote the header, which may be secret.
         WsError::Utf8(_) => invalid("an HTTP header is not text"),
         error => invalid(error),
     };

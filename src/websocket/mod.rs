@@ -1,7 +1,7 @@
 //! AMQP over WebSocket (OASIS, AMQP WebSocket Binding 1.0), as a byte stream.
 //!
-//! No peer keeps a message to the size of an AMQP frame, so no message is ever held whole.
-//! tungstenite serves only for the handshake and the frame header.
+//! A peer's message can be far larger than an AMQP frame, so a message is never buffered whole.
+//! tungstenite is used only for the handshake and for frame headers.
 
 use std::{
     io,
@@ -31,7 +31,7 @@ mod head;
 pub(crate) use accept::{Request, Upgrade};
 
 const WRITE_BUFFER: usize = 128 * 1024;
-/// For a client that has not logged in.
+/// The write buffer for a client that has not logged in.
 const SMALL_WRITE_BUFFER: usize = 2 * 1024;
 
 pub(crate) struct WebSocket<S> {
@@ -48,7 +48,8 @@ pub(crate) struct WebSocket<S> {
 }
 
 impl<S> WebSocket<S> {
-    /// On a stream whose handshake is done. A client gives `fill_random`.
+    /// Wraps a stream whose WebSocket handshake is done. A client passes `fill_random`, for its
+    /// masks.
     fn new(io: S, fill_random: Option<FillRandom>, max_message_size: Option<usize>) -> Self {
         Self {
             io: Replay::new(io),
@@ -61,7 +62,8 @@ impl<S> WebSocket<S> {
         }
     }
 
-    /// Replaces the limits that hold for a client that has not logged in.
+    /// Raises the limits on message size and buffering, which stay low until the client has logged
+    /// in.
     pub(crate) fn lift_limits(&mut self, max_message_size: Option<usize>) {
         self.decoder.max_message_size = limit(max_message_size);
         self.encoder.capacity = WRITE_BUFFER;
@@ -121,11 +123,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
         Pin::new(&mut self.io).poll_flush(cx)
     }
 
-    /// Sends the reply that a read owes, as far as that is possible without waiting. A failure is
-    /// ignored: it must not hide what the peer has sent, and the next write meets it again.
+    /// Sends a pending pong or close reply, as far as that is possible without waiting. A failure
+    /// is ignored, so that the read still returns what the peer sent. The next write meets the
+    /// failure again.
     fn try_to_reply(&mut self, cx: &mut Context<'_>) {
         if self.owes_reply || self.decoder.ping.is_some() {
-            // `io` keeps one waker for writes, so a writer that waits must keep its place.
+            // `io` keeps only one waker for writes, so poll it with the waker of a pending writer
+            // if there is one.
             let waker = self.writer.clone().unwrap_or_else(|| cx.waker().clone());
             self.owes_reply = self.poll_flush_all(&mut Context::from_waker(&waker)).is_pending();
         }
@@ -146,7 +150,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
         while buf.filled().len() == start {
             if let Some(close) = self.decoder.close.take() {
                 let result = check_close(&close);
-                // RFC 6455, section 5.5.1. A peer that has stopped reading is not waited for.
+                // Answer the close (RFC 6455, section 5.5.1), but do not wait for a peer that has
+                // stopped reading.
                 self.queue_close(&u16::from(CloseCode::Normal).to_be_bytes())?;
                 self.owes_reply = true;
                 return Poll::Ready(result.map(|()| false));
@@ -154,13 +159,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
             ready!(Pin::new(&mut self.io).poll_read(cx, buf))?;
             let bytes = &mut buf.filled_mut()[start..];
             if bytes.is_empty() {
-                // AMQP has its own close, so a WebSocket that is cut short hides nothing.
+                // Treat a hang-up as a normal end. AMQP's own close frame shows whether the
+                // connection was cut.
                 return Poll::Ready(Ok(false));
             }
             let Decoded { payload_len, failure } = self.decoder.decode(bytes);
             if let Some((at, _)) = failure.as_ref().filter(|_| payload_len > 0) {
-                // The payload comes first. The next read judges the header again, perhaps after
-                // `widen`.
+                // Deliver the payload first, and put the bad header back. The next read checks that
+                // header again, perhaps after `lift_limits`.
                 self.io.put_back(&bytes[*at..]);
             }
             bytes[payload_len..].zeroize();

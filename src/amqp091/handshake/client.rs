@@ -15,7 +15,8 @@ pub(in crate::amqp091) struct Client {
     frames: MethodFrames,
     pub(in crate::amqp091) properties: FieldTable,
     locales: Vec<String>,
-    /// The server's, once it has come. We are exchanging from then on.
+    /// The server's `connection.start`, once it has arrived. From then on we wait for challenges or
+    /// the outcome.
     start: Option<Start>,
 }
 
@@ -44,7 +45,8 @@ impl Handshake for Client {
         let frame = match self.frames.read(input, self.step()) {
             Ok(Some(frame)) => frame,
             Ok(None) => return Ok(None),
-            // A server sends no header before its offer, unless to refuse ours.
+            // An AMQP 0-9-1 server sends a protocol header only to refuse ours, so report this as
+            // an error of the header step.
             Err(Error::WrongHeader { expected, received, .. }) => {
                 return Err(Error::wrong_header(Step::ServerHeader, expected, received));
             }
@@ -62,7 +64,9 @@ impl Handshake for Client {
             (Some(_), Frame::Secure(data)) => ClientEvent::Reply(Reply::Challenge(data)),
             (Some(_), Frame::Tune(_)) => ClientEvent::Reply(Reply::Success(None)),
             (start, Frame::Close(close)) => {
-                // Once a credential may have gone, only the mechanism can say which words are safe to show.
+                // Before `connection.start` no secret has been sent, so the close text is safe to
+                // show. After it, the text may quote our password. Leave `reason` empty then, until
+                // the mechanism has redacted the text (`explain` in login/client.rs).
                 let reason = start.is_none().then(|| String::from_utf8_lossy(close.text()).into());
                 let mut refusal = Refusal::new(RefusalKind::Close(close.code), Some(close.text));
                 refusal.reason = reason;
@@ -88,7 +92,8 @@ impl Handshake for Client {
             let hint = Some(hint::HANG_UP_IN_PLACE_OF_CLOSE);
             return Error::HungUp { step: Step::Outcome, mid_frame: false, hint };
         }
-        // This server has no other way to say no.
+        // Without `authentication_failure_close`, hanging up is the only way for a server to refuse
+        // a login.
         Error::Refused(Refusal::new(RefusalKind::Implied, None))
     }
 }

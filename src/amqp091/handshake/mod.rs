@@ -1,4 +1,4 @@
-//! Which frame may come next, per role. No I/O and no clock.
+//! The handshakes of AMQP 0-9-1, for each role. They do no I/O and use no clock.
 
 use bytes::BytesMut;
 
@@ -16,11 +16,11 @@ mod server;
 pub(super) use client::Client;
 pub(super) use server::Server;
 
-/// Without it, a server refuses a login by hanging up.
+/// Unless both sides declare this capability, a server refuses a login by hanging up.
 const FAILURE_CLOSE: &str = "authentication_failure_close";
 pub(super) const DEFAULT_LOCALE: &str = "en_US";
 
-/// What either role says of itself by default.
+/// Returns the properties that a client or a server sends by default.
 pub(super) fn default_properties() -> FieldTable {
     FieldTable::new()
         .with("product", env!("CARGO_PKG_NAME"))
@@ -30,7 +30,7 @@ pub(super) fn default_properties() -> FieldTable {
         .with("capabilities", FieldTable::new().with(FAILURE_CLOSE, true))
 }
 
-/// The codec with tracing, failing as a handshake does.
+/// Wraps the codec, to trace each frame and to convert its errors into `Error`.
 struct MethodFrames {
     codec: Codec,
     tracer: Tracer,
@@ -44,7 +44,8 @@ impl MethodFrames {
         }
     }
 
-    /// Tune belongs to the next layer, so it is looked at and left.
+    /// Reads the next frame. `connection.tune` is returned but stays in `input`, because the next
+    /// layer must read it too.
     fn read(&mut self, input: &mut BytesMut, step: Step) -> Result<Option<Frame>, Error> {
         let frame = self.codec.read(input, |frame| matches!(frame, Frame::Tune(_)));
         let frame = frame.map_err(|error| unreadable(error, step, ProtocolHeader::AMQP_091))?;

@@ -25,7 +25,8 @@ pub(in crate::amqp091) struct Server<'a> {
     properties: &'a FieldTable,
     locales: &'a str,
     state: State,
-    /// The client's, once it has chosen a mechanism that we offered.
+    /// The client's `start-ok`. It is empty until the client has chosen a mechanism that we
+    /// offered.
     pub(in crate::amqp091) start_ok: StartOk,
 }
 
@@ -47,7 +48,8 @@ impl<'a> Server<'a> {
     }
 }
 
-/// The close that a client retries, or does not, as it would this outcome.
+/// Returns the `connection.close` that means the same as this AMQP 1.0 outcome, so that clients
+/// retry alike in both protocols.
 fn close_for(code: SaslCode) -> Close {
     match code {
         SaslCode::AUTH => Close::new(403, "ACCESS_REFUSED - the login was refused"),
@@ -113,7 +115,7 @@ impl Handshake for Server<'_> {
             _ => None,
         };
         if let Some(frame) = last {
-            // None of these frames is large enough to fail.
+            // Writing fails only for a frame that is too large, and these frames are small.
             let _ = self.frames.write(frame, output);
         }
     }
@@ -127,7 +129,7 @@ impl ServerHandshake for Server<'_> {
         self.frames.write(Frame::Secure(challenge.into()), output)
     }
 
-    /// Success is the tune that the caller goes on to send.
+    /// Writes nothing. In AMQP 0-9-1 the caller signals success, by sending `connection.tune`.
     fn succeed(&mut self, _: Option<&[u8]>, _: &mut BytesMut) -> Result<(), Error> {
         Ok(())
     }

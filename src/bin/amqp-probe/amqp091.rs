@@ -1,4 +1,4 @@
-//! After the login, in AMQP 0-9-1.
+//! Opens and closes an AMQP 0-9-1 connection after the login.
 
 use amqp_sasl::{
     SaslStream,

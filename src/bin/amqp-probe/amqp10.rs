@@ -1,4 +1,4 @@
-//! After open, in AMQP 1.0.
+//! Reports an open AMQP 1.0 connection, tries a session if needed, and closes.
 
 use amqp_sasl::connection::{Connection, ErrorCondition, Frame, Value};
 use serde_json::json;
@@ -8,7 +8,8 @@ use crate::{
     report::{Report, escape},
 };
 
-/// With no remote channel, ids from 0, windows of 1 and a handle-max of 0.
+/// An encoded `begin` with no remote channel, transfer ids from 0, windows of 1 and a handle-max of
+/// 0.
 const BEGIN: &[u8] = b"\0\x53\x11\xc0\x0b\x08\x40\x43\x52\x01\x52\x01\x43\x40\x40\x40";
 const END: &[u8] = b"\0\x53\x17\xc0\x02\x01\x40";
 
@@ -36,12 +37,14 @@ pub async fn look_and_close(
     Ok(())
 }
 
-/// RabbitMQ 3 opens any virtual host, and refuses only the first session.
+/// Begins and ends a session. RabbitMQ 3 accepts any virtual host in `open`, and refuses a wrong
+/// one only at the first session.
 async fn try_session(connection: &Connection, report: &Report) -> Result<(), Failure> {
     let endpoint = connection.endpoint()?;
     endpoint.send(Frame::new(BEGIN)).await?;
     endpoint.recv().await?;
-    // If the peer has closed meanwhile, the frames that came first still hold its reason.
+    // Ignore a failure here. If the peer has already closed, the frames that it sent before still
+    // hold its reason.
     let _ = endpoint.send(Frame::new(END)).await;
     let mut last = None;
     while let Some(frame) = endpoint.recv().await? {

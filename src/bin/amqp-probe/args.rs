@@ -27,7 +27,7 @@ pub struct Args {
     /// Use this mechanism in place of the strongest; for token mechanisms the password is the token
     #[arg(long, value_name = "NAME")]
     pub mechanism: Option<String>,
-    /// Do without SASL, for a broker that has it switched off
+    /// Skip SASL, for a broker that has it switched off
     #[arg(long, conflicts_with_all = ["mechanism", "list", "password_file"])]
     pub no_sasl: bool,
     /// The hostname for sasl-init and open, in place of the URL's
@@ -45,7 +45,7 @@ pub struct Args {
     /// The deadline for everything [default: 30, or what the URL's connection_timeout needs]
     #[arg(long, value_name = "SECS", value_parser = seconds)]
     pub timeout: Option<Duration>,
-    /// Try again within the deadline for as long as the error may pass, as while a broker starts
+    /// Retry transient errors until the deadline, for example while a broker starts
     #[arg(long)]
     pub wait: bool,
     /// Trust the CAs in this file (PEM, DER, PKCS#7 or PKCS#12), in place of the platform's
@@ -69,7 +69,7 @@ pub struct Args {
     /// Read the password from this file
     #[arg(long, value_name = "FILE")]
     pub password_file: Option<PathBuf>,
-    /// Let the password cross an unencrypted link to another machine
+    /// Allow sending the password to another machine without TLS
     #[arg(long)]
     pub allow_cleartext: bool,
     /// Only show which mechanisms are offered
@@ -103,7 +103,7 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
     duration.filter(|duration| !duration.is_zero()).ok_or("it must be a positive number of seconds")
 }
 
-/// Whether it reads as the name of a flag, or as a short number.
+/// Whether `word` looks like the name of a flag or a short number, and so not like a password.
 fn is_safe_to_show(word: &str) -> bool {
     let name = word.split(" <").next().unwrap_or(word);
     let is_flag = name.starts_with('-') && name.chars().all(|c| c.is_ascii_lowercase() || c == '-');
@@ -117,7 +117,8 @@ impl Args {
                 let _ = error.print();
                 return ExitCode::SUCCESS;
             }
-            // clap quotes what it cannot place, which may be a password or a piece of one.
+            // clap's error quotes the argument that it could not parse, which may be a password or
+            // part of one.
             let mut text = error.to_string();
             for kind in [ContextKind::InvalidArg, ContextKind::InvalidValue] {
                 if let Some(ContextValue::String(word)) = error.get(kind)

@@ -46,7 +46,7 @@ impl From<&Error> for Failure {
             Error::Invalid { reason, .. } if reason.contains("needs a password or token") => {
                 (Kind::Usage, ": put it in the URL, AMQP_PASSWORD or --password-file")
             }
-            // The host that got furthest has the most to say.
+            // Use the highest exit status, which belongs to the host that got furthest.
             Error::EveryHostFailed { failures, .. } => {
                 (failures.iter().filter_map(kind_of).max().unwrap_or(Kind::Network), "")
             }
@@ -62,7 +62,7 @@ impl From<&Error> for Failure {
             Error::Mechanism { cause, .. } => match cause.kind() {
                 MechanismErrorKind::Refused => (Kind::Refusal, ""),
                 MechanismErrorKind::Unusable => (Kind::Usage, ""),
-                // Such as a KDC that cannot be reached.
+                // One such error is a Kerberos KDC that cannot be reached.
                 MechanismErrorKind::System | MechanismErrorKind::Transient => (Kind::Network, ""),
                 _ => (Kind::Protocol, ""),
             },

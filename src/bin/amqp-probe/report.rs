@@ -41,7 +41,7 @@ fn plain(value: &Value) -> String {
     }
 }
 
-// Errors in writing are ignored: with nobody reading, the exit status still tells the result.
+// Write errors are ignored. If nobody reads the output, the exit status still tells the result.
 impl Report {
     pub fn new(json: bool) -> Self {
         let json = json.then(Vec::new);
@@ -57,7 +57,8 @@ impl Report {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Ends our own preparations, whose time is no step's. Only those for TLS are worth a line.
+    /// Records how long the probe's own set-up took, so that the first step does not include that
+    /// time. The text output shows it only with TLS.
     pub fn set_up(&self, for_tls: bool) {
         let mut steps = self.lock();
         let ms = steps.lap();
@@ -67,12 +68,13 @@ impl Report {
         }
     }
 
-    /// Keeps a remark for the end.
+    /// Stores a note, which is printed at the end.
     pub fn note(&self, text: String) {
         self.lock().notes.push(text);
     }
 
-    /// Notes a step, with the time since the last. A peer's text in `facts` must be escaped.
+    /// Records a step, with the time since the previous step. The caller must escape any peer's
+    /// text in `facts`.
     pub fn step(&self, name: &str, facts: &[(&str, Value)]) {
         let mut steps = self.lock();
         let ms = steps.lap();

@@ -1,4 +1,4 @@
-//! The conversation with the broker.
+//! Runs the probe against the broker, and repeats it for `--wait`.
 
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ use crate::{
     setup, tls,
 };
 
-/// Between two tries of `--wait`.
+/// The pause between two tries of `--wait`.
 const PAUSE: Duration = Duration::from_millis(250);
 
 pub async fn run(args: &Args, report: &Report) -> Result<(), Failure> {
@@ -31,7 +31,7 @@ pub async fn run(args: &Args, report: &Report) -> Result<(), Failure> {
     report.set_up(setup::uses_tls(&url));
 
     let left = || limit.saturating_sub(start.elapsed());
-    // Rounded, since it may be quoted.
+    // Round the limit to whole seconds, since a time-out's message quotes it.
     let first = limit.saturating_sub(Duration::from_secs(start.elapsed().as_secs()));
     let mut result = try_once(args, &url, &dialer, first, report).await;
     while let Err(failure) = &result
@@ -43,7 +43,7 @@ pub async fn run(args: &Args, report: &Report) -> Result<(), Failure> {
         report.step("wait", &[("error", json!(failure.message))]);
         sleep(PAUSE).await;
         match try_once(args, &url, &dialer, left(), report).await {
-            // A try that the deadline has cut short says less than the one before.
+            // The deadline cut this try short, so keep the previous error, which says more.
             Err(last) if last.is_retryable && left() < PAUSE => break,
             other => result = other,
         }

@@ -1,4 +1,4 @@
-//! From the arguments to a dialer.
+//! Builds a dialer from the command-line arguments.
 
 use std::{env, path::Path, time::Duration};
 
@@ -31,7 +31,8 @@ pub fn url(args: &Args, report: &Report) -> Result<Url, Failure> {
     Ok(url)
 }
 
-/// By default it has room for each host to take the longest time-out of the address.
+/// Returns the overall time limit. The default is 30 s, or more if that is needed to give every
+/// host the longest `connection_timeout` in the address.
 pub fn timeout(args: &Args, url: &Url) -> Duration {
     let longest = url.hosts().filter_map(|host| host.connection_timeout()).max();
     let for_all = longest.unwrap_or_default().saturating_mul(url.hosts().count() as u32);
@@ -46,7 +47,8 @@ async fn with_password(args: &Args, url: Url, report: &Report) -> Result<Url, Fa
     else {
         return Ok(url);
     };
-    // A token needs no user.
+    // With `--mechanism`, the variable may hold a token, so use it even if the URL has no user
+    // name.
     if args.mechanism.is_some() && url.hosts().all(|host| host.password().is_none()) {
         return Ok(url.with_password(password.into_encoded_bytes()));
     }
@@ -156,7 +158,7 @@ fn with_certificates(
     Ok(dialer)
 }
 
-/// Names the flag for what the loader asks for.
+/// Adds the name of the relevant flag to an error from the certificate loader.
 fn with_flag(error: Error) -> Failure {
     let mut failure = Failure::from(error);
     if failure.message.ends_with("no password was given") {

@@ -1,4 +1,4 @@
-//! What there is to tell of TLS: the server's certificate, and what became of ours.
+//! Reports on TLS: the server's certificate, and whether our client certificate was used.
 
 use std::sync::{
     Arc, Mutex, MutexGuard, PoisonError,
@@ -19,7 +19,8 @@ use crate::report::{Report, escape};
 
 /// Whether we have a client certificate.
 static HAS_KEY: AtomicBool = AtomicBool::new(false);
-/// Once this host has asked for it: whether our key could sign as the host wished.
+/// `None` until the server asks for a client certificate. Then, whether our key supports one of the
+/// server's signature schemes.
 static SENT: Mutex<Option<bool>> = Mutex::new(None);
 
 fn sent() -> MutexGuard<'static, Option<bool>> {
@@ -30,7 +31,8 @@ pub fn forget_host() {
     *sent() = None;
 }
 
-/// Installs the provider, and seeds it now so that no step is charged with that.
+/// Installs the crypto provider, and seeds its random generator now, so that the seeding time does
+/// not show in a step.
 pub fn prepare() {
     let provider = CryptoProvider { key_provider: &WatchedKeys, ..aws_lc_rs::default_provider() };
     let _ = provider.secure_random.fill(&mut [0]);
@@ -81,7 +83,8 @@ fn names(certificate: &[u8]) -> Option<Vec<String>> {
     (!names.is_empty()).then(|| names.into_iter().filter_map(host).collect())
 }
 
-/// rustls does not tell whether a server asked for a certificate, but it then turns to the key.
+/// Wraps our private key, to notice when rustls uses it. rustls has no other way to tell us that a
+/// server asked for a certificate.
 #[derive(Debug)]
 struct WatchedKeys;
 

@@ -1,4 +1,4 @@
-//! Starts lapin, and holds its handshake until the dialer has an open connection to give it.
+//! Starts lapin, and pauses its handshake until the dialer has an open connection to give it.
 
 use std::sync::Arc;
 
@@ -55,13 +55,14 @@ impl Handshake {
     }
 
     pub(super) async fn finish(self, opened: Opened) -> lapin::Result<Connection> {
-        // If the stand-in is gone, lapin has seen its stream break, and returns that error.
+        // If the replay task is gone, lapin has seen its stream break, and returns that error.
         let _ = self.opened.send(opened);
         self.connection.await
     }
 }
 
-/// Why lapin ended before its `start-ok`, as when its auth provider has failed.
+/// Returns the reason why lapin ended before its `start-ok`, for example a failure of its auth
+/// provider.
 fn failure(result: lapin::Result<Connection>) -> OpenError {
     match result {
         Ok(_) => replay::broke_off().into(),

@@ -1,7 +1,8 @@
-//! A connection of the lapin crate, on the dialer's own search.
+//! Opens connections of the lapin crate through the dialer.
 //!
-//! lapin dies of any error in a handshake, and knows one virtual host. So it never meets a broker
-//! that is not open already: `open` does the whole handshake, and `replay` then plays it back.
+//! lapin cannot retry a failed handshake, or try another host with another virtual host. So the
+//! dialer does the whole handshake with the broker (`open`), and then replays it to lapin
+//! (`replay`).
 
 use lapin::{Connection, ConnectionProperties};
 
@@ -27,24 +28,27 @@ impl Dialer {
     /// # Ok(()) }
     /// ```
     ///
-    /// A [source's](Self::secret_source) secret that expires is renewed by `update-secret` from half
-    /// of its life on, if the mechanism [allows that](crate::mechanism::Properties::with_renewable).
-    /// SCRAM does not, since it keeps the secret from the broker.
+    /// A secret from a [secret source](Self::secret_source) is renewed by `update-secret` once half
+    /// of its lifetime has passed, if the mechanism
+    /// [allows that](crate::mechanism::Properties::with_renewable). SCRAM does not allow it,
+    /// because `update-secret` would reveal the password to the broker.
     ///
-    /// To stay connected, use [`Reconnector::run_lapin`](super::Reconnector::run_lapin). lapin's own
-    /// `enable_auto_recover` works too, but it can hang, and it cannot be stopped during an outage.
-    /// Each recovery has the dialer's [retries](Self::retries), and then those of lapin's back-off,
-    /// whatever the error. When they are used up, lapin's `Event::Error` and its consumers get an
-    /// `AuthProviderError` with the reason, and its `wait_for_recovery` never returns.
+    /// To stay connected, use [`Reconnector::run_lapin`](super::Reconnector::run_lapin). lapin's
+    /// own `enable_auto_recover` works too, but it can hang, and it cannot be stopped during an
+    /// outage. A recovery retries after any error, first by the dialer's [retries](Self::retries)
+    /// and then by lapin's back-off. When the retries are used up, lapin's `Event::Error` and its
+    /// consumers get an `AuthProviderError` with the reason, and its `wait_for_recovery` never
+    /// returns.
     ///
-    /// Only the dialer's credentials log in. lapin's `with_auth_provider` is an error if there are
-    /// none, and otherwise serves only for lapin's own renewals. lapin still asks it at each
-    /// recovery, and ends the connection if it fails.
+    /// The login always uses the dialer's credentials. A provider from lapin's `with_auth_provider`
+    /// is used only for lapin's own renewals, and is an error if the dialer has no credentials.
+    /// lapin still calls the provider at each recovery, and ends the connection if that call fails.
     ///
     /// # Errors
     ///
-    /// A broker's refusal of the virtual host is a `ProtocolError`. Anything else is an `IOError`,
-    /// in which `get_ref` and `downcast_ref` find this crate's [`Error`](crate::Error).
+    /// If the broker refuses the virtual host, the error is a `ProtocolError`. Any other failure is
+    /// an `IOError` that wraps this crate's [`Error`](crate::Error), which `get_ref` and
+    /// `downcast_ref` return.
     pub async fn open_lapin(&self, properties: ConnectionProperties) -> lapin::Result<Connection> {
         let handshake = Handshake::begin(self, properties).await?;
         let properties = &handshake.properties;

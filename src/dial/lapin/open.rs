@@ -15,7 +15,7 @@ use crate::{
     text::Escaped,
 };
 
-/// lapin sets aside 64 times the frame size, and panics or aborts if it cannot.
+/// lapin allocates 64 times the frame size, and panics or aborts if that allocation fails.
 const MAX_FRAME_SIZE: u32 = 1 << 20;
 
 pub(super) struct Opened {
@@ -28,7 +28,8 @@ pub(super) struct Opened {
     pub(super) renews: bool,
 }
 
-/// `earlier` is what lapin has agreed to before. It never raises a limit.
+/// Logs in, and opens the virtual host. In a recovery, `earlier` has the limits of the lost
+/// connection. The new limits stay within them, because lapin never raises a limit.
 pub(super) async fn open(
     attempt: Attempt,
     properties: &FieldTable,
@@ -72,7 +73,8 @@ pub(super) async fn open(
     Ok(Opened { io: SharedIo::new(stream), negotiated, tune, lease, renews })
 }
 
-/// No capability announces `update-secret`, so this goes by name. Broker-J drops the socket on one.
+/// Whether the broker supports `update-secret`. No capability announces that, so this goes by the
+/// product name. Qpid Broker-J hangs up when it gets that frame.
 fn has_update_secret(start: &Start) -> bool {
     let product = start.properties().get("product").and_then(|product| product.as_str());
     !product.is_some_and(|product| product.to_ascii_lowercase().contains("qpid"))

@@ -1,4 +1,4 @@
-//! The runtime that lapin is given.
+//! The async runtime that we pass to lapin.
 
 use std::{
     future::{Ready, ready},
@@ -20,11 +20,11 @@ pub(super) fn runtime() -> Runtime<RuntimeParts<Tokio, LapinReactor>> {
     Runtime::new(RuntimeParts::new(Tokio::current(), LapinReactor(Tokio::current())))
 }
 
-/// Tokio's reactor, but for the type of its stream, which is where lapin takes that from.
+/// Tokio's reactor with our own stream type. lapin takes the type of its socket from its reactor.
 #[derive(Clone, Debug)]
 pub(super) struct LapinReactor(Tokio);
 
-// The bounds of `register`, which async-rs does not export.
+// `register` needs these traits as bounds, and async-rs does not export them.
 #[cfg(unix)]
 use std::os::fd::{AsFd as AsHandle, AsRawFd as AsRawHandle};
 #[cfg(windows)]
@@ -50,7 +50,8 @@ impl Reactor for LapinReactor {
     }
 
     fn sleep(&self, duration: Duration) -> Self::Sleep {
-        // lapin's retry comes here even once the runtime is gone, when a timer would panic.
+        // lapin retries with a zero delay even after the runtime has shut down, when making a Tokio
+        // timer would panic.
         if duration.is_zero() {
             Either::Left(ready(()))
         } else {

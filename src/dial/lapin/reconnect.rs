@@ -27,7 +27,8 @@ impl Reconnector {
     ///
     /// # Errors
     ///
-    /// Only if a dial fails for a lasting reason before the first connection is open.
+    /// Only if a dial fails before the first connection is open, with an error that is not
+    /// retryable.
     pub async fn run_lapin<F, E>(
         self,
         properties: ConnectionProperties,
@@ -39,7 +40,8 @@ impl Reconnector {
     {
         let properties = properties.configure_backoff(|back_off| back_off.with_max_times(0));
         let dialer = self.dialer.clone();
-        // Kept across rounds that fail. Otherwise each would cost a thread, and an error in lapin's log.
+        // lapin's paused handshake is reused after a failed round. Starting a new one for each
+        // round would cost a thread, and an error in lapin's log.
         let waiting = Mutex::new(None);
         let dial = async |round: Round| {
             let mut waiting = waiting.lock().await;
@@ -60,7 +62,8 @@ impl Reconnector {
                     }
                 };
             let watcher = opened.io.watcher();
-            // lapin's heartbeat timer runs even while it waits to write.
+            // No stall limit is needed: lapin's own heartbeat timer runs even while a write is
+            // pending.
             let ended = watcher.ended(Duration::MAX).map(BoxError::from).boxed();
             let secret_changed = match opened.lease.clone() {
                 Some(lease) if opened.renews => user_changes(lease).boxed(),

@@ -18,7 +18,7 @@ use crate::{
     sync::Mutex,
 };
 
-/// What lasts from one of lapin's sockets to the next.
+/// The state that is kept from one of lapin's sockets to the next.
 pub(super) struct Recovery {
     dialer: Dialer,
     back_off: ExponentialBuilder,
@@ -41,8 +41,11 @@ enum State {
 }
 
 impl Recovery {
-    /// Takes the back-off out of `properties`, since lapin would retry even a refusal at once. lapin
-    /// is left the one retry that it needs to begin a recovery, and regains it with each connection.
+    /// Moves the user's back-off from `properties` into the `Recovery`, which does the retries
+    /// itself. lapin would retry even a refused password at once.
+    ///
+    /// lapin keeps one retry, which it needs to begin a recovery. It resets that count with each
+    /// new connection.
     pub(super) fn new(
         dialer: &Dialer,
         properties: ConnectionProperties,
@@ -71,10 +74,12 @@ impl Recovery {
                 *self.state.lock() = State::Opened { properties, tune: opened.tune };
                 lapin.finish(opened).await
             }),
-            // If we returned an error, lapin would leave its task running. A broken stream ends it.
+            // Give lapin a stream that breaks at once, which ends its task. After an error from
+            // here, lapin would leave that task running.
             State::NotOpened => HandOver::spawn(|_| async { Err(replay::broke_off()) }),
             State::Opened { properties, tune } => {
-                // A task, so that neither a source's panic nor the runtime's end kills lapin's thread.
+                // Dial in a Tokio task, so that lapin's thread survives a panic in the secret
+                // source or the shutdown of the runtime.
                 let opened = match tokio::spawn(self.clone().redial(properties, tune)).await {
                     Ok(redialled) => redialled.map_err(|error| self.give_up(&error))?,
                     Err(_) => {
@@ -98,7 +103,7 @@ impl Recovery {
         tune: Tune,
     ) -> Result<Opened, OpenError> {
         let (settings, mut back_off) = (&self.dialer.settings, self.back_off.build());
-        // Prevents a tight loop, where a broker drops each connection at once.
+        // Waiting first prevents a tight loop when a broker drops each connection at once.
         let wait = back_off.next().unwrap_or_default();
         tracing::warn!(?wait, "the connection is lost, and will be dialled again");
         tokio::time::sleep(wait).await;
@@ -115,7 +120,8 @@ impl Recovery {
 
     fn give_up(&self, reason: &dyn fmt::Display) -> lapin::Error {
         tracing::error!(%reason, "gave up reconnecting");
-        // Of the kinds that lapin takes for final, only this one has room for a reason.
+        // `AuthProviderError` is the only kind of error that lapin does not retry and that can
+        // carry a message.
         let error = ErrorKind::AuthProviderError(format!("gave up reconnecting: {reason}"));
         let error = lapin::Error::from(error);
         *self.state.lock() = State::GivenUp(error.clone());

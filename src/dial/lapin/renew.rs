@@ -1,6 +1,8 @@
-//! Puts an `update-secret` of ours among lapin's frames, and takes its answer out of the broker's.
+//! Renews the secret of a lapin connection. It inserts `update-secret` between the frames that
+//! lapin writes, and removes the broker's answer from the frames that lapin reads.
 //!
-//! lapin's own renewal cannot await a source, and its connection cannot be shared with a task.
+//! We cannot leave this to lapin: its renewal cannot await a secret source, and its connection
+//! cannot be shared with a task of ours.
 
 use std::{
     collections::VecDeque,
@@ -27,19 +29,21 @@ const ACCESS_REFUSED: u16 = 403;
 const NOT_ALLOWED: u16 = 530;
 
 pub(super) struct Renewer {
-    /// It waits for each next secret, since lapin's thread has no timers. It ends when dropped.
+    /// This task waits for each new secret and sends it to `due`, since lapin's thread has no
+    /// timers. Dropping the `JoinSet` ends the task.
     _task: JoinSet<()>,
     due: mpsc::Receiver<Lease>,
-    /// What is left to write of our frame.
+    /// The bytes of our `update-secret` that are not yet written.
     unsent: Secret,
     is_flushed: bool,
-    /// The oldest first.
+    /// The secrets that the broker has not yet answered, oldest first.
     unanswered: VecDeque<Lease>,
-    /// Of the frame that lapin is writing: its header so far, and then how much is missing.
+    /// The header of the frame that lapin is writing, while that header is incomplete.
     header: Vec<u8>,
+    /// How many bytes are missing from the frame that lapin is writing, after its header.
     unwritten: usize,
     input: BytesMut,
-    /// How much lapin has yet to read of a frame that is known not to be ours.
+    /// How many bytes of the current incoming frame have yet to be passed to lapin.
     unread: usize,
 }
 
@@ -51,7 +55,7 @@ impl Renewer {
                 let _ = next.send(renewed.clone()).await;
                 lease = renewed;
             }
-            // Keeps the channel open, so that its end means a panic.
+            // Keep the channel open, so that a closed channel always means that this task panicked.
             next.closed().await;
         });
         Self {
@@ -67,7 +71,8 @@ impl Renewer {
         }
     }
 
-    /// Takes the next secret, if it is due. Only the reader calls this, as it is always waiting.
+    /// Encodes an `update-secret` if a new secret is ready. Only the read side calls this, because
+    /// lapin always has a read pending that the channel can wake.
     pub(super) fn take_due(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         if self.unsent.is_empty()
             && let Poll::Ready(lease) = self.due.poll_recv(cx)
@@ -82,7 +87,7 @@ impl Renewer {
         Ok(())
     }
 
-    /// Writes our frame, if there is one and lapin is between two of its own.
+    /// Writes our `update-secret`, if one is waiting and lapin is not in the middle of a frame.
     pub(super) fn poll_renew(
         &mut self,
         io: &mut (impl AsyncWrite + Unpin),
@@ -138,7 +143,8 @@ impl Renewer {
         }
     }
 
-    /// A large frame is passed on as it comes, and never held.
+    /// Passes the broker's frames to lapin, except the answers to our renewals. Frames of other
+    /// channels are passed on as their bytes arrive, and are never buffered whole.
     pub(super) fn poll_read(
         &mut self,
         io: &mut (impl AsyncRead + Unpin),

@@ -1,4 +1,4 @@
-//! Plays the broker's part in lapin's handshake.
+//! Replays the dialer's handshake to lapin, which believes that it is talking to the broker.
 
 use lapin::uri::AMQPUri;
 use tokio::io::DuplexStream;
@@ -11,13 +11,14 @@ use crate::{
     stream::Replay,
 };
 
-/// What lapin goes on with, once the stand-in is done.
+/// The stream that lapin uses after the replay.
 pub(super) type HandedOverStream = SaslStream<LapinStream>;
 
-/// lapin's password. If it sends another, it was given a provider.
+/// The password that lapin is given. If lapin sends another, the user has set an auth provider.
 const PLACEHOLDER_PASSWORD: &str = "amqp-sasl";
 
-/// It sets no limit, so lapin takes those of our tune. The names are only for lapin's `status`.
+/// Returns the URI that lapin is given. It has no limits, so lapin adopts those in our `tune`. The
+/// user and the virtual host only show in lapin's `status`.
 pub(super) fn uri(first: &Host) -> AMQPUri {
     let mut uri = AMQPUri::default();
     uri.vhost = first.virtual_host.clone().filter(|name| name.len() <= 255).unwrap_or(uri.vhost);
@@ -42,7 +43,7 @@ impl HandshakeReplay {
         Self(Frames::new(pipe, Step::Choice))
     }
 
-    /// As far as lapin's `start-ok`.
+    /// Runs the handshake up to lapin's `start-ok`.
     pub(super) async fn greet(&mut self) -> Result<Greeting, Error> {
         let (start_ok, response) =
             fake_broker::greet(&mut self.0, FieldTable::new(), "en_US").await?;
@@ -52,12 +53,13 @@ impl HandshakeReplay {
         })
     }
 
-    /// The rest of the handshake.
+    /// Runs the rest of the handshake, and returns the broker's stream for lapin to go on with.
     pub(super) async fn finish(self, opened: Opened) -> Result<HandedOverStream, Error> {
         let (Self(mut lapin), Opened { io, negotiated, tune, lease, renews }) = (self, opened);
         lapin.send(&[Frame::Tune(tune)]).await?;
         while !matches!(lapin.next().await?, Frame::Open(_)) {}
-        // `open-ok` comes by the broker's stream, so that lapin writes nothing more to the pipe.
+        // Put `open-ok` in front of the broker's stream, and not into the pipe. lapin then switches
+        // to that stream before it writes again.
         let stream = LapinStream::new(io, lease.filter(|_| renews));
         Ok(SaslStream::new(
             Replay { io: stream, unread: Codec::encode_one(&Frame::OpenOk)? },

@@ -1,8 +1,12 @@
 //! The open connection, as lapin reads and writes it.
 //!
-//! lapin may never recover if a write fails or waits for good, or if the stream ends together with
-//! `open-ok`. So it hears of any end only by a read, and not by its first. It also drops the frames
-//! that it has read if the next read fails, so an error is held back for one poll.
+//! This wrapper works around three faults of lapin:
+//! - lapin may never recover if a write fails or stays pending. So writes never fail here, and the
+//!   next read reports the failure.
+//! - lapin may never recover if the stream ends together with `open-ok`. So the first read always
+//!   returns `Pending`.
+//! - If a read fails, lapin drops the frames that it has just read. So a read error is delayed by
+//!   one poll.
 
 use std::{
     io, mem,
@@ -19,12 +23,12 @@ pub(super) struct LapinStream {
     io: SharedIo,
     renewer: Option<Renewer>,
     has_been_read: bool,
-    /// Writes are dropped from now on, as a socket's are whose peer has gone.
+    /// The stream has ended or failed. Later writes are discarded, and report success.
     has_ended: bool,
-    /// For the reader, once it has had all that came.
+    /// The reader gets this error after it has read all the bytes that arrived.
     write_error: Option<io::Error>,
     read_error: Option<io::Error>,
-    /// Whoever is waiting.
+    /// The wakers of a pending read and of a pending write.
     reader: Option<Waker>,
     writer: Option<Waker>,
 }
@@ -44,7 +48,8 @@ impl LapinStream {
         }
     }
 
-    /// Runs a writer's call. Where that cannot succeed, it gives `dropped`.
+    /// Runs a write, flush or shutdown. If that fails, or the stream has ended, returns
+    /// `Ok(dropped)`.
     fn poll_writing<R>(
         &mut self,
         cx: &mut Context<'_>,
@@ -74,7 +79,9 @@ impl LapinStream {
             return Pin::new(&mut self.io).poll_read(cx, buf);
         };
         renewer.take_due(cx)?;
-        // A writer that waits must keep its wake-up, and will do this itself. It meets any error too.
+        // The stream keeps one waker for writes, so do not replace that of a pending writer. That
+        // writer sends the renewal itself. An error is ignored here, since the next write meets it
+        // again.
         if self.writer.is_none() {
             let _ = renewer.poll_renew(&mut self.io, cx);
         }

@@ -8,11 +8,12 @@ use super::Proxy;
 use crate::Error;
 
 impl Proxy {
-    /// The proxy that the environment names, if any. The dialer never looks there by itself.
+    /// Returns the proxy that the environment variables name, if any. The dialer never reads them
+    /// by itself.
     ///
-    /// It is the first of `https_proxy`, `HTTPS_PROXY`, `all_proxy`, `ALL_PROXY` and `http_proxy`
-    /// that is set. The hosts, domains and networks in `no_proxy` or `NO_PROXY` are dialled
-    /// directly.
+    /// The proxy is taken from the first of `https_proxy`, `HTTPS_PROXY`, `all_proxy`, `ALL_PROXY`
+    /// and `http_proxy` that is set. The hosts, domains and networks in `no_proxy` or `NO_PROXY`
+    /// are dialled directly.
     ///
     /// # Errors
     ///
@@ -26,7 +27,7 @@ impl Proxy {
             let mut set = names.iter().filter_map(|&name| Some((name, Zeroizing::new(get(name)?))));
             set.find(|(_, value)| !value.trim().is_empty())
         };
-        // Not `HTTP_PROXY`, which under CGI a request can set.
+        // `HTTP_PROXY` is left out, because under CGI a request header can set that variable.
         let names = ["https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY", "http_proxy"];
         let Some((name, value)) = first(&names) else { return Ok(None) };
         let mut proxy = Self::parse(value.trim()).map_err(|reason| Error::invalid(name, reason))?;

@@ -41,9 +41,10 @@ async fn read_status(tcp: &mut TcpStream) -> io::Result<u16> {
     let invalid = |reason| io::Error::new(io::ErrorKind::InvalidData, reason);
     let mut answer = Vec::new();
     for _ in 0..MAX_ANSWER {
-        // One at a time, since what follows the answer is the broker's.
+        // Read one byte at a time, because the bytes after the proxy's answer come from the broker.
         answer.push(tcp.read_u8().await?);
-        // The first bytes show at once if this is not HTTP. After them, only a line can end it.
+        // Parse after each of the first bytes, to fail early if this is not HTTP. Later, parse only
+        // at the end of a line.
         if answer.len() > 8 && !answer.ends_with(b"\n") {
             continue;
         }
@@ -51,7 +52,7 @@ async fn read_status(tcp: &mut TcpStream) -> io::Result<u16> {
         let mut response = httparse::Response::new(&mut headers);
         match response.parse(&answer) {
             Ok(httparse::Status::Complete(_)) => match response.code.unwrap_or_default() {
-                // An interim answer (section 15.2).
+                // Skip an interim response (section 15.2).
                 100..200 => answer.clear(),
                 status => return Ok(status),
             },

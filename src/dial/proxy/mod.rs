@@ -14,7 +14,8 @@ mod socks;
 /// An HTTP or SOCKS5 proxy: `SCHEME://[USER:PASSWORD@]HOST[:PORT]`, with the scheme `http`,
 /// `socks5` or `socks5h`.
 ///
-/// The proxy resolves the broker's name, whichever the scheme. Its own login travels unencrypted.
+/// With every scheme, the proxy resolves the broker's name. The proxy's user and password are sent
+/// unencrypted.
 ///
 /// ```
 /// use amqp_sasl::dial::{Dialer, Proxy};
@@ -34,14 +35,15 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    /// Has the proxy on `tcp` connect us to `host`.
+    /// Asks the proxy at the other end of `tcp` to connect us to `host`.
     pub(super) async fn tunnel(
         &self,
         tcp: &mut TcpStream,
         host: &str,
         port: u16,
     ) -> Result<(), Error> {
-        // It goes into a request, and may not have come through the parser of addresses.
+        // Validate the host before putting it in a request. A host from `Dialer::address` has not
+        // been through the URL parser.
         let host = authority::host(host).map_err(|reason| Error::invalid("address", reason))?;
         let credentials = self.credentials.as_ref();
         if self.socks {
@@ -51,7 +53,7 @@ impl Proxy {
     }
 
     fn parse(text: &str) -> Result<Self, String> {
-        // As in curl, one with no scheme speaks HTTP.
+        // As in curl, a proxy with no scheme is an HTTP proxy.
         let (scheme, rest) = text.split_once("://").unwrap_or(("http", text));
         let (socks, default_port) = match &*scheme.to_ascii_lowercase() {
             "http" => (false, 80),
@@ -70,7 +72,7 @@ impl Proxy {
     }
 }
 
-/// It leaves out the user, whose name may have run into the password.
+/// The user name is left out, because a mistyped URL can make the password part of the name.
 impl fmt::Debug for Proxy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let scheme = if self.socks { "socks5" } else { "http" };

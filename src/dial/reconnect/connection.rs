@@ -16,12 +16,14 @@ impl Reconnector {
     /// Runs `work` on one AMQP 1.0 connection after another, each opened as by
     /// [`Dialer::open`](crate::dial::Dialer::open).
     ///
-    /// `options` is called for each attempt. Give each a container id of its own: ActiveMQ refuses
-    /// an id that is in use, as it is during a hand-over and for some 40 s after a cut.
+    /// `options` is called for each attempt, and should return a new container id each time.
+    /// ActiveMQ refuses an id that is in use. The old id is in use during a switchover, and for
+    /// about 40 s after a connection is cut.
     ///
     /// # Errors
     ///
-    /// Only if a dial fails for a lasting reason before the first connection is open.
+    /// Only if a dial fails before the first connection is open, with an error that is not
+    /// retryable.
     pub async fn run_connection<F, E>(
         self,
         options: impl Fn() -> ConnectionOptions,
@@ -51,7 +53,7 @@ async fn dial(
         ended: ended.boxed(),
         secret_changed: wait_for_next_secret(lease.filter(|_| connection.login_expiry().is_some()))
             .boxed(),
-        // A second handle. Dropping either one closes the connection.
+        // This is a second handle to the connection. Dropping either handle closes the connection.
         closer: Box::new(Connection(connection.0.clone())),
         connection,
     })

@@ -1,4 +1,5 @@
-//! Carries out the machine's actions, and tells it what happens. It knows no protocol.
+//! Carries out the actions that `Machine` decides on, and reports events back to it. Nothing here
+//! depends on the protocol.
 
 use std::{
     future::{pending, poll_fn},
@@ -27,11 +28,11 @@ const RETURNED_UNASKED: &str = "the work returned before it was asked to finish"
 
 /// What a successful dial gives the loop.
 pub(in crate::dial) struct Connected<C> {
-    /// For the work.
+    /// The connection that is passed to the user's work.
     pub(in crate::dial) connection: C,
     /// Resolves when the broker answers the work's `open`. `None` if the dial has opened the connection.
     pub(in crate::dial) opened: Option<BoxFuture<'static, ()>>,
-    /// Says why the connection has ended.
+    /// Resolves when the connection has ended, with the reason.
     pub(in crate::dial) ended: BoxFuture<'static, BoxError>,
     /// Resolves when the source has a new secret that only a new connection can use.
     pub(in crate::dial) secret_changed: BoxFuture<'static, ()>,
@@ -84,7 +85,8 @@ impl<W: Future<Output = Result<(), E>>, E: Into<BoxError>> Run<W> {
     }
 
     fn poll_event<D>(&mut self, cx: &mut Context<'_>) -> Poll<Event<D>> {
-        // The stream comes first, so that the work's error, which says more, is the last error.
+        // Poll the stream before the work. If both have failed, the work's error says more, and it
+        // then ends up as `Status::last_error`.
         if let Poll::Ready(reason) = self.ended.poll_unpin(cx) {
             return Poll::Ready(Event::StreamEnded(reason));
         }

@@ -1,5 +1,5 @@
-//! Decides when the reconnecting loop dials, hands over and stops. There is no I/O here, and the
-//! time is given.
+//! Decides when the reconnecting loop dials, switches to a new connection, and stops. There is no
+//! I/O here, and the caller passes in the time.
 //!
 //! A *run* is one call of the user's work, on one connection.
 //!
@@ -9,8 +9,9 @@
 //! - The first redial after a stable connection comes within the first pause of the back-off.
 //!   Pauses grow while dials fail or connections are short-lived.
 //! - After a short-lived connection or a refusal, the next round begins with another host.
-//! - A secret source that has nothing to give is asked again within `LONGEST_WAIT_FOR_SOURCE`.
-//! - A working connection is asked to finish only for a stop, or once its successor has logged in.
+//! - A secret source that has no usable secret is asked again within `LONGEST_WAIT_FOR_SOURCE`.
+//! - The work on a healthy connection is asked to finish only for a stop, or once the next
+//!   connection has logged in.
 //! - A run is over within `WIND_DOWN` of the end of its work or of its stream.
 
 use std::time::Duration;
@@ -30,8 +31,8 @@ use crate::{
 /// The back-off is reset after a connection that has lasted this long.
 pub(super) const STABLE_AFTER: Duration = Duration::from_secs(10);
 pub(super) const LONGEST_WAIT_FOR_SOURCE: Duration = Duration::from_secs(5);
-/// How long the work may outlive its stream, to report its own error. Also how long the stream may
-/// outlive the work, for the crate on it to send its close.
+/// How long a run goes on after either its stream or its work has ended. The work can then report
+/// its own error, or the connection crate can send its close.
 pub(super) const WIND_DOWN: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
@@ -51,7 +52,7 @@ enum Dial {
     NotNeeded,
     At(Instant),
     Running,
-    /// A connection waits for the previous run to end.
+    /// The dial has succeeded, and the new connection waits for the previous run to end.
     Done,
 }
 
@@ -59,7 +60,7 @@ enum Dial {
 struct Run {
     has_work_returned: bool,
     has_stream_ended: bool,
-    /// When the work is dropped. It is set once the work should finish.
+    /// When to drop the work. This is set as soon as the work is asked to finish.
     deadline: Option<Instant>,
 }
 
@@ -70,14 +71,14 @@ pub(super) struct Machine {
     first_host: FirstHost,
     run: Option<Run>,
     has_ever_connected: bool,
-    /// A hand-over does not restart this.
+    /// When the service became connected. A switchover does not reset this.
     connected_since: Option<Instant>,
     is_stopping: bool,
-    /// Failed dials and short-lived connections, since the last stable connection.
+    /// Counts failed dials and short-lived connections since the last stable connection.
     failures: u32,
-    /// Consecutive dials for which the source had no secret.
+    /// Counts consecutive dials for which the secret source had no secret.
     empty_fetches: u32,
-    /// Refusals of a password that has no source, since the last successful login.
+    /// Counts refusals of a fixed password since the last successful login.
     password_refusals: u32,
 }
 
@@ -163,7 +164,8 @@ impl Machine {
         self.has_ever_connected || is_retryable
     }
 
-    /// The source has a new secret, and the current connection cannot take it.
+    /// Starts a switchover, because the source has a new secret that the current connection cannot
+    /// use.
     pub(super) fn on_secret_changed(&mut self, now: Instant) {
         if self.dial == Dial::NotNeeded && !self.is_stopping {
             self.reset_back_off_if_stable(now);
@@ -187,7 +189,8 @@ impl Machine {
         self.wind_down(now)
     }
 
-    /// The caller drops any dial that is running or done.
+    /// Begins a graceful stop. The caller must drop any running dial, and any connection that is
+    /// waiting for its run.
     pub(super) fn on_stop(&mut self, now: Instant) {
         (self.is_stopping, self.dial, self.connected_since) = (true, Dial::NotNeeded, None);
         self.finish_within(self.finish_timeout, now);
@@ -198,7 +201,8 @@ impl Machine {
         self.finish_within(WIND_DOWN, now);
         if is_loss {
             let was_stable = self.reset_back_off_if_stable(now);
-            // A host may accept every login, and then fail each connection.
+            // After a short-lived connection, try the next host: this one may accept every login
+            // and then drop each connection.
             self.first_host = if was_stable { FirstHost::AsListed } else { FirstHost::AfterLast };
             self.connected_since = None;
             if self.dial != Dial::Running {

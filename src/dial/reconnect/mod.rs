@@ -1,6 +1,7 @@
 //! The loop that keeps a service connected.
 //!
-//! `machine` decides, and `driver` acts on that. Each `run_` method only adds a way to dial.
+//! `machine` decides what to do, and `driver` does it. The `run_` methods differ only in how they
+//! dial.
 
 use std::{error::Error as StdError, fmt, future::pending, sync::Arc, time::Duration};
 
@@ -26,7 +27,8 @@ pub use stream::WatchedStream;
 
 pub(super) type BoxError = Box<dyn StdError + Send + Sync>;
 
-/// RabbitMQ recommends 5 to 20 s. Broker-J proposes no heartbeat at all.
+/// The heartbeat for an address that names none. RabbitMQ recommends 5 to 20 s, and Broker-J
+/// proposes no heartbeat at all.
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Keeps a service connected. It dials, runs your work on the connection, and does both again
@@ -50,18 +52,22 @@ const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// `run_lapin` and `run_connection` do the same for lapin and for this crate's own connection.
 ///
 /// - Before the first connection, a dial's error is returned unless it
-///   [is retryable](crate::Error::is_retryable). After it, only you end the loop: by
-///   [`stop_on`](Self::stop_on), or by dropping its future, which closes the connection at once.
+///   [is retryable](crate::Error::is_retryable). After the first connection, no error ends the
+///   loop.
+/// - To end the loop, use [`stop_on`](Self::stop_on), or drop its future. Dropping closes the
+///   connection at once.
 /// - The work runs again whatever it returns, and never twice at the same time.
-/// - The pauses are the dialer's [`back_off`](Dialer::back_off), which is reset after a
-///   connection that has lasted 10 s. After a shorter one, the next host is tried first. The
-///   dialer's `retries` are not used.
-/// - A secret source that has nothing to give is asked again within 5 s. A refused password is sent
-///   again after 10 s, and then after 1, 4 and every 15 minutes.
-/// - If a secret expires and cannot be renewed in place, the next connection logs in with the
-///   source's next secret. Only then is the work on the old connection asked to finish.
+/// - The pauses between dials follow the dialer's [`back_off`](Dialer::back_off). The dialer's
+///   `retries` are not used.
+/// - A connection that lasts 10 s resets the back-off. After a shorter connection, the next host is
+///   tried first.
+/// - A secret source that has no usable secret is asked again within 5 s. A refused password is
+///   sent again after 10 s, and then after 1, 4 and every 15 minutes.
+/// - If a secret is due to expire and cannot be renewed in place, the loop does a *switchover*. It
+///   logs in again with the source's next secret, and only then asks the work on the old connection
+///   to finish.
 /// - When the connection is lost, the work is asked to finish, and is dropped a second later.
-/// - A host whose address names no `heartbeat` gets one of 10 s.
+/// - If the address names no `heartbeat`, the loop uses one of 10 s.
 pub struct Reconnector {
     pub(super) dialer: Dialer,
     stop: BoxFuture<'static, ()>,
@@ -90,18 +96,18 @@ impl Reconnector {
         self
     }
 
-    /// Sets how long the work may take to finish, at a stop or a hand-over, before it is dropped.
+    /// Sets how long the work may take to finish, at a stop or a switchover, before it is dropped.
     /// The default is 5 s.
     ///
-    /// At a hand-over the next connection waits meanwhile. RabbitMQ drops a stream that sends no
-    /// `open` for 10 s, and the loop must then dial again.
+    /// During a switchover, the new connection waits for this long. If it waits 10 s without
+    /// sending `open`, RabbitMQ drops it, and the loop must dial again.
     #[must_use]
     pub fn finish_timeout(mut self, timeout: Duration) -> Self {
         self.finish_timeout = timeout;
         self
     }
 
-    /// Follows the loop's state, as for a readiness check.
+    /// Returns a receiver of the loop's state, for example for a readiness check.
     ///
     /// ```
     /// # use amqp_sasl::dial::{Dialer, Reconnector};

@@ -15,8 +15,8 @@ pub struct Status {
 }
 
 impl Status {
-    /// Whether the work has a connection that the broker has opened. This stays `true` while one
-    /// connection hands over to the next, and becomes `false` as soon as a stop begins.
+    /// Whether the work has a connection that the broker has opened. This stays `true` during a
+    /// switchover to a new connection, and becomes `false` as soon as a stop begins.
     pub fn is_connected(&self) -> bool {
         self.is_connected
     }

@@ -34,7 +34,7 @@ impl Reconnector {
     ///
     /// # Errors
     ///
-    /// Only if a dial fails for a lasting reason before the first login.
+    /// Only if a dial fails before the first login, with an error that is not retryable.
     pub async fn run_stream<F, E>(
         self,
         work: impl FnMut(WatchedStream, CancellationToken) -> F,
@@ -77,7 +77,7 @@ pub struct WatchedStream {
 }
 
 impl WatchedStream {
-    /// What the login settled.
+    /// The result of the login, such as the mechanism.
     pub fn negotiated(&self) -> &Negotiated {
         &self.negotiated
     }

@@ -1,9 +1,10 @@
 //! Decides what follows a failed attempt within one round over the hosts. There is no I/O here, and
-//! the time is given.
+//! the caller passes in the time.
 //!
 //! Invariants, which `simulation` checks:
 //! - A refused secret is not sent again in the same round.
-//! - A host that has been sent the secret gets five seconds to answer, or nothing is sent after it.
+//! - A host that has been sent the secret gets five seconds to answer. Only the end of the call can
+//!   cut that short, so the secret is then sent nowhere else.
 //! - A silent host cannot use up the time of the other hosts.
 //! - When the call returns or is dropped, no attempt is left running.
 
@@ -26,8 +27,7 @@ pub(super) enum FailureKind {
     Permanent,
     /// Every host would fail in the same way.
     Fatal,
-    /// A password was refused, and no secret source holds it back. Sending it again soon could lock
-    /// the account.
+    /// A fixed password was refused. Sending it again soon could lock the account.
     PasswordRefused,
     /// The source's secret was refused. The source may have another.
     SecretRefused,
@@ -99,13 +99,13 @@ impl Search {
         self.tried
     }
 
-    /// What is left of the round, in whole milliseconds.
+    /// Returns the time that is left of the round, in whole milliseconds.
     pub(super) fn time_left(&self, now: Instant) -> Duration {
         let left = self.deadline.at().saturating_duration_since(now);
         Duration::from_millis(left.as_millis() as u64)
     }
 
-    /// The time for the host to try now. `cap` is the time-out in that host's address.
+    /// Returns the deadlines for the next attempt. `cap` is the `connection_timeout` of its host.
     pub(super) fn attempt_deadlines(
         &self,
         cap: Option<Duration>,
@@ -128,7 +128,8 @@ impl Search {
         match kind {
             FailureKind::Transient | FailureKind::Permanent if self.tried < self.hosts => {
                 if !self.is_last_round {
-                    // What this host took beyond its share is not taken from the other hosts.
+                    // If this host overran its share, extend the round, so that the other hosts
+                    // keep their shares.
                     self.deadline.postpone(now.saturating_duration_since(had.share.at()));
                 }
                 Next::Host

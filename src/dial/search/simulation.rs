@@ -1,4 +1,4 @@
-//! Real logins on the paused clock, against brokers that misbehave by a seed.
+//! Runs real logins on the paused clock. A seed decides how each simulated broker misbehaves.
 
 use std::{
     cell::{Cell, RefCell},
@@ -29,7 +29,7 @@ use crate::{
 
 pub(in crate::dial) const SECOND: Duration = Duration::from_secs(1);
 pub(in crate::dial) const HOUR: Duration = Duration::from_secs(3600);
-/// Timers are rounded up to this.
+/// The most by which Tokio's rounding can delay a timer.
 pub(in crate::dial) const TICK: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,7 +47,8 @@ pub(in crate::dial) enum Answer {
     Never,
 }
 
-/// One attempt on `host`, which gives `judge` the secret. All of it is in this one future.
+/// Makes one attempt on a simulated `host`. `judge` sees the secret, and can override the host's
+/// answer. No task is spawned.
 pub(in crate::dial) async fn log_in(
     attempt: &Attempt,
     host: Host,

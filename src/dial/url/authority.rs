@@ -1,7 +1,7 @@
-//! `USER:PASSWORD@HOST:PORT`, of a broker or a proxy.
+//! Parses `USER:PASSWORD@HOST:PORT`, for a broker or a proxy.
 //!
-//! It is cut up by hand. The `url` crate would copy the password, take a part of it for a host or
-//! port, and read 010 as eight.
+//! The `url` crate is not used for this. It would leave copies of the password, could mistake part
+//! of the password for a host or port, and reads 010 in an IP address as octal.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
@@ -14,7 +14,7 @@ const NO_HOST: &str = "the host is not a name or an address";
 pub(in crate::dial) const STRAY_AT: &str =
     "`/`, `?` or `#` comes before an `@`: percent-encode them as %2F, %3F, %23 and %40";
 
-/// The user, the password, and what follows them.
+/// Splits `authority` into the user, the password, and the text after the `@`.
 pub(in crate::dial) fn split_userinfo(
     authority: &str,
 ) -> Result<(String, Option<Secret>, &str), Reason> {
@@ -31,7 +31,7 @@ pub(in crate::dial) fn split_userinfo(
     Ok((decode(user, "the user name")?, password, host_port))
 }
 
-/// Whether what stands before the last `@` reads as a host, a separator and another login.
+/// Whether the text before the last `@` looks like two addresses in a list, such as `u:p@a,u:p`.
 fn seems_a_list(userinfo: &str) -> bool {
     const SEPARATORS: [char; 3] = [',', ';', ' '];
 
@@ -67,14 +67,14 @@ pub(in crate::dial) fn host_and_port(
     Ok((host(name)?, port))
 }
 
-/// Whether `place` reads as an IPv6 address without brackets, perhaps with a zone or a port.
+/// Whether the text looks like an IPv6 address without brackets, perhaps with a zone or a port.
 fn seems_ipv6(host_port: &str) -> bool {
     let address = host_port.split('%').next().unwrap_or(host_port);
     let without_port = address.rsplit_once(':').map_or(address, |(address, _)| address);
     [address, without_port].iter().any(|it| it.parse::<Ipv6Addr>().is_ok())
 }
 
-/// A host name in its ASCII form, or an address without brackets.
+/// Validates a host. Returns a name in its ASCII form, or an IP address without brackets.
 pub(in crate::dial) fn host(name: &str) -> Result<String, Reason> {
     if name.parse::<Ipv6Addr>().is_ok() {
         return Ok(name.into());
@@ -106,7 +106,8 @@ pub(in crate::dial) fn host(name: &str) -> Result<String, Reason> {
     })
 }
 
-/// The C library takes such a name for an IPv4 address, in octal or hexadecimal if it can.
+/// Whether the last label of `name` is a number. The C library reads such a name as an IPv4
+/// address, possibly in octal or hexadecimal.
 fn ends_in_a_number(name: &str) -> bool {
     let last = name.rsplit('.').next().unwrap_or(name);
     match last.strip_prefix("0x") {
@@ -138,7 +139,7 @@ pub(super) fn decode(text: &str, what: &str) -> Result<String, Reason> {
 }
 
 pub(super) fn decode_secret(text: &str) -> Secret {
-    // With room for all of it, so that growing leaves no copy behind.
+    // Allocate the full size at once, since a buffer that grows leaves a copy of the secret behind.
     let mut decoded = Vec::with_capacity(text.len());
     decoded.extend(percent_decode_str(text));
     decoded.into()

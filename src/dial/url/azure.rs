@@ -6,7 +6,7 @@ use super::{
     strip_prefix_in_any_case,
 };
 
-/// It begins with a name and `=`, where a URL begins with a scheme and `:`.
+/// A connection string begins with a name and `=`, while a URL begins with a scheme and `:`.
 pub(super) fn is_connection_string(text: &str) -> bool {
     text.trim_start_matches(|c: char| c.is_ascii_alphabetic() || c == ' ' || c == ';')
         .starts_with('=')
@@ -38,7 +38,8 @@ pub(super) fn parse(text: &str) -> Result<Host, Reason> {
                 "amqpwebsockets" => host.websocket_path = Some("/$servicebus/websocket".into()),
                 _ => return Err(part.refuse("is neither Amqp nor AmqpWebSockets")),
             },
-            // What to send to, and a token for the node `$cbs`.
+            // Keep these for the user to read: the queue or topic, a token for the `$cbs` node, and
+            // a time-out.
             "entitypath" | "sharedaccesssignature" | "operationtimeout" => {
                 host.kept.push(part.kept()?);
             }
@@ -53,7 +54,8 @@ pub(super) fn parse(text: &str) -> Result<Host, Reason> {
     Ok(host)
 }
 
-/// Whether a wrong separator has made the next part, perhaps the key, a piece of this one's value.
+/// Whether this part's value contains the next part, because of a wrong separator. The value may
+/// then hold the key, and must not be shown or used as a name.
 fn contains_next_part(part: &Parameter) -> bool {
     let value = part.value.as_bytes();
     let has =

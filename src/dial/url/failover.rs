@@ -21,7 +21,8 @@ pub(super) fn parse(text: &str) -> Result<Url, Reason> {
         return Err(HOST_IN_QUERY.into());
     }
     let mut options = query::parse(options)?;
-    // Of two options for one thing, the more particular is applied last.
+    // Apply `startupMaxReconnectAttempts` and the `use..BackOff` options last, since they override
+    // the more general options.
     options.sort_by_key(|option| option.key.contains("startup") || option.key.contains("use"));
     let (mut retries, mut shared) = (Retries::default(), Vec::new());
     for option in options {
@@ -65,7 +66,8 @@ fn split_options(text: &str) -> Result<(&str, &str), Reason> {
     parts.ok_or_else(|| "the list after failover: has no closing `)` before its options".into())
 }
 
-/// Cuts only before a scheme, since passwords and parameters have commas too.
+/// Splits a list into its URIs. It splits only before a scheme, since passwords and parameters can
+/// have commas too.
 fn members(list: &str) -> Vec<&str> {
     let list = list.trim();
     let (mut members, mut start) = (Vec::new(), 0);
@@ -81,7 +83,8 @@ fn members(list: &str) -> Vec<&str> {
     members
 }
 
-/// In a list, a comma in a path or a value is more likely to begin the next host.
+/// Whether `member` has a comma in its path or query. In a list, such a comma probably begins
+/// another host that lacks its scheme.
 fn has_stray_comma(member: &str) -> bool {
     let rest = member.split_once("://").unwrap_or_default().1;
     rest.split_once(['/', '?']).is_some_and(|(_, rest)| has_stray_comma_in(rest))
@@ -92,7 +95,7 @@ fn has_stray_comma_in(path_or_query: &str) -> bool {
     parts.any(|part| part.contains(',') && !part.to_ascii_lowercase().contains("amqp.saslmech"))
 }
 
-/// Whether `,NAME:PORT` comes in a path, or in a value that is no password.
+/// Whether `,NAME:PORT` appears in the path, or in the value of a parameter other than a password.
 fn ends_in_a_host(path_or_query: &str) -> bool {
     let parts = path_or_query.split(['/', '?', '&']);
     let parts = parts.filter(|part| !part.to_ascii_lowercase().contains("password="));
@@ -100,12 +103,13 @@ fn ends_in_a_host(path_or_query: &str) -> bool {
     after_commas.any(|it| it.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok()))
 }
 
-/// Says whether the option is about the search. ActiveMQ writes these with no prefix.
+/// Applies `option` if it is a failover option, and returns whether it was one. ActiveMQ writes
+/// these options without the prefix `failover.`.
 fn apply(retries: &mut Retries, option: &Parameter) -> Result<bool, Reason> {
     let back_off = &mut retries.back_off;
     match option.key.strip_prefix("failover.").unwrap_or(&option.key) {
         "randomize" => retries.shuffle = option.flag()?,
-        // In Qpid JMS and ActiveMQ, that leaves the matter to the other option.
+        // In Qpid JMS and ActiveMQ, -1 here means "the same as `maxReconnectAttempts`".
         "startupmaxreconnectattempts"
             if option.value == "-1" && retries.count_after_a_loss.is_some() => {}
         "maxreconnectattempts" | "startupmaxreconnectattempts" => {

@@ -1,4 +1,4 @@
-//! Reading an address. Nothing here connects or opens a file.
+//! Parses an address. Nothing here connects or opens a file.
 
 use std::{fmt, net::IpAddr, path::PathBuf, str::FromStr, time::Duration};
 
@@ -25,13 +25,17 @@ const MAX_HOSTS: usize = 64;
 /// | several hosts | `failover:(amqps://a,amqps://b)?jms.username=alice&jms.password=secret` |
 /// | Azure | `Endpoint=sb://NAME.servicebus.windows.net/;SharedAccessKeyName=..;SharedAccessKey=..` |
 ///
-/// The dialer applies the parameters of RabbitMQ and Qpid JMS for logins, TLS, limits and failover,
-/// and `connection_name` and `allow_cleartext`. Those for sessions and links are
-/// [kept for you to read](Self::parameters). Any other is refused by name. **An address can name local files** (`cacertfile`, `certfile`,
-/// `keyfile`, a key store or a trust store), which the dialer reads: take none from a source that you do not trust.
+/// The dialer applies the parameters of RabbitMQ and Qpid JMS for logins, TLS, limits and failover.
+/// It also applies `connection_name` and `allow_cleartext`. Parameters for sessions and links are
+/// [kept for you to read](Self::parameters). Any other parameter is an error that names it.
 ///
-/// User, password and virtual host are percent-decoded once. `Display`, `Debug` and parse errors
-/// show no secret. With the feature `serde`, it deserializes from a string. An address has at most 256 KiB and 64 hosts, and the getters describe the first.
+/// **An address can name local files**, which the dialer reads: `cacertfile`, `certfile`,
+/// `keyfile`, a key store or a trust store. Do not dial an address from someone you do not trust.
+///
+/// The user, the password and the virtual host are percent-decoded once. `Display`, `Debug` and
+/// parse errors show no secret. With the feature `serde`, a `Url` deserializes from a string.
+///
+/// An address has at most 256 KiB and 64 hosts. The getters describe the first host.
 ///
 /// ```
 /// let url: amqp_sasl::dial::Url = "amqps://alice:p%40ss@[::1]".parse()?;
@@ -40,17 +44,17 @@ const MAX_HOSTS: usize = 64;
 /// ```
 #[derive(Clone)]
 pub struct Url {
-    /// Never empty.
+    /// There is always at least one host.
     pub(super) hosts: Vec<Host>,
     pub(super) retries: Retries,
 }
 
-/// How to go through the hosts.
+/// In which order, and how often, the hosts are tried.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Retries {
     pub(super) shuffle: bool,
     pub(super) count: u32,
-    /// For a recovery, if the address has another count for the start.
+    /// The number of retries after a lost connection, if the address sets that apart from `count`.
     pub(super) count_after_a_loss: Option<u32>,
     pub(super) back_off: BackOff,
 }
@@ -61,7 +65,7 @@ impl Retries {
         Self { count: self.count_after_a_loss.unwrap_or(self.count), ..self }
     }
 
-    /// The wait before each.
+    /// Returns the pause before each retry.
     pub(super) fn pauses(self) -> impl Iterator<Item = Duration> {
         (0..self.count).map(move |retry| self.back_off.delay(retry))
     }
@@ -76,14 +80,14 @@ pub(super) struct Host {
     pub(super) websocket_path: Option<String>,
     pub(super) user: String,
     pub(super) password: Option<Secret>,
-    /// It is Azure's key, which goes by PLAIN alone.
+    /// The password is an Azure access key, which must be sent by PLAIN.
     pub(super) password_is_a_key: bool,
     pub(super) mechanisms: Vec<String>,
-    /// The first of the mechanisms that is offered is used, and not the strongest.
+    /// Use the first of `mechanisms` that is offered, rather than the strongest.
     pub(super) mechanisms_are_ranked: bool,
     pub(super) skip_sasl: bool,
     pub(super) virtual_host: Option<String>,
-    /// For `sasl-init` and `open`, as it is.
+    /// The hostname to send in `sasl-init` and `open`, with no `vhost:` prefix added.
     pub(super) hostname: Option<String>,
     pub(super) tls_name: Option<String>,
     pub(super) files: Files,
@@ -107,7 +111,7 @@ pub(super) struct Files {
 }
 
 impl Url {
-    /// Sets the password of every host, for one that is kept apart from the address.
+    /// Sets the password for every host. Use this if you keep the password out of the address.
     #[must_use]
     pub fn with_password(mut self, password: impl Into<Secret>) -> Self {
         let password = password.into();
@@ -130,8 +134,9 @@ impl Url {
         self
     }
 
-    /// Sets the password of the files in `certfile`, `keyfile` and `cacertfile`, for a password that
-    /// is kept apart from the address. A trust store that has its own password keeps it.
+    /// Sets the password for the files in `certfile`, `keyfile` and `cacertfile`. Use this if you
+    /// keep that password out of the address. A trust store whose password is in the address keeps
+    /// that password.
     #[must_use]
     pub fn with_key_password(mut self, password: impl Into<Secret>) -> Self {
         let password = password.into();
@@ -145,7 +150,7 @@ impl Url {
         self
     }
 
-    /// The address of each host alone, as they are listed.
+    /// Returns a separate `Url` for each host, in the order in which they are listed.
     pub fn hosts(&self) -> impl Iterator<Item = Self> {
         self.hosts.iter().cloned().map(Self::of)
     }
@@ -155,7 +160,7 @@ impl Url {
         self.first().tls
     }
 
-    /// The user or the name of Azure's key, or else the empty string.
+    /// The user name, or Azure's `SharedAccessKeyName`. Empty if there is none.
     pub fn user(&self) -> &str {
         &self.first().user
     }
@@ -175,25 +180,29 @@ impl Url {
         self.first().port
     }
 
-    /// The path of an AMQP URL, less its first slash, unless that is empty; or `amqp.vhost`.
+    /// The virtual host: the path of an AMQP URL without its first slash, or the parameter
+    /// `amqp.vhost`. `None` if both are empty.
     pub fn virtual_host(&self) -> Option<&str> {
         self.first().virtual_host.as_deref()
     }
 
-    /// The hostname for AMQP 1.0's `open`: `amqp.vhost` as it is; or the path's virtual host after
-    /// RabbitMQ's prefix `vhost:`; or else the host.
+    /// The hostname to send in AMQP 1.0's `open`.
+    ///
+    /// It is `amqp.vhost` if that is set. For a virtual host in the path, it is `vhost:NAME`, as
+    /// RabbitMQ expects. Otherwise it is the host.
     pub fn open_hostname(&self) -> String {
         self.first().open_hostname()
     }
 
-    /// What to answer to a server's tune in AMQP 0-9-1: the lower of its limits and the address's,
-    /// and the address's heartbeat.
+    /// Returns the `tune-ok` for a server's `tune` in AMQP 0-9-1. Each limit is the lower of the
+    /// server's and the address's. The heartbeat is the address's, if it has one.
     #[cfg(feature = "amqp091")]
     pub fn tune(&self, server: crate::amqp091::Tune) -> crate::amqp091::Tune {
         self.first().tune(server)
     }
 
-    /// The idle time-out to announce: `heartbeat`, or half of `amqp.idleTimeout`. Zero asks for none.
+    /// The idle time-out to announce: `heartbeat`, or half of `amqp.idleTimeout`. Zero means no
+    /// heartbeats.
     pub fn idle_timeout(&self) -> Option<Duration> {
         self.first().idle_timeout
     }
@@ -203,12 +212,13 @@ impl Url {
         self.first().channel_max
     }
 
-    /// The largest frame to take: `frame_max` or `amqp.maxFrameSize`.
+    /// The largest frame to receive: `frame_max` or `amqp.maxFrameSize`.
     pub fn max_frame_size(&self) -> Option<u32> {
         self.first().max_frame_size
     }
 
-    /// The time for the host, its login included: `connection_timeout` or `transport.connectTimeout`.
+    /// The time limit for connecting and logging in to this host: `connection_timeout` or
+    /// `transport.connectTimeout`.
     pub fn connection_timeout(&self) -> Option<Duration> {
         self.first().timeout
     }
@@ -257,14 +267,14 @@ impl Host {
         }
     }
 
-    /// The name, unless it is an address.
+    /// Returns the host's name, or `None` if it is an IP address.
     pub(super) fn dns_name(&self) -> Option<&str> {
         self.name.parse::<IpAddr>().is_err().then_some(&self.name)
     }
 
     #[cfg(feature = "amqp091")]
     pub(super) fn tune(&self, server: crate::amqp091::Tune) -> crate::amqp091::Tune {
-        // That protocol's minimum.
+        // 4096 is the smallest frame size that AMQP 0-9-1 allows.
         let frame_max = self.max_frame_size.map_or(0, |size| size.max(4096));
         let ours = crate::amqp091::Tune::new(self.channel_max.unwrap_or(0), frame_max, 0);
         let mut tune = server.within(ours);
@@ -289,7 +299,8 @@ impl FromStr for Url {
     }
 }
 
-/// Why an address is refused. It quotes no value, and no name that could be a piece of one.
+/// Why an address is invalid. The text never quotes a value, or a name that could be part of a
+/// password.
 type Reason = String;
 
 fn parse(text: &str) -> Result<Url, Reason> {

@@ -44,7 +44,8 @@ pub(super) fn apply<'a>(
     Ok(())
 }
 
-/// Whether it has five letters in a row of the words that parameters are made of.
+/// Whether `key` shares five letters in a row with a known parameter. If so, it is probably a
+/// misspelt name and not part of a password, so an error may quote it.
 fn resembles_known_name(key: &str) -> bool {
     const WORDS: &str = "heartbeat connection_timeout channel_max frame_max auth_mechanism verify \
                          cacertfile keyfile server_name allow_cleartext transport. failover. amqp. \
@@ -62,7 +63,9 @@ fn set<T: PartialEq>(field: &mut Option<T>, value: T, by: &Parameter) -> Result<
     Ok(())
 }
 
-/// An address for both kinds of client may give the same time in both parameters.
+/// Sets the idle time-out. An address may give the same time in both `heartbeat` and
+/// `amqp.idleTimeout`, so two values that differ by the factor of two between those parameters are
+/// no conflict.
 fn set_idle_timeout(host: &mut Host, new: Duration, by: &Parameter) -> Result<(), Reason> {
     match host.idle_timeout {
         Some(old) if old.max(new) == 2 * old.min(new) => host.idle_timeout = Some(old.max(new)),
@@ -71,7 +74,8 @@ fn set_idle_timeout(host: &mut Host, new: Duration, by: &Parameter) -> Result<()
     Ok(())
 }
 
-// Each of the following says whether the parameter is one of its own.
+// Each of the following functions applies one group of parameters, and returns whether `parameter`
+// is in its group.
 
 fn login(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
     match &*parameter.key {
@@ -89,7 +93,8 @@ fn login(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
         "allow_cleartext" => host.allow_cleartext = parameter.flag()?,
         "connection_name" => host.connection_name = Some(parameter.text()?.into()),
         "amqp.sasllayer" => host.skip_sasl = !parameter.flag()?,
-        // As in Qpid JMS, this names no host, and so gets the broker's default virtual host.
+        // As in Qpid JMS, an empty `amqp.vhost` sends an empty hostname, which selects the broker's
+        // default virtual host.
         "amqp.vhost" if parameter.value.is_empty() && host.virtual_host.is_none() => {
             host.hostname = Some(String::new());
         }
@@ -106,7 +111,7 @@ fn tls(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
     let require_verification =
         |verifies| if verifies { Ok(()) } else { Err(parameter.refuse(NO_VERIFICATION)) };
     match &*parameter.key {
-        // RabbitMQ's name, Qpid JMS's, and Artemis's.
+        // Each file has three names: RabbitMQ's, Qpid JMS's and Artemis's.
         "cacertfile" | "transport.truststorelocation" | "truststorepath" => {
             set(&mut host.files.ca, file(parameter)?, parameter)?;
         }
@@ -124,10 +129,10 @@ fn tls(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
             set(&mut host.files.key_password, parameter.value.clone(), parameter)?;
             host.files.ca_password.get_or_insert_with(|| parameter.value.clone());
         }
-        // The loader tells a store's type from its content.
+        // Ignored, because the loader detects a store's type from its content.
         "transport.storetype" | "transport.keystoretype" | "transport.truststoretype" => {}
         "server_name_indication" => {
-            // In Erlang, that switches off the check of the name too.
+            // In Erlang, `disable` also switches off the check of the certificate's name.
             require_verification(parameter.text()? != "disable")?;
             let name = authority::host(parameter.text()?);
             host.tls_name = Some(name.map_err(|_| parameter.refuse("is not a host name"))?);
@@ -181,8 +186,8 @@ fn socket(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
     Ok(true)
 }
 
-/// These are kept for the layer above. The limits are checked too, since the dialer applies them where it opens
-/// the connection. Zero sets none.
+/// Keeps a parameter for `Url::parameters`. The limits are also parsed, because the dialer applies
+/// them when it opens the connection. A limit of zero means no limit.
 fn layer_above(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
     match &*parameter.key {
         "heartbeat" => {
@@ -205,7 +210,7 @@ fn layer_above(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
         | "failover.initialreconnectdelay"
         | "failover.warnafterreconnectattempts"
         | "failover.amqpopenserverlistaction" => {}
-        // To keep these would log in as nobody.
+        // These are probably misspelt credentials. Ignoring them would silently log in anonymously.
         key if key.starts_with("jms.user") || key.starts_with("jms.pass") => return Ok(false),
         key if key.starts_with("jms.") => {}
         _ => return Ok(false),

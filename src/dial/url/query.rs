@@ -1,4 +1,4 @@
-//! Names and values, and how to speak of them without quoting a secret.
+//! Parses query parameters, and words errors about them without quoting a secret.
 
 use std::str::FromStr;
 
@@ -13,12 +13,13 @@ const MAX_PARAMETERS: usize = 128;
 
 #[derive(Clone)]
 pub(super) struct Parameter {
-    /// As it was written.
+    /// The name as it was written.
     pub(super) name: String,
-    /// In lower case.
+    /// The name in lower case.
     pub(super) key: String,
     pub(super) value: Secret,
-    /// So it may be the rest of one that has an `&`.
+    /// This parameter comes after a password, so it may really be the rest of a password that has
+    /// an unencoded `&`.
     pub(super) follows_password: bool,
 }
 
@@ -29,7 +30,8 @@ impl Parameter {
         let plain = name.len() <= 64
             && name.starts_with(|c: char| c.is_ascii_alphabetic())
             && name.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | '_' | '-'));
-        // Base64 ends in `=`, so a key that has lost its own `=` reads as a long name.
+        // If the `=` after a secret's name is missing, the secret becomes part of the name. A
+        // Base64 secret ends in `=`, so the pair still parses.
         let run_together = key.split_once("password").is_some_and(|(_, rest)| !rest.is_empty())
             || key.strip_prefix("sharedaccesskey").is_some_and(|rest| !matches!(rest, "" | "name"));
         if !plain || run_together {
@@ -61,7 +63,7 @@ impl Parameter {
         text.parse().map_err(|_| self.refuse("is neither true nor false"))
     }
 
-    /// For the layer above.
+    /// Returns the name and the value for `Url::parameters`.
     pub(super) fn kept(&self) -> Result<(String, Secret), Reason> {
         self.value.to_str().ok_or_else(|| self.refuse("is not UTF-8"))?;
         Ok((self.name.clone(), self.value.clone()))
@@ -73,7 +75,8 @@ pub(super) fn parse(query: &str) -> Result<Vec<Parameter>, Reason> {
         return Err(FRAGMENT.into());
     }
     let pairs = || query.split('&').filter(|pair| !pair.is_empty());
-    // Before any name is quoted: the query may really be the rest of a password that has a `?`.
+    // Check this before any error quotes a name. If a password has an unencoded `?`, this query is
+    // really the rest of that password.
     if pairs().any(|pair| pair.contains('@') && !may_hold_an_at(pair)) {
         return Err(STRAY_AT.into());
     }
@@ -97,7 +100,7 @@ pub(super) fn parse(query: &str) -> Result<Vec<Parameter>, Reason> {
         }
         let is_login = parameter.key.ends_with("password") || parameter.key.ends_with("username");
         if is_login && value.contains('+') {
-            // Java reads it as a space, and people mean a plus.
+            // A `+` is ambiguous: Java reads it as a space, and people usually mean a plus.
             return Err(parameter.refuse("has a `+`: write %2B for a plus, or %20 for a space"));
         }
         push(&mut parameters, parameter)?;

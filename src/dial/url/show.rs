@@ -1,4 +1,4 @@
-//! An address as text, in both directions.
+//! Formats an address for logs, and deserializes one with serde.
 
 use std::fmt;
 
@@ -9,7 +9,7 @@ use crate::{secret::Redacted, text::Escaped};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
-/// Each host as a URL, for a log. The password is hidden, and the parameters are left out.
+/// Shows each host as a URL, for a log. The password is hidden, and the parameters are left out.
 ///
 /// ```
 /// let url: amqp_sasl::dial::Url = "amqps://alice:pear@broker/orders?heartbeat=30".parse()?;
@@ -40,7 +40,8 @@ fn write_host(host: &Host, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         (Some(password), user) if is_plain(user) && !password.is_empty() => {
             write!(f, "{}:{}@", utf8_percent_encode(user, RESERVED), Redacted::TEXT)?;
         }
-        // With no password beside it, a name may be a token, or have run into the password.
+        // Hide a user name that has no password or has odd characters. It may be a token, or
+        // contain the password.
         _ => write!(f, "{}@", Redacted::TEXT)?,
     }
     write!(f, "{host}")?;
@@ -56,7 +57,8 @@ fn write_host(host: &Host, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     }
 }
 
-/// Whether it is free of anything that could be a separator which went wrong.
+/// Whether `text` is safe to show. Other characters may be mistyped separators, with a password
+/// behind them.
 fn is_plain(text: &str) -> bool {
     text.chars().all(|c| c.is_alphanumeric() || matches!(c, '-' | '.' | '_' | '@'))
 }

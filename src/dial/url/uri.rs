@@ -7,7 +7,8 @@ use super::{
     query::{self, Parameter},
 };
 
-/// The hosts of `text`. `shared` are the parameters of a list that it is part of; its own win.
+/// Returns the hosts of one URI. `shared` has the parameters of the `failover:` list that the URI
+/// is in. The URI's own parameters override those.
 pub(super) fn parse(text: &str, shared: &[Parameter]) -> Result<Vec<Host>, Reason> {
     let (name, rest) = text.split_once("://").unwrap_or_default();
     let (tls, websocket) = scheme(name).ok_or_else(|| unknown_scheme(name))?;
@@ -31,7 +32,7 @@ pub(super) fn parse(text: &str, shared: &[Parameter]) -> Result<Vec<Host>, Reaso
     if websocket {
         host.websocket_path = Some(if path.is_empty() { "/" } else { path }.into());
     } else if let Some(name) = path.strip_prefix('/').filter(|name| !name.is_empty()) {
-        // A name, and no file path: `a/../b` stays as it is.
+        // The virtual host is a name and not a file path, so `a/../b` is not normalized.
         host.virtual_host = Some(authority::decode(name, "the virtual host")?);
     }
 
@@ -43,11 +44,11 @@ pub(super) fn parse(text: &str, shared: &[Parameter]) -> Result<Vec<Host>, Reaso
         let (name, port) = authority::host_and_port(host_port.trim(), host.default_port())?;
         Ok(Host { name, port, ..host.clone() })
     };
-    // One more than the limit, which the caller checks.
+    // Parse at most one host over the limit, which is enough for the caller to report it.
     host_ports.split(',').take(MAX_HOSTS + 1).map(at).collect()
 }
 
-/// Whether a scheme means TLS, and whether WebSocket.
+/// Returns `(uses TLS, uses WebSocket)` for a scheme that we know.
 pub(in crate::dial) fn scheme(name: &str) -> Option<(bool, bool)> {
     match &*name.to_ascii_lowercase() {
         "amqp" | "amqp+nio" => Some((false, false)),

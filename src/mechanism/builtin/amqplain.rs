@@ -17,7 +17,7 @@ const NAME: &str = "AMQPLAIN";
 
 /// Logs in by RabbitMQ's AMQPLAIN.
 ///
-/// The password travels as it is, so use TLS.
+/// The password is sent in cleartext, so use TLS.
 #[derive(Clone, Debug)]
 pub struct AmqPlain {
     user: String,
@@ -61,7 +61,8 @@ impl ClientMechanism for AmqPlain {
 pub struct AmqPlainServer(CredentialCheck);
 
 impl AmqPlainServer {
-    /// Lets in whom `check` names, as [`PlainServer::new`](super::PlainServer::new) does.
+    /// Calls `check` with each client's user name and password, as
+    /// [`PlainServer::new`](super::PlainServer::new) does.
     pub fn new<F>(check: impl Fn(Credentials) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,

@@ -7,7 +7,7 @@ use crate::mechanism::{
 
 const NAME: &str = "ANONYMOUS";
 
-/// Logs in as nobody, by ANONYMOUS ([RFC 4505](https://www.rfc-editor.org/rfc/rfc4505)).
+/// Logs in without credentials, by ANONYMOUS ([RFC 4505](https://www.rfc-editor.org/rfc/rfc4505)).
 #[derive(Clone, Debug)]
 pub struct Anonymous {
     trace: String,
@@ -75,8 +75,8 @@ impl ServerMechanism for AnonymousServer {
         &'a self,
         _: ServerExchange<'a>,
     ) -> BoxFuture<'a, Result<Accepted, MechanismError>> {
-        // The trace means nothing, and clients that omit it (uamqp, fe2o3-amqp) cannot answer a
-        // challenge for it.
+        // Do not ask for a missing trace. It is only informative, and the clients that omit it
+        // (uamqp, fe2o3-amqp) cannot answer a challenge.
         Box::pin(async { Ok(Identity::anonymous().into()) })
     }
 }

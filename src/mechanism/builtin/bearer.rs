@@ -11,11 +11,11 @@ use crate::{
 };
 
 pub(super) fn properties() -> Properties {
-    // Only a failure takes a second message.
+    // A successful login is one message. Only a refused token needs a second one.
     Properties::default().with_strength(30).with_single_message(true).with_renewable(true)
 }
 
-/// Refuses a name or a fixed token that would end its pair early.
+/// Refuses a name or a fixed token that contains a separator byte, which would corrupt the message.
 pub(super) fn check(
     names: &[&str],
     token: &ClientSecret<SecretCallback>,
@@ -54,7 +54,8 @@ pub(super) async fn present(
     else {
         return Ok(());
     };
-    // The token has been refused, whatever the server goes on to say.
+    // A challenge means that the token was refused, so ignore the server's answer to our
+    // acknowledgement.
     let _ = server.send(acknowledgement).await;
     if reason.is_empty() {
         return Err(MechanismError::refused(
@@ -64,7 +65,7 @@ pub(super) async fn present(
     Err(MechanismError::quoting(MechanismErrorKind::Refused, reason.as_bytes()).redact(token))
 }
 
-/// The value of `key` among `pairs`, which must be well formed and name it at most once.
+/// Returns the value of `key` in `pairs`. Fails if the pairs are malformed, or have `key` twice.
 pub(super) fn value<'a>(pairs: &'a str, key: &str) -> Result<Option<&'a str>, MechanismError> {
     const MALFORMED: MechanismError = MechanismError::malformed(
         "the message is not a list of distinct key=value pairs ended by 0x01",
@@ -80,8 +81,9 @@ pub(super) fn value<'a>(pairs: &'a str, key: &str) -> Result<Option<&'a str>, Me
     Ok(found)
 }
 
-/// The server's side: checks the token among the pairs that `parse` finds in the client's message
-/// beside a name, and sends `failure` if it is refused.
+/// The server's side: reads the client's message, which `parse` splits into a user name and the
+/// pairs. Then calls `check` with the token, and sends the challenge `failure` if the token is
+/// refused.
 pub(super) async fn verify(
     mut client: ServerExchange<'_>,
     check: &CredentialCheck,
@@ -100,7 +102,7 @@ pub(super) async fn verify(
     };
     drop(message);
     match async { asking?.await }.await {
-        // The token says who the client is; the name beside it is only a claim.
+        // The identity comes from the token. A different name in the message counts as an authzid.
         Ok(identity) => Ok(identity.with_authzid(&user).into()),
         Err(error) if error.kind() == MechanismErrorKind::Refused => {
             Err(error.with_last_challenge(failure))

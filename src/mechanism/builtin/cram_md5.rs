@@ -14,7 +14,7 @@ use crate::{
 
 const NAME: &str = "CRAM-MD5";
 
-/// The keyed digest, in lower-case hex.
+/// Returns the HMAC-MD5 of `challenge`, in lower-case hex.
 fn digest(password: &Secret, challenge: &[u8]) -> Secret {
     let mac =
         Hmac::<Md5>::new_from_slice(password.as_bytes()).expect("HMAC takes a key of any length");
@@ -24,8 +24,8 @@ fn digest(password: &Secret, challenge: &[u8]) -> Secret {
 
 /// Logs in by the obsolete CRAM-MD5 ([RFC 2195](https://www.rfc-editor.org/rfc/rfc2195)).
 ///
-/// An eavesdropper does not see the password, but can test guesses at it cheaply. So can an
-/// impostor, since the server proves nothing.
+/// An eavesdropper does not see the password, but can cheaply test guesses offline. A fake server
+/// can do the same, since CRAM-MD5 does not authenticate the server.
 #[derive(Clone, Debug)]
 pub struct CramMd5 {
     user: String,
@@ -39,7 +39,8 @@ impl CramMd5 {
         Self { user: user.into(), password: password.into(), cleartext: false }
     }
 
-    /// Counts as revealing the password, for a connector whose user did not ask for CRAM-MD5.
+    /// Marks this mechanism as revealing the password. The password preset does that, because its
+    /// user did not ask for CRAM-MD5.
     #[cfg(feature = "scram")]
     pub(crate) fn counted_as_cleartext(self) -> Self {
         Self { cleartext: true, ..self }
@@ -69,13 +70,13 @@ impl ClientMechanism for CramMd5 {
     }
 }
 
-/// Serves CRAM-MD5, which needs each user's password itself.
+/// Serves CRAM-MD5. The server needs each user's actual password, not a hash.
 #[derive(Clone, Debug)]
 pub struct CramMd5Server(Callback<(String, Context), Option<Secret>>);
 
 impl CramMd5Server {
-    /// Checks clients against the password that `lookup` finds for a user, if any. Nobody gets in
-    /// with an empty one.
+    /// `lookup` returns a user's password, or `None` for an unknown user. A user with an empty
+    /// password cannot log in.
     pub fn new<F>(lookup: impl Fn(String, Context) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Option<Secret>, MechanismError>> + Send + 'static,
@@ -101,7 +102,8 @@ impl ServerMechanism for CramMd5Server {
             if client.take_initial_response().is_some_and(|response| !response.is_empty()) {
                 return Err(MechanismError::malformed("CRAM-MD5 takes no initial response"));
             }
-            // The RFC's time stamp and host name only serve to make the challenge unique.
+            // The RFC uses a time stamp and a host name only to make the challenge unique, so
+            // random numbers will do.
             let (first, second) = (u64::from_be_bytes(random()?), u64::from_be_bytes(random()?));
             let challenge = format!("<{first}.{second}@amqp>");
             let response = client.challenge(challenge.as_bytes()).await?;
@@ -109,7 +111,8 @@ impl ServerMechanism for CramMd5Server {
             let user = callback::name(user.as_bytes())?;
             let password = self.0.call((user.into(), client.context().clone())).await?;
             let password = password.unwrap_or_default();
-            // HMAC pads its key with zeros, so a password of NULs is the empty one too.
+            // HMAC pads its key with zeros, so a password made only of NULs equals the empty
+            // password.
             let has_password = password.as_bytes().iter().any(|&byte| byte != 0);
             if !((digest(&password, challenge.as_bytes()) == sent) & has_password) {
                 return Err(MechanismError::wrong_credentials().with_user(user));
@@ -119,7 +122,7 @@ impl ServerMechanism for CramMd5Server {
     }
 }
 
-/// The name and the digest.
+/// Splits a response into the user name and the digest.
 fn parse(response: &[u8]) -> Result<(&str, &str), MechanismError> {
     let fields = gs2::text(response)?.rsplit_once(' ');
     fields.ok_or(MechanismError::malformed("the response is not a name and a digest"))

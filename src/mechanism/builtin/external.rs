@@ -8,10 +8,11 @@ use crate::mechanism::{
 
 const NAME: &str = "EXTERNAL";
 
-/// What amqp091-go sends for no authzid. RabbitMQ ignores the response, so nobody noticed.
+/// amqp091-go sends these bytes when it has no authzid. That works with RabbitMQ, which ignores the
+/// response.
 const GO_PLACEHOLDER: &[u8] = b"\0*\0*";
 
-/// Logs in as whoever a lower layer has shown the client to be, usually by its TLS certificate
+/// Logs in with an identity that a lower layer has proved, usually by a TLS client certificate
 /// ([RFC 4422](https://www.rfc-editor.org/rfc/rfc4422#appendix-A)).
 #[derive(Clone, Debug, Default)]
 pub struct External {
@@ -49,14 +50,15 @@ impl ClientMechanism for External {
         &'a self,
         mut server: ClientExchange<'a>,
     ) -> BoxFuture<'a, Result<(), MechanismError>> {
-        // Empty, not absent: RabbitMQ hangs up on an absent response.
+        // Send a response even if it is empty, because RabbitMQ hangs up if there is none.
         Box::pin(async move { server.send_non_secret(self.authzid.as_bytes()).await })
     }
 }
 
 /// Serves EXTERNAL, on connections whose [`Context`] says who the client is.
 ///
-/// Where our TLS layer has seen the certificate, the identity [expires](Identity::expiry) with it.
+/// If the certificate came through this crate's TLS layer, the identity [expires](Identity::expiry)
+/// when the certificate does.
 #[derive(Clone, Debug, Default)]
 pub struct ExternalServer {
     check: Option<Callback<Context, Identity>>,
@@ -68,8 +70,8 @@ impl ExternalServer {
         Self::default()
     }
 
-    /// Lets in whom `check` names, given an external identity or a
-    /// [certificate](Context::peer_certificate).
+    /// Calls `check` to decide who the client is. The context that `check` gets has an external
+    /// identity or a [certificate](Context::peer_certificate).
     pub fn from_check<F>(check: impl Fn(Context) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,

@@ -5,11 +5,11 @@ use crate::mechanism::{MechanismError, callback};
 /// What the client says about channel binding.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Binding<'a> {
-    /// `n`: it does not bind.
+    /// `n`: the client does not use channel binding.
     No,
-    /// `y`: it would, but thinks that the server cannot.
+    /// `y`: the client supports channel binding, but believes that the server does not.
     NotOffered,
-    /// `p=`: it binds by the named type.
+    /// `p=`: the client uses the named type of channel binding.
     By(&'a str),
 }
 

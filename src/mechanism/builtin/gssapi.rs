@@ -22,7 +22,8 @@ use crate::{
 
 const NAME: &str = "GSSAPI";
 
-/// The library blocks on files and on the KDC, not on the processor.
+/// How many Kerberos calls may run at once. They wait for files and for the KDC, so the number of
+/// processors is not the limit.
 const THREADS: usize = 16;
 
 /// The bit for "no security layer", and a buffer size of zero.
@@ -33,11 +34,11 @@ const LAYER_DEMANDED: MechanismError = MechanismError::malformed(
      with TLS, and let the peer accept no layer",
 );
 
-/// What an anonymous ticket names as its client, before the realm (RFC 8062, section 3).
+/// The start of the client's name in an anonymous ticket (RFC 8062, section 3).
 const ANONYMOUS: &str = "WELLKNOWN/ANONYMOUS@";
 
-/// The minor codes of failures that pass by themselves. Any other is permanent, since each retry
-/// with a wrong key counts towards a lock-out.
+/// The minor codes of transient failures. Any other failure counts as permanent, because each retry
+/// with a wrong key counts towards locking the account.
 const TRANSIENT_CODES: [i32; 7] = [
     -1_765_328_228, // KRB5_KDC_UNREACH
     -1_765_328_164, // KRB5_REALM_CANT_RESOLVE
@@ -48,7 +49,8 @@ const TRANSIENT_CODES: [i32; 7] = [
     28,             // ENOSPC
 ];
 
-/// Must run on the thread that made the failing call: MIT keeps its detailed reason there.
+/// Returns a function that converts a GSSAPI error. Call that function on the thread of the failed
+/// call, where MIT Kerberos keeps the detailed reason.
 fn failed(kind: MechanismErrorKind) -> impl Fn(GssError) -> MechanismError {
     move |error| {
         let kind =
@@ -64,7 +66,7 @@ fn acquire(name: Option<&Name>, usage: CredUsage) -> Result<Cred, GssError> {
 /// Logs in with a Kerberos ticket ([RFC 4752](https://www.rfc-editor.org/rfc/rfc4752)), from the
 /// system's credential cache or client keytab.
 ///
-/// It authenticates both sides, but negotiates no security layer: use TLS to protect the stream.
+/// It authenticates both sides, but does not encrypt the connection. Use TLS to protect the stream.
 ///
 /// A KDC that cannot be reached is a [retryable](crate::Error::is_retryable) error. A wrong key, an
 /// unknown principal or a missing ticket is not.
@@ -162,7 +164,7 @@ impl ClientMechanism for Gssapi {
                 };
                 (context, token) = self.workers.run(step).await??;
             }
-            // Wrapping is a few block operations in memory, so it can stay on this thread.
+            // `wrap` and `unwrap` do no I/O and are quick, so they need no worker thread.
             let layers = challenge(server.send(token.as_bytes()).await?)?;
             match *context.unwrap(layers.as_bytes()).map_err(failed(Unverified))? {
                 [layers, _, _, _] if layers & NO_LAYER[0] != 0 => {}
@@ -182,7 +184,7 @@ impl ClientMechanism for Gssapi {
 
 /// Serves GSSAPI from the system's keytab, with no security layer.
 ///
-/// A client logs in under its whole principal name, such as `alice@EXAMPLE.ORG`. One with an
+/// A client logs in under its whole principal name, such as `alice@EXAMPLE.ORG`. A client with an
 /// anonymous ticket (`kinit -n`) is let in [unauthenticated](Identity::is_authenticated).
 ///
 /// The identity [expires](Identity::expiry) with the ticket. MIT Kerberos adds its `clockskew` to
@@ -205,13 +207,13 @@ fn accepting(service: &str) -> Result<ServerCtx, GssError> {
     Ok(ServerCtx::new(Some(acquire(Some(&service), CredUsage::Accept)?)))
 }
 
-/// Whom a complete context has authenticated.
+/// Returns the identity that a complete GSSAPI context has authenticated.
 fn identity(context: &ServerCtx, authzid: &str) -> Result<Identity, MechanismError> {
     let name = context.source_name().and_then(|name| name.display_name());
     let name = name.map_err(failed(Refused))?;
     let name = callback::name(&name)?;
     let flags = context.flags().map_err(failed(Refused))?;
-    // MIT never sets the flag.
+    // Check the name too, because MIT Kerberos never sets the anonymous flag.
     let anonymous = flags.contains(CtxFlags::GSS_C_ANON_FLAG) || name.starts_with(ANONYMOUS);
     let identity = if anonymous { Identity::anonymous() } else { Identity::new(name) };
     let end = SystemTime::now().checked_add(context.lifetime().map_err(failed(Refused))?);

@@ -13,7 +13,7 @@ const NAME: &str = "LOGIN";
 
 /// Logs in by the obsolete LOGIN.
 ///
-/// The password travels as it is, so use TLS.
+/// The password is sent in cleartext, so use TLS.
 #[derive(Clone, Debug)]
 pub struct Login {
     user: String,
@@ -55,7 +55,8 @@ impl ClientMechanism for Login {
 pub struct LoginServer(CredentialCheck);
 
 impl LoginServer {
-    /// Lets in whom `check` names, as [`PlainServer::new`](super::PlainServer::new) does.
+    /// Calls `check` with each client's user name and password, as
+    /// [`PlainServer::new`](super::PlainServer::new) does.
     pub fn new<F>(check: impl Fn(Credentials) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,

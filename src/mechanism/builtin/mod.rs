@@ -1,6 +1,6 @@
 //! The built-in mechanisms, each with both of its roles.
 
-// What several of them share.
+// Helpers that several mechanisms share.
 mod bearer;
 mod gs2;
 #[cfg(any(feature = "scram", feature = "gssapi"))]
@@ -44,7 +44,7 @@ pub use scram::{ParseVerifierError, Scram, ScramHash, ScramServer, ScramVerifier
 pub use user_store::UserStore;
 pub use xoauth2::{XOAuth2, XOAuth2Server};
 
-/// Bytes from the operating system's generator.
+/// Returns random bytes from the operating system.
 #[cfg(any(feature = "scram", feature = "legacy"))]
 fn random<const N: usize>() -> Result<[u8; N], super::MechanismError> {
     use super::{MechanismError, MechanismErrorKind};
@@ -54,7 +54,7 @@ fn random<const N: usize>() -> Result<[u8; N], super::MechanismError> {
     Ok(bytes)
 }
 
-/// The key in `slot`, which is made on first use.
+/// Returns the random key in `slot`, and generates it on first use.
 #[cfg(feature = "scram")]
 fn random_key(
     slot: &std::sync::OnceLock<crate::Secret>,

@@ -8,7 +8,8 @@ use crate::mechanism::{
 
 const NAME: &str = "MSSBCBS";
 
-/// Logs in to Azure Service Bus or Event Hubs, promising to put a token to the `$cbs` node later.
+/// Logs in to Azure Service Bus or Event Hubs without credentials. You must then send a token to
+/// the `$cbs` node.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Mssbcbs;

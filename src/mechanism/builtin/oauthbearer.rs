@@ -18,7 +18,7 @@ const NAME: &str = "OAUTHBEARER";
 /// Logs in with an OAuth 2 bearer token by OAUTHBEARER
 /// ([RFC 7628](https://www.rfc-editor.org/rfc/rfc7628)).
 ///
-/// The connector's hostname, if set, is sent as `host`. The token travels as it is, so use TLS.
+/// The connector's hostname, if set, is sent as `host`. The token is sent in cleartext, so use TLS.
 #[derive(Clone, Debug)]
 pub struct OAuthBearer {
     authzid: String,
@@ -32,7 +32,9 @@ impl OAuthBearer {
         Self { authzid: String::new(), port: None, token: ClientSecret::Fixed(token.into()) }
     }
 
-    /// Asks `source` for the token at each login.
+    /// Calls the closure `source` for the token at each login. Unlike a
+    /// [`SecretSource`](crate::mechanism::SecretSource), this does not hold back a refused token,
+    /// so retries can lock the account.
     pub fn from_source<F>(source: impl Fn() -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Secret, MechanismError>> + Send + 'static,
@@ -88,8 +90,8 @@ impl ClientMechanism for OAuthBearer {
 pub struct OAuthBearerServer(CredentialCheck);
 
 impl OAuthBearerServer {
-    /// Lets in whom `check` finds the token to belong to. [`Credentials::user`] is the authzid,
-    /// often empty.
+    /// Calls `check` with each client's token. `check` returns the identity that the token belongs
+    /// to. [`Credentials::user`] is the authzid, which is often empty.
     pub fn new<F>(check: impl Fn(Credentials) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
@@ -119,7 +121,7 @@ impl ServerMechanism for OAuthBearerServer {
     }
 }
 
-/// The authzid, and the pairs.
+/// Splits a client's message into the authzid and the `key=value` pairs.
 fn parse(message: &[u8]) -> Result<(String, &str), MechanismError> {
     let (header, rest) = gs2::Header::parse(gs2::text(message)?)?;
     if let Binding::By(_) = header.binding {

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::{ScramHash, ScramVerifier, random_key};
 use crate::{Secret, mechanism::MechanismError, sync::Mutex};
 
-/// At most one digest for each user.
+/// Holds at most one password digest for each user.
 pub(super) struct PasswordCache {
     capacity: usize,
     lifetime: Duration,
@@ -30,8 +30,9 @@ impl PasswordCache {
         Self { capacity, lifetime, key: OnceLock::new(), entries: Mutex::default() }
     }
 
-    /// What is kept of a password. It covers the verifier too, so it is void once the user has
-    /// another, even if a check of the old one was still running then.
+    /// Returns the HMAC that is cached in place of a password. It covers the verifier too, so a
+    /// password change invalidates the entry, even one that a running check of the old password
+    /// inserts later.
     pub(super) fn digest(
         &self,
         verifier: &ScramVerifier,

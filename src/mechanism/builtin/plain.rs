@@ -13,7 +13,7 @@ const NAME: &str = "PLAIN";
 
 /// Logs in by PLAIN ([RFC 4616](https://www.rfc-editor.org/rfc/rfc4616)).
 ///
-/// The password travels as it is, so use TLS.
+/// The password is sent in cleartext, so use TLS.
 #[derive(Clone, Debug)]
 pub struct Plain {
     authzid: String,
@@ -31,8 +31,9 @@ impl Plain {
         }
     }
 
-    /// Asks `source` for the password at each login. A [`SecretSource`](crate::mechanism::SecretSource)
-    /// also knows of expiries and refusals.
+    /// Calls the closure `source` for the password at each login. Unlike a
+    /// [`SecretSource`](crate::mechanism::SecretSource), this does not track expiry or hold back a
+    /// refused password, so retries can lock the account.
     ///
     /// The user may be empty. That is how RabbitMQ takes a JWT:
     ///
@@ -108,16 +109,19 @@ impl ClientMechanism for Plain {
 #[derive(Clone, Debug)]
 pub struct PlainServer {
     check: CredentialCheck,
-    /// Whether an authzid is another spelling of the user that the check has named.
+    /// Returns whether `authzid` is only another spelling of the user that the check returned.
     pub(super) same_after_saslprep: fn(authzid: &str, user: &str) -> bool,
 }
 
 impl PlainServer {
-    /// Lets in whom `check` names.
+    /// Calls `check` with each client's user name and password. `check` returns the client's
+    /// identity, or refuses the login.
     ///
-    /// The check gets the name and password as sent, with no SASLprep. The name may be empty. A
-    /// password that is empty or has a NUL is refused without asking, as many directories would
-    /// take it for an anonymous bind. So is a name of over 1024 bytes.
+    /// The check gets the name and password as sent, without SASLprep. The name may be empty.
+    ///
+    /// Some logins are refused without calling the check: a name of over 1024 bytes, and a password
+    /// that is empty or has a NUL. Many directories would take such a password for an anonymous
+    /// bind.
     pub fn new<F>(check: impl Fn(Credentials) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Identity, MechanismError>> + Send + 'static,
@@ -132,7 +136,7 @@ impl ServerMechanism for PlainServer {
     }
 
     fn claimed_user(&self, message: &[u8], _: &Context) -> Option<String> {
-        // With fewer fields, the second may be the password.
+        // Require all three fields. In a message with only two, the second may be the password.
         let mut fields = message.split(|&byte| byte == 0);
         fields.nth(1).filter(|_| fields.next().is_some()).map(callback::lossy_name)
     }

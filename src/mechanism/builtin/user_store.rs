@@ -44,8 +44,8 @@ impl UserStore {
         Self::with_iterations(MIN_ITERATIONS)
     }
 
-    /// An empty store with another iteration count. A higher one slows down guessing at stolen
-    /// verifiers, and also each PLAIN login and each client's first SCRAM login.
+    /// An empty store with another iteration count. A higher count makes stolen verifiers harder to
+    /// crack, but also slows each PLAIN login and each client's first SCRAM login.
     pub fn with_iterations(iterations: u32) -> Self {
         let workers = Workers::new(available_parallelism().map_or(1, NonZero::get));
         Self {
@@ -58,15 +58,17 @@ impl UserStore {
         }
     }
 
-    /// Uses one hash in place of all three. Set it when you insert stored verifiers of one hash, or
-    /// clients of [`with_users`](crate::SaslAcceptor::with_users) will pick another and be refused.
+    /// Uses one hash in place of all three. Set this if your stored verifiers have only one hash.
+    /// Otherwise [`with_users`](crate::SaslAcceptor::with_users) offers all three, and a client
+    /// that picks another hash is refused.
     #[must_use]
     pub fn only_hash(mut self, hash: ScramHash) -> Self {
         self.only_hash = Some(hash);
         self
     }
 
-    /// Sets [`ScramServer::decoy_key`], which stored verifiers call for.
+    /// Sets [`ScramServer::decoy_key`]. Set it if you load stored verifiers, whose salts survive a
+    /// restart.
     #[must_use]
     pub fn decoy_key(mut self, key: impl Into<Secret>) -> Self {
         self.decoy_key = Some(Arc::new(key.into()));
@@ -74,15 +76,15 @@ impl UserStore {
     }
 
     /// Remembers the verified passwords of up to `capacity` users, each for `lifetime`, so that a
-    /// repeated [check](Self::check) derives no key. Off by default. It holds for the clones and
-    /// mechanisms that are made afterwards.
+    /// repeated [check](Self::check) derives no key. Off by default. Only clones and mechanisms
+    /// that are made after this call use the cache.
     ///
-    /// A changed or removed user is out at once, and a wrong password costs what it did. When the
-    /// cache is full, the oldest entry goes.
+    /// Changing or removing a user takes effect at once. A wrong password always costs a full key
+    /// derivation. When the cache is full, the oldest entry is evicted.
     ///
-    /// An entry is an HMAC of the password under a random key. Whoever can read the process's
-    /// memory finds both, and can then guess at that password without paying for the iterations.
-    /// And whoever watches a good login can tell by its speed that the user logged in lately.
+    /// The cache has two risks. An entry is an HMAC of the password under a random key, so whoever
+    /// can read the process's memory can guess that password without doing the iterations. Also, a
+    /// quick login shows an observer that the user has logged in recently.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -100,8 +102,8 @@ impl UserStore {
         self.only_hash.as_ref().map_or(&ScramHash::ALL, std::slice::from_ref)
     }
 
-    /// Adds a user, or changes the password of one. This blocks while it derives a verifier for
-    /// each hash. A user with an empty password cannot log in.
+    /// Adds a user, or changes a user's password. This blocks while it derives a verifier for each
+    /// hash. A user with an empty password cannot log in.
     ///
     /// # Errors
     ///
@@ -115,10 +117,12 @@ impl UserStore {
         )
     }
 
-    /// Adds a user from stored verifiers, in place of any that the user had. The user can log in
-    /// by PLAIN, and by SCRAM with their hashes. Unknown users look like these only if the store has
-    /// their iteration count and [hash](Self::only_hash), and their salts are 16 bytes long; for other
-    /// salts, set [`decoy_shape`](ScramServer::decoy_shape) on [`scram`](Self::scram).
+    /// Adds a user from stored verifiers, which replace any that the user had. The user can log in
+    /// by PLAIN, and by SCRAM with the hashes of these verifiers.
+    ///
+    /// To keep unknown users indistinguishable, give the store the same iteration count and
+    /// [hash](Self::only_hash) as the verifiers. If their salts are not 16 bytes long, also set
+    /// [`decoy_shape`](ScramServer::decoy_shape) on [`scram`](Self::scram).
     ///
     /// # Errors
     ///
@@ -150,8 +154,8 @@ impl UserStore {
         names
     }
 
-    /// Takes the users of `other` in place of all that are here, in one step: a user that both
-    /// have is never missing. The settings stay, and so do streams that are open.
+    /// Replaces all users with the users of `other`, atomically. This store keeps its settings, and
+    /// open connections stay open.
     ///
     /// ```
     /// # use amqp_sasl::mechanism::UserStore;
@@ -194,9 +198,10 @@ impl UserStore {
     /// Checks a password, for mechanisms such as AMQPLAIN:
     /// `AmqPlainServer::new(move |login| users.check(login))`.
     ///
-    /// Each check derives a key, for an unknown user too, unless the password is
-    /// [cached](Self::cache_passwords). They run off the executor, one for each processor; when 1024
-    /// more are waiting, further checks fail with a transient error, even of a cached password.
+    /// Each check derives a key, also for an unknown user, unless the password is
+    /// [cached](Self::cache_passwords). Derivations run on Tokio's blocking pool, at most one for
+    /// each processor. While 1024 more are waiting, further checks fail with a transient error,
+    /// even for a cached password.
     pub fn check(
         &self,
         credentials: Credentials,
@@ -230,15 +235,17 @@ impl UserStore {
             return self.workers.run(move || verifier.matches(&password)).await;
         };
         let digest = cache.digest(&verifier, &password)?;
-        // A full queue turns a wrong password away without counting it as a guess. The right one
-        // must get the same answer, or guessing would be free.
+        // With a full queue, a wrong password gets a transient error, which does not count as a
+        // guess. The cached right password must get the same error, or an attacker could guess
+        // without being throttled.
         self.workers.ensure_room()?;
         if cache.contains(user, &digest) {
             return Ok(true);
         }
         let user = user.to_owned();
         let job = move || {
-            // In a storm of reconnects, one that was ahead in the queue has done the work.
+            // Look in the cache again: a login of the same user may have finished while this job
+            // was queued.
             if cache.contains(&user, &digest) {
                 return true;
             }
@@ -257,7 +264,7 @@ impl UserStore {
         }
     }
 
-    /// The user's verifier for the first of `hashes` that it has one for.
+    /// Returns the user's verifier for the first hash in `hashes` that the user has.
     fn verifier(
         &self,
         user: &str,

@@ -1,4 +1,4 @@
-//! Blocking work off the executor, with a bound on how much of it peers can queue.
+//! Runs blocking work on Tokio's blocking pool, and limits how much of it peers can queue.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use tokio::sync::Semaphore;
 
 use crate::mechanism::{MechanismError, MechanismErrorKind};
 
-/// How many jobs may wait for their turn before further ones are turned away.
+/// How many jobs may wait for a thread. Further jobs fail with `BUSY`.
 const MAX_WAITING: usize = 1024;
 
 const BUSY: MechanismError = MechanismError::fixed(
@@ -34,8 +34,8 @@ impl Workers {
         self.admitted.try_acquire().map(drop).map_err(|_| BUSY)
     }
 
-    /// Waits here and not in Tokio's blocking queue, so that a login which ends while it waits
-    /// takes its job with it.
+    /// Runs `job` once a thread is free. The job waits on our semaphore and not in Tokio's blocking
+    /// queue, so dropping the login cancels a job that has not started.
     pub(super) async fn run<T: Send + 'static>(
         &self,
         job: impl FnOnce() -> T + Send + 'static,

@@ -14,7 +14,7 @@ const NAME: &str = "XOAUTH2";
 
 /// Logs in with an OAuth 2 bearer token by XOAUTH2, as Qpid Broker-J and Solace take it.
 ///
-/// The token travels as it is, so use TLS.
+/// The token is sent in cleartext, so use TLS.
 #[derive(Clone, Debug)]
 pub struct XOAuth2 {
     user: String,
@@ -27,7 +27,9 @@ impl XOAuth2 {
         Self { user: user.into(), token: ClientSecret::Fixed(token.into()) }
     }
 
-    /// Asks `source` for the token at each login.
+    /// Calls the closure `source` for the token at each login. Unlike a
+    /// [`SecretSource`](crate::mechanism::SecretSource), this does not hold back a refused token,
+    /// so retries can lock the account.
     pub fn from_source<F>(
         user: impl Into<String>,
         source: impl Fn() -> F + Send + Sync + 'static,
@@ -65,7 +67,8 @@ impl ClientMechanism for XOAuth2 {
 pub struct XOAuth2Server(CredentialCheck);
 
 impl XOAuth2Server {
-    /// Lets in whom `check` finds the token to belong to.
+    /// Calls `check` with each client's token. `check` returns the identity that the token belongs
+    /// to.
     ///
     /// If the client claims another name, that counts as an [authzid](Identity::authzid).
     pub fn new<F>(check: impl Fn(Credentials) -> F + Send + Sync + 'static) -> Self
@@ -98,7 +101,7 @@ impl ServerMechanism for XOAuth2Server {
     }
 }
 
-/// The user, and the pairs.
+/// Returns the user name and the `key=value` pairs of a client's message.
 fn parse(message: &[u8]) -> Result<(String, &str), MechanismError> {
     let pairs = gs2::text(message)?;
     let user = bearer::value(pairs, "user")?.unwrap_or_default();

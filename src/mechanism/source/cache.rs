@@ -1,9 +1,11 @@
-//! Decides which secret of a source may be used. There is no I/O here, and the time is given.
+//! Decides which secret of a source may be used. There is no I/O here, and the caller passes in the
+//! time.
 //!
 //! Invariants, which the simulation of the reconnecting loop checks:
 //! - A secret that has expired is never given out.
 //! - A refused secret is not given out until its `resend_delay` is over, or another has logged in.
-//! - Renewals are at least a second apart, and none is late while the source has a successor.
+//! - Renewals are at least a second apart. If the source has a new secret, it is fetched before the
+//!   old one expires.
 
 use std::{
     collections::VecDeque,
@@ -22,8 +24,8 @@ const MAX_REFUSED: usize = 16;
 
 /// How long to wait before sending a secret that has been refused this many times.
 ///
-/// RabbitMQ refuses a good password while its directory is down, so a refusal must lapse. It must
-/// lapse slowly, or a wrong password would lock the account.
+/// RabbitMQ refuses a good password while its directory is down, so a refused secret must be tried
+/// again. The tries must be rare, or a wrong password would lock the account.
 pub(crate) fn resend_delay(refusals: u32) -> Duration {
     Duration::from_secs(match refusals {
         0 => 0,
@@ -34,8 +36,8 @@ pub(crate) fn resend_delay(refusals: u32) -> Duration {
     })
 }
 
-/// The time by two clocks. The wall clock can be set back, and the steady clock stops while the
-/// machine is suspended.
+/// The current time by two clocks. Neither is enough alone: the wall clock can be set back, and the
+/// monotonic clock stops while the machine is suspended.
 #[derive(Clone, Copy)]
 pub(super) struct Now {
     wall: SystemTime,
@@ -58,12 +60,12 @@ pub(super) struct Credential {
 /// What a source's closure returns: the credential, and its expiry if the closure knows it.
 pub(super) type Fetched = (Credential, Option<SystemTime>);
 
-/// A credential, as of the first time that it was fetched.
+/// A credential, with the times from when it was first fetched.
 pub(super) struct Entry {
     pub(super) credential: Credential,
-    /// By the issuer's clock.
+    /// The expiry by the issuer's clock, which may differ from ours.
     stated_expiry: Option<SystemTime>,
-    /// The time that was left when it was fetched.
+    /// The lifetime that was left when the credential was fetched.
     life: Option<Duration>,
     fetched: Now,
 }
@@ -72,14 +74,15 @@ impl Entry {
     fn new((credential, expiry): Fetched, now: Now) -> Self {
         let jwt = Jwt::parse(credential.secret.as_bytes());
         let stated_expiry = expiry.or(jwt.as_ref().and_then(|jwt| jwt.expiry));
-        // A token that was issued in our future shows that our clock is behind.
+        // If the token was issued in what our clock calls the future, our clock is behind. Count
+        // its lifetime from the time of issue.
         let issued = jwt.and_then(|jwt| jwt.issued).filter(|&at| Some(at) < stated_expiry);
         let start = issued.map_or(now.wall, |issued| issued.max(now.wall));
         let life = stated_expiry.map(|end| end.duration_since(start).unwrap_or_default());
         Self { credential, stated_expiry, life, fetched: now }
     }
 
-    /// By our clock.
+    /// Returns the expiry by our own clock.
     pub(super) fn expiry(&self) -> Option<SystemTime> {
         self.fetched.wall.checked_add(self.life?)
     }
@@ -93,13 +96,14 @@ impl Entry {
         self.life.is_some_and(|life| self.age(now) >= life)
     }
 
-    /// Whether more than half of its life is left. A secret with no expiry is never fresh.
+    /// Whether more than half of the secret's lifetime is left. A secret with no expiry is never
+    /// fresh.
     pub(super) fn is_fresh(&self, now: Now) -> bool {
         self.life.is_some_and(|life| self.age(now) < life / 2)
     }
 
-    /// How long to wait before asking for a successor. The pauses shrink towards the expiry, and
-    /// grow again after it.
+    /// Returns how long to wait before asking the source for a new secret. The pauses shrink as the
+    /// expiry nears, and grow again after it.
     #[cfg(feature = "dial-lite")]
     pub(super) fn pause_before_renewal(&self, now: Now) -> Option<Duration> {
         let (life, age) = (self.life?, self.age(now));
@@ -120,7 +124,7 @@ pub(super) struct SecretCache {
     current: Option<Arc<Entry>>,
     /// Why the latest fetch gave nothing to use.
     failure: Option<Unavailable>,
-    /// The most recent first.
+    /// The refused credentials, most recent first.
     refused: VecDeque<Refused>,
     last_accepted: Option<Instant>,
     fetches: u64,
@@ -197,7 +201,7 @@ impl SecretCache {
     }
 
     pub(super) fn on_refused(&mut self, credential: &Credential, now: Now) {
-        // Logins that were under way together count as one refusal.
+        // Concurrent logins with the same secret count as one refusal.
         if self.is_held_back(credential, now) {
             return;
         }

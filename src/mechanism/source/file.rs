@@ -1,4 +1,4 @@
-//! Password files, as people save them.
+//! Reads a password file, in the encodings and line endings that editors produce.
 
 use std::{
     fs::File,
@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 use super::BoxError;
 use crate::{Secret, file_reader::FileReader};
 
-/// Room for the largest of tokens.
+/// The largest file that is read, which is far more than any token needs.
 const MAX_BYTES: usize = 1 << 20;
 
 pub(super) struct SecretFile {
@@ -31,7 +31,8 @@ impl SecretFile {
     }
 }
 
-/// A secret that was given in place of its file's name must not reach a log.
+/// Returns the path for an error message, if it looks like a real path. The user may have passed
+/// the secret itself by mistake, and that must not reach a log.
 fn name(path: &Path) -> String {
     let mut folders = path.ancestors().skip(1).filter(|folder| folder.file_name().is_some());
     if path.exists() || path.starts_with(".") || folders.any(Path::is_dir) {
@@ -62,7 +63,7 @@ fn read(path: &Path) -> Result<Secret, String> {
     }
 }
 
-/// UTF-8, or UTF-16 if a byte-order mark says so.
+/// Decodes UTF-8, or UTF-16 if the file begins with a byte-order mark.
 fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
     let unit = match bytes {
         [0xff, 0xfe, ..] => u16::from_le_bytes,

@@ -1,6 +1,7 @@
 //! Reads the dates of a JWT: <https://www.rfc-editor.org/rfc/rfc7519#section-4.1.4>
 //!
-//! Nothing is verified. Two claims are not worth a JSON crate to those who use no feature.
+//! The token is not verified. The two claims are parsed by hand, so that the crate without features
+//! needs no JSON dependency.
 
 use std::time::{Duration, SystemTime};
 
@@ -30,12 +31,12 @@ impl<'a> Jwt<'a> {
     /// Whether `next` looks like the first part of a token such as this one, as when it was read
     /// from a file that is still being written.
     pub(super) fn is_truncated_successor(&self, next: &[u8]) -> bool {
-        // `{"` and a letter, in Base64.
+        // Every JWT begins with `{"` and a letter, which is this in Base64.
         const START: &[u8] = b"eyJ";
 
         let parts: Vec<_> = next.splitn(4, |&byte| byte == b'.').collect();
         match parts[..] {
-            // The header names the key, and the signatures of one key have one length.
+            // The same header means the same signing key, and so a signature of the same length.
             [header, _, signature] if header == self.header => {
                 signature.len() < self.signature.len()
             }
@@ -50,7 +51,7 @@ fn date(claims: &str, name: &str) -> Option<SystemTime> {
     SystemTime::UNIX_EPOCH.checked_add(Duration::try_from_secs_f64(seconds).ok()?)
 }
 
-/// What follows `"name":` in a JSON object, leaving aside the objects within it.
+/// Returns the text after `"name":` in a JSON object. Nested objects are not searched.
 fn member<'a>(object: &'a str, name: &str) -> Option<&'a str> {
     let (mut depth, mut chars) = (0, object.char_indices());
     while let Some((start, c)) = chars.next() {

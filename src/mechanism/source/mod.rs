@@ -1,7 +1,8 @@
 //! A password or token that changes while the program runs.
 //!
-//! `cache` decides which secret may be used, and when to fetch another. `file` and `jwt` parse.
-//! `wrapper` lets any mechanism log in with a source's secret.
+//! `cache` decides which secret may be used, and when to fetch another. `file` reads a password
+//! file, and `jwt` reads a token's dates. `wrapper` lets any mechanism log in with a source's
+//! secret.
 
 use std::{
     error::Error as StdError,
@@ -27,7 +28,7 @@ mod wrapper;
 type BoxError = Box<dyn StdError + Send + Sync>;
 type Fetch = dyn Fn() -> BoxFuture<'static, Result<Fetched, BoxError>> + Send + Sync;
 
-/// Where a password or token comes from, if it rotates or expires. Clones are the same source.
+/// Supplies a password or token that rotates or expires. Clones share one cache.
 ///
 /// ```no_run
 /// use amqp_sasl::{SaslStream, mechanism::{Plain, SecretSource}};
@@ -39,17 +40,18 @@ type Fetch = dyn Fn() -> BoxFuture<'static, Result<Fetched, BoxError>> + Send + 
 /// # Ok(()) }
 /// ```
 ///
-/// - A secret with an expiry is reused for half of its life. One without, and a file, is fetched
-///   for each login. The expiry of a JWT is read from it. If our clock is behind its `iat`, its
-///   life counts from when it was fetched.
-/// - Callers that come at once share one fetch.
-/// - If a fetch fails, the last secret serves until it expires or is refused. After that the error
+/// - A secret with an expiry is reused for half of its lifetime. A secret with no expiry is fetched
+///   for each login, and a file is always read for each login.
+/// - The expiry of a JWT is read from the token. If our clock is behind the token's `iat`, its
+///   lifetime counts from when it was fetched.
+/// - Concurrent callers share one fetch.
+/// - If a fetch fails, the last secret is used until it expires or is refused. After that the error
 ///   is [`Transient`](MechanismErrorKind::Transient).
-/// - A JWT that is cut short, as in a half-written file, does not replace one that is still good.
-///   A cut in the signature is noticed only if the two have the same header.
+/// - A truncated JWT, as in a half-written file, does not replace one that is still valid. A
+///   truncated signature is noticed only if both tokens have the same header.
 /// - A refused secret is held back for 10 s, and after further refusals for 1, 4 and then 15
-///   minutes. The source counts as failing meanwhile, but a new secret is used at once. The last
-///   16 refused secrets are remembered, until a login succeeds.
+///   minutes. Meanwhile logins fail with a transient error, unless the source gives a new secret.
+///   The last 16 refused secrets are remembered, until a login succeeds.
 #[derive(Clone)]
 pub struct SecretSource {
     shared: Arc<Shared>,
@@ -69,7 +71,7 @@ struct Shared {
 
 #[derive(PartialEq)]
 enum Kind {
-    /// It is read for every login, since that costs too little to risk missing a change.
+    /// A file is read for every login, since that is cheap and never misses a change.
     File,
     Closure,
     ClosureWithUser,
@@ -80,7 +82,8 @@ fn without_user(secret: impl Into<Secret>, expiry: Option<SystemTime>) -> Fetche
 }
 
 impl SecretSource {
-    /// Asks `fetch`, as for a token from an identity provider. Its errors must hold no secret.
+    /// Gets the secret by calling `fetch`, which might ask an identity provider for a token. The
+    /// errors of `fetch` are logged, so they must hold no secret.
     ///
     /// ```
     /// # async fn ask_vault() -> std::io::Result<String> { Ok("pear".into()) }
@@ -143,10 +146,11 @@ impl SecretSource {
         })
     }
 
-    /// Reads a file, as Kubernetes and Vault mount one.
+    /// Reads the secret from a file, such as one that Kubernetes or Vault mounts.
     ///
-    /// It holds the secret alone, on one line, in at most 1 MiB of UTF-8, or of UTF-16 with a
-    /// byte-order mark. Line breaks are dropped. Spaces are kept, since a password can have them.
+    /// The file must hold only the secret, on one line. It may be UTF-8, or UTF-16 with a
+    /// byte-order mark, and at most 1 MiB. Line breaks are dropped. Spaces are kept, since a
+    /// password can have them.
     pub fn file(path: impl Into<PathBuf>) -> Self {
         let file = Arc::new(file::SecretFile::new(path.into()));
         Self::of(Kind::File, move || {
@@ -169,8 +173,8 @@ impl SecretSource {
         Self { shared, timeout: Duration::from_secs(10) }
     }
 
-    /// Sets how long a fetch may take before it is dropped, for this handle and the clones that are
-    /// made of it. The default is 10 s.
+    /// Sets how long a fetch may take before it is cancelled. The default is 10 s. This applies to
+    /// this handle and to its later clones.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
@@ -181,18 +185,20 @@ impl SecretSource {
     /// On by default, since RabbitMQ refuses a good password while its directory is down.
     ///
     /// Switch it off for an account that locks after a few failures. A refused secret is then held
-    /// back until another has logged in, or you call [`forget_refusals`](Self::forget_refusals).
+    /// back until another secret has logged in, or you call
+    /// [`forget_refusals`](Self::forget_refusals).
     #[must_use]
     pub fn resend_refused(self, resend: bool) -> Self {
         self.cache().never_resends = !resend;
         self
     }
 
-    /// A mechanism that logs in with this source's secret, as the one that `make` builds of it.
+    /// Returns a mechanism that logs in with this source's current secret. `make` builds the actual
+    /// mechanism from that secret.
     ///
-    /// `make` is called for each new secret, and once now with a placeholder, to learn the
-    /// mechanism's name and properties. It cannot be told a user name, so with a source from
-    /// [`with_user`](Self::with_user) the mechanism is unusable.
+    /// `make` is called for each new secret. It is also called once now with a placeholder, to
+    /// learn the mechanism's name and properties. `make` gets no user name, so this does not work
+    /// with a source from [`with_user`](Self::with_user).
     pub fn mechanism<M, F>(&self, make: F) -> impl ClientMechanism + fmt::Debug + use<M, F>
     where
         M: ClientMechanism,
@@ -223,13 +229,13 @@ impl SecretSource {
     ///
     /// # Errors
     ///
-    /// If there is none that has neither expired nor been refused.
+    /// If the source has no secret, or only one that has expired or was refused.
     pub async fn get(&self) -> Result<Secret, MechanismError> {
         Ok(self.lease(Duration::MAX).await?.secret().clone())
     }
 
-    /// Lets the secrets that were refused be sent again at once, as when you know that the broker
-    /// was at fault.
+    /// Allows refused secrets to be sent again at once. Call this if you know that the broker was
+    /// at fault.
     pub fn forget_refusals(&self) {
         self.cache().forget_refusals();
     }
@@ -245,8 +251,8 @@ impl SecretSource {
         guard.filter(|_| !self.cache().was_just_accepted(Now::get()))
     }
 
-    /// Gives the secret to use now. A fetch may take `limit`, or half of that if the last secret
-    /// can still serve.
+    /// Returns the secret to use now, and fetches one if needed. A fetch may take `limit`, or only
+    /// half of `limit` if the last secret is still usable.
     pub(crate) async fn lease(&self, limit: Duration) -> Result<Lease, MechanismError> {
         if self.shared.kind == Kind::File || !self.cache().is_fresh(Now::get()) {
             let can_fall_back = self.cache().usable(Now::get()).is_ok();
@@ -289,7 +295,8 @@ impl fmt::Debug for SecretSource {
     }
 }
 
-/// One secret of a source. Through it, the source is told whether the server accepted that secret.
+/// One secret from a source. A login uses the lease to tell the source whether the server accepted
+/// that secret.
 #[derive(Clone)]
 pub(crate) struct Lease {
     source: SecretSource,
@@ -337,8 +344,8 @@ impl Lease {
         self.source.cache().was_refused(&self.entry.credential)
     }
 
-    /// Waits for the successor, and gives it if `update-secret` can send it. A secret under another
-    /// user name needs a new connection.
+    /// Waits for the next secret, and returns it if `update-secret` can send it. Returns `None` for
+    /// a new user name, which needs a new connection.
     #[cfg(feature = "lapin")]
     pub(crate) async fn renewal(&self) -> Option<Self> {
         Some(self.successor().await).filter(|next| next.user() == self.user())

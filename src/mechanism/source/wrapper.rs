@@ -1,4 +1,4 @@
-//! Any mechanism, with the secret of a source.
+//! Lets any mechanism log in with the secret of a `SecretSource`.
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -19,12 +19,14 @@ const NEEDS_USER: MechanismError = MechanismError::unusable(
 
 pub(super) struct SourcedMechanism<M, F> {
     source: SecretSource,
-    /// For a source that gives no user name. `None` if `make` ignores the name.
+    /// The user name to use if the source gives none. `None` if `make` ignores the name.
     default_user: Option<String>,
     make: F,
-    /// Made with a placeholder for a secret. It never logs in.
+    /// A mechanism with a placeholder secret, which supplies the name and properties. It never logs
+    /// in.
     prototype: M,
-    /// Kept for as long as its secret lasts, since a SCRAM mechanism caches the derived keys.
+    /// The mechanism for the current secret. It is reused until the secret changes, because SCRAM
+    /// caches its derived keys.
     last: Mutex<Option<(Credential, Arc<M>)>>,
 }
 
@@ -87,7 +89,8 @@ where
             let result = mechanism.authenticate(server).await;
             match &result {
                 Err(error) if error.kind() == MechanismErrorKind::Refused => lease.refuse(),
-                // A dialer accepts its own lease later, since some brokers refuse only at the open.
+                // A dialer reports success for its own lease later, because some brokers refuse the
+                // credentials only at the `open`.
                 Ok(()) if given.is_none() => lease.accept(),
                 _ => {}
             }

@@ -1,4 +1,4 @@
-//! Pairs a private key with its certificate, and puts the issuers behind that.
+//! Finds the certificate that matches a private key, and orders its chain.
 
 use std::sync::Arc;
 
@@ -25,14 +25,16 @@ pub(super) fn signing_key(
     provider.key_provider.load_private_key(key.clone_key()).map_err(|_| UNUSABLE)
 }
 
-/// A provider that does not tell a key's public half is taken at its word.
+/// Whether `key` belongs to `certificate`. If the crypto provider cannot give the public key, a
+/// match is assumed.
 fn matches(key: &dyn SigningKey, certificate: &RawCertificate<'_>) -> bool {
     key.public_key().is_none_or(|public| {
         *public == *certificate.public_key || is_compressed_form(certificate.public_key, &public)
     })
 }
 
-/// Whether two SubjectPublicKeyInfos have one point, the first by x and the parity of y (SEC 1, 2.3.3).
+/// Whether `short` is the same elliptic-curve public key as `long`, in compressed form (SEC 1,
+/// section 2.3.3). Both are SubjectPublicKeyInfos.
 fn is_compressed_form(short: &[u8], long: &[u8]) -> bool {
     let fields = |info| Element::only(info).and_then(Element::children).unwrap_or_default();
     let (short, long) = (fields(short), fields(long));
@@ -48,7 +50,8 @@ fn is_compressed_form(short: &[u8], long: &[u8]) -> bool {
         && point.starts_with(x)
 }
 
-/// What rustls presents. Its own way to this refuses a version 1 certificate, which peers take.
+/// Builds the certificate resolver for rustls. rustls's own constructor refuses an X.509 version 1
+/// certificate, although peers accept one.
 pub(crate) fn certified_key(
     what: &'static str,
     chain: Vec<CertificateDer<'static>>,
@@ -66,13 +69,15 @@ pub(crate) fn certified_key(
     Ok(Arc::new(CertifiedKey::new(chain, key).into()))
 }
 
-/// The key's certificate and then its issuers, each once. Unrelated certificates are left out.
+/// Returns the key's certificate, followed by its issuers. Duplicates and unrelated certificates
+/// are left out.
 pub(super) fn arrange(
     certificates: &[CertificateDer<'static>],
     key: &dyn SigningKey,
 ) -> Option<Vec<CertificateDer<'static>>> {
     let mut rest: Vec<_> = certificates.iter().filter_map(ChainEntry::of).collect();
-    // A renewed certificate often keeps its key, and is saved beside the old one.
+    // Prefer a certificate that is valid now. A renewed certificate often keeps its key, and is
+    // saved beside the old one.
     let now = UnixTime::now();
     let leaf = (0..rest.len())
         .filter(|&i| matches(key, &rest[i].raw))
@@ -106,7 +111,8 @@ impl<'a> ChainEntry<'a> {
     }
 }
 
-/// OpenSSL and Java link names that differ in letter case or in their type of string.
+/// Normalizes a name for comparison. OpenSSL and Java treat names as equal if they differ only in
+/// letter case or string type.
 fn comparable(name: &[u8]) -> Vec<u8> {
     Name::from_der(name).map_or_else(|_| name.into(), |name| name.to_string().to_lowercase().into())
 }

@@ -1,4 +1,4 @@
-//! Tells what a file holds from its bytes. Names and PEM labels are too often wrong.
+//! Detects what a file holds from its bytes, because file names and PEM labels are often wrong.
 
 use std::collections::HashMap;
 
@@ -25,12 +25,13 @@ const REQUEST: &str = "a certificate signing request (CSR), which a CA has yet t
 const PUBLIC_KEY: &str = "a public key";
 const REVOCATION_LIST: &str = "a revocation list (CRL)";
 
-/// Whom a CA may vouch for.
+/// Whether a CA is trusted for TLS servers, and for TLS clients.
 #[derive(Clone, Copy)]
 pub(super) struct Roles {
     pub(super) servers: bool,
     pub(super) clients: bool,
-    /// It may for one of them, and is rejected for neither.
+    /// Used if the role is not known. True if the CA is trusted for either role, and rejected for
+    /// neither.
     pub(super) unknown: bool,
 }
 
@@ -42,14 +43,15 @@ pub(super) struct Contents {
     /// How many PKCS#12 files have been opened.
     archives: usize,
     pub(super) keys: Vec<Key>,
-    /// `None` is one that is damaged, which matters only to those who ask for lists.
+    /// `None` stands for a damaged list, which is an error only if the caller asks for revocation
+    /// lists.
     pub(super) revocation_lists: Vec<Option<CertificateRevocationListDer<'static>>>,
-    /// Something of no use, to name if there is nothing else.
+    /// Describes an item that we cannot use, for the error if the file holds nothing else.
     other: Option<&'static str>,
 }
 
 impl Contents {
-    /// Has a certificate or a key.
+    /// Like `read`, but fails unless the file has a certificate or a key.
     pub(super) fn of(bytes: &[u8], password: Option<&Secret>) -> Result<Self, String> {
         let contents = Self::read(bytes, password)?;
         if contents.certificates.is_empty() && contents.keys.is_empty() {
@@ -61,11 +63,12 @@ impl Contents {
         Ok(contents)
     }
 
-    /// The password is for PKCS#12. Other keys stay locked until they are wanted.
+    /// Parses a file. `password` opens PKCS#12. Other encrypted keys are decrypted later, only if
+    /// they are needed.
     pub(super) fn read(bytes: &[u8], password: Option<&Secret>) -> Result<Self, String> {
         let mut contents = Self::default();
         if !contents.add_file(bytes, password)? {
-            // As Kubernetes and key vaults show a file.
+            // Try the whole file as Base64, which is how Kubernetes and key vaults show a file.
             let text = pem::text(bytes);
             if text.trim().is_empty() {
                 return Err("it is empty".into());
@@ -82,13 +85,13 @@ impl Contents {
         Ok(contents)
     }
 
-    /// Says whether the format is one that we know.
+    /// Adds the contents of a file. Returns `false` if its format is unknown.
     fn add_file(&mut self, bytes: &[u8], password: Option<&Secret>) -> Result<bool, String> {
         match bytes {
             [0xfe, 0xed, 0xfe, 0xed, ..] => return Err(java_keystore("JKS")),
             [0xce, 0xce, 0xce, 0xce, ..] => return Err(java_keystore("JCEKS")),
             [SEQUENCE, 0x80..=0x84, ..] => self.add_binary(bytes, password)?,
-            // Only an elliptic-curve key is so short.
+            // DER with a one-byte length. Only an elliptic-curve key is that short.
             [SEQUENCE, _, INTEGER, 1, ..] | [SEQUENCE, _, SEQUENCE, _, OID, ..] => {
                 self.add_binary(bytes, password)?;
             }
@@ -138,7 +141,7 @@ impl Contents {
             .map_err(|reason| if reason == DAMAGED { pem::DAMAGED.into() } else { reason })
     }
 
-    /// One value in DER, or several joined.
+    /// Adds one DER value, or several that are concatenated.
     fn add_binary(&mut self, mut der: &[u8], password: Option<&Secret>) -> Result<(), String> {
         match der {
             [SEQUENCE, 0x80, INTEGER, ..] => return Err(unsupported_pkcs12("is in BER, not DER")),
@@ -189,7 +192,7 @@ impl Contents {
             [INTEGER, ..] => self.keys.push(Key::Plain(Zeroizing::new(der.into()))),
             [SEQUENCE, OCTETS] => self.keys.push(Key::Encrypted(EncryptedKey::Pkcs8(der.into()))),
             [OID, FIELD_0] => self.add_pkcs7(fields[1]).ok_or(DAMAGED)?,
-            // What follows a `TRUSTED CERTIFICATE`.
+            // Anything else must be the trust settings that follow a `TRUSTED CERTIFICATE`.
             _ => {
                 let last = self.certificates.len().checked_sub(1).ok_or(DAMAGED)?;
                 let trusted = |uses: &[&[u8]]| is_trusted_for(uses, &fields).ok_or(DAMAGED);
@@ -206,7 +209,7 @@ impl Contents {
         Ok(())
     }
 
-    /// The certificates of a SignedData (RFC 5652, section 5.1).
+    /// Adds the certificates of a PKCS#7 SignedData (RFC 5652, section 5.1).
     fn add_pkcs7(&mut self, content: Element<'_>) -> Option<()> {
         self.other = Some("a PKCS#7 message without any");
         let fields = Element::only(content.value)?.children()?;
@@ -220,7 +223,7 @@ impl Contents {
     }
 }
 
-/// Names what is signed as a certificate is, but is none.
+/// Describes a signed object that is not a certificate: a signing request, or a revocation list.
 fn non_certificate_kind(signed: Element<'_>) -> Option<&'static str> {
     let tags: Vec<_> = signed.children()?.iter().map(|field| field.tag).collect();
     match tags[..] {
@@ -237,7 +240,7 @@ fn is_trusted_for(purposes: &[&[u8]], settings: &[Element<'_>]) -> Option<bool> 
         match setting.tag {
             SEQUENCE => trusted &= lists(purposes, *setting)?,
             FIELD_0 => trusted &= !lists(purposes, *setting)?,
-            // An alias, a key's id, and other things.
+            // Skip the alias, the key id and other settings that do not affect trust.
             0x0c | OCTETS | 0xa1 => {}
             _ => return None,
         }

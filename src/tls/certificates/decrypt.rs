@@ -1,4 +1,4 @@
-//! What needs a password: PKCS#12, encrypted PKCS#8, and OpenSSL's traditional PEM.
+//! Decrypts PKCS#12, encrypted PKCS#8, and OpenSSL's traditional encrypted PEM.
 
 use aes::{Aes128, Aes192, Aes256};
 use cbc::cipher::{BlockCipherDecrypt, BlockModeDecrypt, KeyInit, KeyIvInit, block_padding::Pkcs7};
@@ -18,11 +18,11 @@ use zeroize::Zeroizing;
 use super::key::{Bytes, EncryptedKey, Key, parse_key_der, unsupported_pkcs12};
 use crate::{Secret, tls::asn1::Element};
 
-/// The same as p12-keystore allows.
+/// The most iterations of a key derivation. p12-keystore has the same limit.
 const MAX_ITERATIONS: u32 = 1_000_000;
-/// Of one PKCS#12 file: its keys, and its lists of certificates.
+/// The most encrypted keys and certificate lists in one PKCS#12 file.
 const MAX_ENCRYPTED_PARTS: usize = 12;
-/// Of scrypt's memory times its passes.
+/// The limit on scrypt's memory, multiplied by its number of passes.
 const MAX_SCRYPT_BYTES: u128 = 256 << 20;
 
 const UNSUPPORTED_CIPHER: &str = "the key is encrypted in a way that is not supported: convert it with \
@@ -40,7 +40,8 @@ pub(super) fn decrypt_key(
             decrypt_traditional(dek_info, data, password_bytes)?
         }
     };
-    // One wrong password in 256 leaves good padding, but hardly a key.
+    // About one wrong password in 256 gives valid padding, so also check that the result parses as
+    // a key.
     decrypted.and_then(|der| parse_key_der(&der)).ok_or_else(|| bad_password("the key", password))
 }
 
@@ -51,7 +52,7 @@ fn bad_password(what: &str, password: Option<&Secret>) -> String {
     }
 }
 
-/// Gives `None` for a wrong password.
+/// Returns `Ok(None)` for a wrong password.
 fn decrypt_pkcs8(der: &[u8], password: &[u8]) -> Result<Option<Bytes>, String> {
     if let Some((salt, iterations, data)) = triple_des_fields(der) {
         check_iterations(iterations)?;
@@ -87,8 +88,8 @@ fn check_iterations(iterations: u32) -> Result<(), String> {
     Ok(())
 }
 
-/// The salt, the iterations and the data, if the scheme is OpenSSL's `PBE-SHA1-3DES`, which Java's
-/// guides ask for (RFC 7292, appendix C).
+/// Returns the salt, the iterations and the data of a key that is encrypted with `PBE-SHA1-3DES`
+/// (RFC 7292, appendix C). Guides for Java often recommend that scheme.
 fn triple_des_fields(der: &[u8]) -> Option<(&[u8], u32, &[u8])> {
     const SCHEME: &[u8] = b"\x2a\x86\x48\x86\xf7\x0d\x01\x0c\x01\x03";
 
@@ -100,7 +101,7 @@ fn triple_des_fields(der: &[u8]) -> Option<(&[u8], u32, &[u8])> {
 }
 
 fn decrypt_triple_des(salt: &[u8], iterations: u32, data: &[u8], password: &[u8]) -> Option<Bytes> {
-    // As OpenSSL has it: UTF-16 with surrogates, and a NUL at the end.
+    // Encode the password as OpenSSL does: UTF-16 with surrogates, and a NUL at the end.
     let mut units = Zeroizing::new(Vec::with_capacity(2 * password.len() + 2));
     units.extend(
         str::from_utf8(password).ok()?.encode_utf16().chain([0]).flat_map(u16::to_be_bytes),
@@ -111,7 +112,7 @@ fn decrypt_triple_des(salt: &[u8], iterations: u32, data: &[u8], password: &[u8]
     decrypt_cbc::<TdesEde3>(&key, &derive(Pkcs12KeyType::Iv, 8)?, data)
 }
 
-/// Gives `None` for a wrong password.
+/// Returns `Ok(None)` for a wrong password.
 fn decrypt_traditional(
     dek_info: &str,
     data: &[u8],
@@ -128,7 +129,8 @@ fn decrypt_traditional(
     })
 }
 
-/// The key is that of OpenSSL's `EVP_BytesToKey`: one round of MD5, salted with half of AES's IV.
+/// Decrypts with a key from OpenSSL's `EVP_BytesToKey`: one round of MD5, salted with the first
+/// eight bytes of the IV.
 fn decrypt_by_md5<C: BlockCipherDecrypt + KeyInit>(
     iv: &[u8],
     data: &[u8],
@@ -152,7 +154,8 @@ fn decrypt_cbc<C: BlockCipherDecrypt + KeyInit>(
     Some(cipher.decrypt_padded::<Pkcs7>(&mut buffer).ok()?.to_vec().into())
 }
 
-/// p12-keystore bounds neither scrypt nor how many keys it derives. Both show without a password.
+/// Refuses a PKCS#12 file that would be too costly to decrypt. p12-keystore limits neither scrypt
+/// nor the number of key derivations, and both can be checked without the password.
 fn check_costs(der: &[u8]) -> Result<(), String> {
     const SCRYPT: &[u8] = b"\x06\x09\x2b\x06\x01\x04\x01\xda\x47\x04\x0b";
     const PBES2: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x05\x0d";
@@ -175,13 +178,15 @@ pub(super) fn open_pkcs12(
 ) -> Result<(Vec<CertificateDer<'static>>, Vec<Key>), String> {
     let text = password.map_or(Some(""), Secret::to_str).ok_or("the password is not UTF-8")?;
     check_costs(der)?;
-    // What is encrypted twice cannot be checked beforehand, and some of that makes it panic.
+    // `check_costs` cannot see parts that are encrypted twice, and some such parts make
+    // p12-keystore panic.
     let open = |text| {
         let opened = std::panic::catch_unwind(|| Pkcs12Archive::from_pkcs12(der, text));
         opened.map_err(|_| unsupported_pkcs12("is damaged"))
     };
     let mut result = open(text)?;
-    // The password may be meant for another of the files.
+    // If the password fails, try the empty one. The loader's password may be meant for another of
+    // its files.
     let is_outside_bmp = text.chars().any(|c| c.len_utf16() > 1);
     if result.is_err() && is_outside_bmp
         || matches!(result, Err(Pkcs12Error::MacError(_))) && !text.is_empty()

@@ -1,4 +1,4 @@
-//! Stands in for `decrypt` in a build that has none of its ciphers.
+//! Replaces `decrypt` in a build without the feature `certificates`.
 
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use zeroize::Zeroizing;

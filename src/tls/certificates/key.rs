@@ -1,4 +1,4 @@
-//! A private key as it was found.
+//! A private key as it was found in a file, which may still be encrypted.
 
 use tokio_rustls::rustls::pki_types::PrivateKeyDer;
 use zeroize::Zeroizing;

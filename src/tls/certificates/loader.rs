@@ -34,13 +34,14 @@ const MAX_BYTES: usize = 4 << 20;
 /// # Ok(()) }
 /// ```
 ///
-/// It tells the format from the content: PEM however it was saved, DER, PKCS#7, PKCS#12, or any of
-/// these in Base64. Keys may be encrypted. With `dial-lite` alone, PKCS#12 and encrypted keys are
-/// refused. A source may have 4 MiB, 4096 certificates and 8 keys,
-/// and a password may take a million iterations.
+/// The loader detects the format from the content: PEM, DER, PKCS#7, PKCS#12, or any of these in
+/// Base64. Keys may be encrypted. With `dial-lite` alone, PKCS#12 and encrypted keys are refused.
 ///
-/// Loading blocks, on the disk and on the password: in a running service, use
-/// `tokio::task::spawn_blocking`. Each call reads the files afresh.
+/// Each input may have 4 MiB, 4096 certificates and 8 keys. A key derivation may take a million
+/// iterations.
+///
+/// Loading blocks while it reads files and derives keys, so in a running service use
+/// `tokio::task::spawn_blocking`. Each call reads the files again.
 #[derive(Clone, Debug, Default)]
 pub struct CertificateLoader {
     inputs: Vec<CertificateInput>,
@@ -48,7 +49,7 @@ pub struct CertificateLoader {
 }
 
 impl CertificateLoader {
-    /// A loader with no source yet.
+    /// A loader with no input yet.
     pub fn new() -> Self {
         Self::default()
     }
@@ -60,46 +61,47 @@ impl CertificateLoader {
         self
     }
 
-    /// Adds what a file would hold, as from an environment variable or a vault.
+    /// Adds a file's contents from memory, for example from an environment variable or a vault.
     #[must_use]
     pub fn bytes(mut self, bytes: impl AsRef<[u8]>) -> Self {
         self.inputs.push(CertificateInput::Bytes(Secret::from(&bytes)));
         self
     }
 
-    /// Sets the password of an encrypted key or a PKCS#12 file. By default only the empty one is
-    /// tried.
+    /// Sets the password of an encrypted key or a PKCS#12 file. By default only the empty password
+    /// is tried.
     #[must_use]
     pub fn password(mut self, password: impl Into<Secret>) -> Self {
         self.password = Some(password.into());
         self
     }
 
-    /// Loads certificates to trust: all that the sources hold, except a `TRUSTED CERTIFICATE` that
-    /// is marked as not for TLS. It cannot know for which side they are, so prefer
-    /// [`server_roots`](Self::server_roots) or [`client_roots`](Self::client_roots).
+    /// Loads the certificates to trust. That is every certificate in the inputs, except a
+    /// `TRUSTED CERTIFICATE` that is marked as not for TLS. Prefer
+    /// [`server_roots`](Self::server_roots) or [`client_roots`](Self::client_roots), which also
+    /// check the role that the certificate is trusted for.
     ///
     /// # Errors
     ///
-    /// [`Error::Invalid`] if a source cannot be read, is damaged, or holds no such certificate.
+    /// [`Error::Invalid`] if an input cannot be read, is damaged, or holds no such certificate.
     pub fn roots(&self) -> Result<Vec<CertificateDer<'static>>, Error> {
         self.roots_for("TLS", |roles| roles.unknown)
     }
 
-    /// The [`roots`](Self::roots) that may vouch for servers, as a dialer needs them.
+    /// Loads the [`roots`](Self::roots) that are trusted for TLS servers. A dialer needs these.
     ///
     /// # Errors
     ///
-    /// As [`roots`](Self::roots).
+    /// The same as for [`roots`](Self::roots).
     pub fn server_roots(&self) -> Result<Vec<CertificateDer<'static>>, Error> {
         self.roots_for("TLS servers", |roles| roles.servers)
     }
 
-    /// The [`roots`](Self::roots) that may vouch for clients, as an acceptor needs them.
+    /// Loads the [`roots`](Self::roots) that are trusted for TLS clients. An acceptor needs these.
     ///
     /// # Errors
     ///
-    /// As [`roots`](Self::roots).
+    /// The same as for [`roots`](Self::roots).
     pub fn client_roots(&self) -> Result<Vec<CertificateDer<'static>>, Error> {
         self.roots_for("TLS clients", |roles| roles.clients)
     }
@@ -131,12 +133,12 @@ impl CertificateLoader {
     /// Loads a certificate to present: the private key, and its chain with the key's own
     /// certificate first.
     ///
-    /// The certificates may come in any order and from any of the sources; those that are not part
-    /// of the chain are left out. The key comes from the last source that has one.
+    /// The certificates may come in any order, and from any of the inputs. Certificates that are
+    /// not part of the chain are left out. The key comes from the last input that has one.
     ///
     /// # Errors
     ///
-    /// [`Error::Invalid`] if a source cannot be read, the password is missing or wrong, not exactly
+    /// [`Error::Invalid`] if an input cannot be read, the password is missing or wrong, not exactly
     /// one key matches a certificate, or there is no crypto provider to check that with.
     pub fn chain_and_key(
         &self,
@@ -180,8 +182,8 @@ impl CertificateLoader {
     ///
     /// # Errors
     ///
-    /// [`Error::Invalid`] if a source cannot be read, holds no list, or holds one that rustls cannot
-    /// use.
+    /// [`Error::Invalid`] if an input cannot be read, holds no list, or holds one that rustls
+    /// cannot use.
     ///
     /// [`TlsAcceptor::revocation_lists`]: crate::tls::TlsAcceptor::revocation_lists
     pub fn revocation_lists(&self) -> Result<Vec<CertificateRevocationListDer<'static>>, Error> {
@@ -208,7 +210,7 @@ impl CertificateLoader {
         }
     }
 
-    /// Gives at least one.
+    /// Reads and parses every input. Fails if there is no input.
     fn load(
         &self,
         what: &'static str,
@@ -258,7 +260,8 @@ impl CertificateInput {
 impl fmt::Debug for CertificateInput {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self::File(path) = self else { return f.write_str("the bytes given") };
-        // A key that was given in place of its file's name must not reach a log.
+        // The user may have passed a key or a URL by mistake in place of a path, and that must not
+        // reach a log.
         let name = path.as_os_str().as_encoded_bytes();
         if name.len() > 1024
             || name.windows(11).any(|word| word == b"PRIVATE KEY")
@@ -272,10 +275,11 @@ impl fmt::Debug for CertificateInput {
     }
 }
 
-/// Reads one byte more than is allowed, if there is one.
+/// Reads at most `MAX_BYTES + 1` bytes, so that the caller can detect a file that is too large.
 fn read(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
     let file = File::open(path)?;
-    // A buffer that grew would leave a copy behind. A pipe tells no size.
+    // Allocate enough at once, since a buffer that grows leaves a copy of the key behind. A pipe
+    // reports no size, so allow at least 64 KiB.
     let expected = file.metadata()?.len().clamp(64 << 10, MAX_BYTES as u64);
     let mut bytes = Zeroizing::new(Vec::with_capacity(expected as usize + 1));
     file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;

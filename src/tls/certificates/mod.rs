@@ -1,8 +1,8 @@
-//! Certificates and keys, in the forms in which people get them.
+//! Loads certificates and keys from the common file formats.
 //!
-//! `loader` reads sources, `pem` and `contents` tell what is in them, `decrypt` applies the
-//! password, and `chain` pairs a key with its certificates. `server` and `roots` make rustls
-//! configurations of the result.
+//! `loader` reads the inputs, and `pem` and `contents` parse them. `decrypt` applies the password,
+//! and `chain` pairs a key with its certificates. `server` and `roots` build rustls configurations
+//! from the result.
 
 use std::sync::Arc;
 
@@ -27,8 +27,8 @@ pub use server::ClientCertificates;
 #[cfg(feature = "dial-lite")]
 pub(crate) use {chain::certified_key, roots::Roots};
 
-/// The process's provider, or else aws-lc-rs. Left to itself, rustls panics unless exactly one is
-/// compiled in.
+/// Returns the process's default crypto provider, or else aws-lc-rs. We choose it ourselves,
+/// because rustls panics unless exactly one provider is compiled in.
 pub(crate) fn provider() -> Result<Arc<CryptoProvider>, Error> {
     let provider = CryptoProvider::get_default().cloned();
     #[cfg(feature = "aws-lc-rs")]
@@ -43,8 +43,9 @@ pub(crate) fn provider() -> Result<Arc<CryptoProvider>, Error> {
     })
 }
 
-/// Draws a first random number. aws-lc gathers CPU jitter for that, which blocks for long.
+/// Seeds the provider's random generator by drawing one byte. With aws-lc, the first draw blocks
+/// for tens of milliseconds while it gathers CPU jitter.
 pub(crate) fn seed(provider: &CryptoProvider) {
-    // If this fails, so will the handshake, which has a caller to tell.
+    // Ignore a failure here. The handshake will fail in the same way, and report it.
     let _ = provider.secure_random.fill(&mut [0]);
 }

@@ -1,6 +1,8 @@
-//! PEM (RFC 7468), as it is after editors, consoles and environment variables have had it.
+//! Reads PEM (RFC 7468), including PEM that an editor, a console or an environment variable has
+//! mangled.
 //!
-//! Skipping characters cannot change a result in silence: DER states its own length.
+//! It is safe to skip stray characters: DER states its own length, so real damage is still
+//! detected.
 
 use base64::{
     Engine, alphabet,
@@ -12,16 +14,18 @@ pub(super) const DAMAGED: &str = "a PEM block in it is damaged or cut short: cop
 const STRAY: &str = "it has a PEM block whose `-----BEGIN` line is missing or damaged";
 
 pub(super) struct Block<'a> {
-    /// Without spaces, as in `RSAPRIVATEKEY`.
+    /// The label without spaces, such as `RSAPRIVATEKEY`.
     pub(super) label: String,
     /// The cipher and IV of OpenSSL's traditional encryption, as in `AES-128-CBC,0F3A...`.
     pub(super) dek_info: Option<&'a str>,
     pub(super) base64: &'a str,
 }
 
-/// The ASCII in `bytes`, less comment lines, with `\n` and `\r` taken for line breaks.
+/// Returns the ASCII characters in `bytes`, without comment lines. A literal backslash followed by
+/// `n` or `r` becomes a line break.
 ///
-/// PEM is all ASCII, so this undoes byte-order marks, UTF-16, UTF-32 and no-break spaces at once.
+/// PEM is all ASCII, so dropping other bytes also handles byte-order marks, UTF-16, UTF-32 and
+/// no-break spaces.
 pub(super) fn text(bytes: &[u8]) -> Zeroizing<String> {
     let mut text = Zeroizing::new(String::with_capacity(bytes.len()));
     let (mut line_is_blank, mut in_comment) = (true, false);
@@ -48,7 +52,8 @@ pub(super) fn text(bytes: &[u8]) -> Zeroizing<String> {
     text
 }
 
-/// The blocks in `text`. Words around them are skipped, but not the remains of another block.
+/// Returns the PEM blocks in `text`. Text between the blocks is skipped, unless it looks like part
+/// of a damaged block.
 pub(super) fn blocks(mut text: &str) -> Result<Vec<Block<'_>>, &'static str> {
     let mut blocks = Vec::new();
     while let Some((before, rest)) = text.split_once("--BEGIN") {
@@ -82,7 +87,7 @@ fn split_label(text: &str) -> Result<(String, &str), &'static str> {
 }
 
 fn check_between(text: &str) -> Result<(), &'static str> {
-    // A certificate or key begins so in Base64.
+    // The Base64 of a certificate or key begins with `MI`.
     let is_body = |word: &str| word.starts_with("MI") && word.len() >= 60;
     let mut words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '+' && c != '/');
     if words.any(is_body) || text.contains("--END CERTIFICATE") {
@@ -91,7 +96,7 @@ fn check_between(text: &str) -> Result<(), &'static str> {
     Ok(())
 }
 
-/// Decodes Base64 amid white space and the marks of quoting.
+/// Decodes Base64, and ignores white space and quoting characters.
 pub(super) fn decode(text: &str) -> Option<Zeroizing<Vec<u8>>> {
     const BASE64: GeneralPurpose = GeneralPurpose::new(
         &alphabet::STANDARD,

@@ -16,7 +16,8 @@ use crate::{
 const AUTHORITY_KEY: &[u8] = rfc5280::ID_CE_AUTHORITY_KEY_IDENTIFIER.as_bytes();
 const DISTRIBUTION_POINT: &[u8] = rfc5280::ID_CE_ISSUING_DISTRIBUTION_POINT.as_bytes();
 
-/// When the list was issued, since 1970.
+/// Returns when the list was issued, as the time since 1970. Fails for a list that rustls cannot
+/// use.
 pub(super) fn issued(list: &[u8]) -> Result<Duration, &'static str> {
     const DAMAGED: &str = "it is damaged or cut short";
 
@@ -31,7 +32,7 @@ pub(super) fn issued(list: &[u8]) -> Result<Duration, &'static str> {
     Ok(Time::from_der(this_update.whole).map_err(|_| DAMAGED)?.to_unix_duration())
 }
 
-/// Which certificates a list speaks for.
+/// The set of certificates that a revocation list covers.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Scope<'a> {
     issuer: &'a [u8],
@@ -57,7 +58,7 @@ fn key_id(extension: &[u8]) -> Option<&[u8]> {
     Element::each(Element::only(extension)?.value).find(|it| it.tag == 0x80).map(|it| it.value)
 }
 
-/// Whether any list of the certificate's issuer names it. No signature is checked.
+/// Whether a list from the certificate's issuer revokes it. The lists' signatures are not checked.
 pub(super) fn is_revoked(
     lists: &[CertificateRevocationListDer<'_>],
     own: &RawCertificate<'_>,
@@ -77,8 +78,8 @@ pub(super) fn is_revoked(
 /// Returns the sets of lists to try, each with one list for each scope. `lists` is newest first, and
 /// the first set has the newest lists.
 ///
-/// rustls consults only one list for a certificate, and picks it by the issuer's name. If a CA has a
-/// new key under its old name, each key's list must therefore lead in some set. Beyond
+/// rustls consults only one list for a certificate, and picks it by the issuer's name. If a CA has
+/// a new key under its old name, each key's list must therefore be in at least one set. Beyond
 /// `MAX_COMBINATIONS`, an older key is combined only with the newest lists of the other CAs.
 pub(super) fn alternatives(
     lists: &[CertificateRevocationListDer<'static>],

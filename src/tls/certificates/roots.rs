@@ -1,6 +1,8 @@
-//! Verifies a peer as rustls does, and also takes one that shows the very certificate of a root.
+//! Verifies a peer's certificate as rustls does, and also accepts a certificate that is itself one
+//! of the roots.
 //!
-//! `openssl req -x509` marks what it makes as a CA's, which rustls refuses as a peer's own.
+//! Self-signed certificates need that: `openssl req -x509` marks them as CA certificates, which
+//! rustls refuses as a peer's own certificate.
 
 use std::sync::Arc;
 
@@ -35,7 +37,7 @@ use crate::{
 pub(crate) struct Roots {
     store: Arc<RootCertStore>,
     certificates: Arc<[CertificateDer<'static>]>,
-    /// If there is any, each issuer in a peer's chain needs one.
+    /// If this is not empty, each issuer in a peer's chain must have a list here.
     revocation_lists: Arc<[CertificateRevocationListDer<'static>]>,
     /// The `certificates` that are revoked or descend from a revoked one. `store` leaves them out.
     revoked: Arc<[CertificateDer<'static>]>,
@@ -114,7 +116,8 @@ impl Roots {
         Ok(ClientVerifier { roots: self, inner, rejected: Rejected::default() })
     }
 
-    /// Reconsiders a certificate that rustls refused with `refusal`. Its name is not checked here.
+    /// Accepts a certificate that rustls refused with `refusal`, if it is one of our roots and is
+    /// otherwise valid. The caller must check its name.
     fn accept_if_pinned(
         &self,
         der: &CertificateDer<'_>,
@@ -125,11 +128,12 @@ impl Roots {
         if refusal == CertificateError::Revoked.into() {
             return Err(refusal);
         }
-        // Refuses version 1, and critical extensions that nobody would check.
+        // Parsing refuses X.509 version 1, and critical extensions that we do not understand.
         ParsedCertificate::try_from(der)?;
         let Some(raw) = RawCertificate::of(der) else { return Err(refusal) };
         if !self.certificates.iter().any(|root| root == der) {
-            // To trust it is the remedy then, and not to have it reissued.
+            // Report an untrusted self-signed certificate as "unknown issuer". The remedy is to
+            // trust it, while rustls's error would advise having it reissued.
             let is_other =
                 matches!(refusal, rustls::Error::InvalidCertificate(CertificateError::Other(_)));
             if is_other && raw.issuer == raw.subject {
@@ -177,7 +181,9 @@ fn revoked_intermediates(
     revoked.into_iter().map(|(der, _)| der.clone()).collect()
 }
 
-/// rustls ranks these errors below `Revoked`, so none of them can hide a revocation.
+/// Whether `error` may only mean that the revocation list was signed by another key of the same CA.
+/// rustls reports `Revoked` in preference to these errors, so trying other lists cannot hide a
+/// revocation.
 fn may_be_list_of_other_key(error: &rustls::Error) -> bool {
     use CertificateError::{BadSignature, UnsupportedSignatureAlgorithmForPublicKeyContext};
 
@@ -206,13 +212,13 @@ pub(in crate::tls) struct ClientVerifier {
 }
 
 impl ClientVerifier {
-    /// A copy for one handshake.
+    /// Returns a copy for one handshake, which stores a rejected certificate in `rejected`.
     pub(super) fn reporting_to(&self, rejected: Rejected) -> Self {
         Self { rejected, ..self.clone() }
     }
 }
 
-/// The methods that the traits of both roles have, and that rustls's verifier answers alone.
+/// Implements the signature methods of both verifier traits, by forwarding to rustls's verifier.
 macro_rules! forward_signatures {
     () => {
         fn verify_tls12_signature(
@@ -286,7 +292,8 @@ mod of_servers {
     use super::*;
 
     impl Roots {
-        /// Leaves out what cannot be read, since a platform's store is not the user's to mend.
+        /// Like `new`, but skips certificates that cannot be parsed, since the user cannot fix the
+        /// platform's CA store.
         pub(crate) fn lenient(certificates: Vec<CertificateDer<'static>>) -> Option<Self> {
             let mut store = RootCertStore::empty();
             store.add_parsable_certificates(certificates.iter().map(|der| der[..].into()));

@@ -1,4 +1,4 @@
-//! From a certificate to an acceptor.
+//! Builds a `TlsAcceptor` from a certificate and its key.
 
 use std::sync::Arc;
 
@@ -16,28 +16,29 @@ use crate::{
     tls::{TlsAcceptor, acceptor::Rejected},
 };
 
-/// Whether a server asks its clients for a certificate, and whose it trusts.
+/// Whether a server asks its clients for a certificate, and which CAs it trusts for them.
 ///
-/// A client's certificate must be issued by one of those given, or be one of them. Whoever holds
-/// the key of one that is given can thus issue certificates in any name.
+/// A client's certificate must be issued by one of the given certificates, or be one of them. So
+/// whoever holds the key of a given certificate can issue client certificates in any name.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub enum ClientCertificates {
     /// Clients are not asked.
     #[default]
     NotAsked,
-    /// A client may come without one, as to log in by password. One that is not trusted is refused.
+    /// A client may connect without a certificate, for example to log in by password. A client with
+    /// an untrusted certificate is refused.
     Optional(Vec<CertificateDer<'static>>),
-    /// A client without a trusted one is refused.
+    /// A client without a trusted certificate is refused.
     Required(Vec<CertificateDer<'static>>),
 }
 
 impl TlsAcceptor {
     /// An acceptor that presents `chain`, leaf first, and has the `tls-server-end-point` binding.
     ///
-    /// It speaks TLS 1.2 and 1.3, on the process's crypto provider, or else on aws-lc-rs with the
-    /// feature `aws-lc-rs`. The first call of a process may block for a tenth of a second, to seed
-    /// the provider's random numbers before a client has to wait for that.
+    /// The acceptor speaks TLS 1.2 and 1.3. It uses the process's crypto provider, or else
+    /// aws-lc-rs if that feature is on. The first call in a process may block for a tenth of a
+    /// second, while it seeds the provider's random generator.
     ///
     /// ```no_run
     /// use amqp_sasl::tls::{CertificateLoader, ClientCertificates, TlsAcceptor};
@@ -74,11 +75,11 @@ impl TlsAcceptor {
         Ok(Self { verifier, ..acceptor.end_point_certificate(chain[0].clone()) })
     }
 
-    /// Refuses the client certificates that these lists revoke, in place of any lists before. No
-    /// session from before is resumed.
+    /// Refuses the client certificates that these lists revoke. The lists replace any earlier ones,
+    /// and no earlier TLS session is resumed.
     ///
-    /// Each CA in a client's chain then needs a list, or the client is refused. Of several from one
-    /// CA the newest counts. One that is past its next update still counts.
+    /// Each CA in a client's chain then needs a list, or the client is refused. If a CA has several
+    /// lists, the newest is used. A list is still used after the date of its next update.
     ///
     /// ```no_run
     /// # use amqp_sasl::tls::{CertificateLoader, TlsAcceptor};
@@ -89,8 +90,9 @@ impl TlsAcceptor {
     ///
     /// # Errors
     ///
-    /// [`Error::Invalid`] if there is no list or one cannot be used, or unless this acceptor is from
-    /// [`with_certificate`](Self::with_certificate) and asks clients for a certificate.
+    /// [`Error::Invalid`] if `lists` is empty or has an unusable list. It is also an error if this
+    /// acceptor is not from [`with_certificate`](Self::with_certificate), or does not ask clients
+    /// for a certificate.
     pub fn revocation_lists(
         self,
         lists: impl IntoIterator<Item = CertificateRevocationListDer<'static>>,
@@ -102,13 +104,13 @@ impl TlsAcceptor {
         let provider = self.config.crypto_provider();
         let roots = old.roots.clone().with_revocation_lists(lists.into_iter().collect())?;
         let verifier = Some(roots.client_verifier(old.client_auth_mandatory(), provider.clone())?);
-        // With a store of sessions of its own.
+        // A new configuration has an empty session store, so no earlier session can be resumed.
         let config =
             config(provider.clone(), self.config.cert_resolver.clone(), Arc::new(NoClientAuth))?;
         Ok(Self { config: config.into(), verifier, ..self })
     }
 
-    /// The configuration for one handshake.
+    /// Returns the configuration for one handshake, whose verifier reports to `rejected`.
     pub(in crate::tls) fn configure(&self, rejected: &Rejected) -> Result<ServerConfig, Error> {
         let Some(verifier) = &self.verifier else { return Ok(ServerConfig::clone(&self.config)) };
         let verifier = Arc::new(verifier.reporting_to(rejected.clone()));

@@ -1,4 +1,4 @@
-//! Runs the loop on the paused clock, with dials, connections and work that misbehave by a seed.
+//! Runs the loop on the paused clock. A seed decides how dials, connections and work misbehave.
 
 use std::{
     cell::Cell,
@@ -38,7 +38,7 @@ struct Observed {
     is_dialling: bool,
     /// How dials fail at present.
     fault: Option<FailureKind>,
-    /// The loop may dial from the first time on, and must by the second.
+    /// The earliest and the latest time that are allowed for the next dial.
     next_dial: Option<(Instant, Instant)>,
     connected_since: Option<Instant>,
     must_change_host: bool,
@@ -52,7 +52,8 @@ struct Observed {
 }
 
 impl Observed {
-    /// Allows the pause of the default back-off, or `at_least` if that is longer.
+    /// Expects the next dial after the default back-off's pause, or after `at_least` if that is
+    /// longer.
     fn expect_dial_after_back_off(&mut self, at_least: Duration) {
         let full = (SECOND / 4 * 2_u32.pow(self.failures.min(7))).min(30 * SECOND);
         let now = Instant::now();
@@ -175,7 +176,7 @@ async fn dial(
     })
 }
 
-/// It fails or returns by itself, finishes when asked, or hangs.
+/// The simulated work. At random it fails, returns early, finishes when asked, or hangs.
 async fn work(
     rng: &SeededRng,
     shared: &Shared,
@@ -198,7 +199,7 @@ async fn work(
 async fn the_loop_keeps_its_invariants() {
     let (mut runs, mut early_errors) = (0, 0);
     for seed in 0..2000 {
-        // Shown only if the test fails.
+        // The test harness shows this output only if the test fails.
         println!("seed {seed}");
         let (rng, shared, start) = (SeededRng(Cell::new(seed)), Shared::default(), Instant::now());
         shared.lock().unwrap().next_dial = Some((start, start));

@@ -1,4 +1,5 @@
-//! A year of one service: the loop, real logins and a real secret source, through seeded outages.
+//! Simulates a year of one service through seeded outages, with the real loop, logins and secret
+//! source.
 
 use std::{
     cell::Cell,
@@ -30,7 +31,7 @@ const HELD_BACK: [u64; 5] = [0, 10, 60, 240, 900];
 /// The seconds that a new password takes to reach the source.
 const ROTATION_LAG: u64 = 500;
 
-/// Each comes at the start of some hours, and lasts up to ten minutes.
+/// A kind of outage. An outage begins on the hour, and lasts up to ten minutes.
 #[derive(Clone, Copy)]
 enum Trouble {
     SourceFails,
@@ -41,7 +42,8 @@ enum Trouble {
     SecondHostSilent,
 }
 
-/// Each secret is the number of the period that it was issued in. Times are seconds from the start.
+/// The simulated brokers and secret store. A secret is the number of the period in which it was
+/// issued. Times are seconds from the start.
 #[derive(Clone, Copy)]
 struct World {
     seed: u64,
@@ -95,7 +97,8 @@ impl World {
         }
         SecretSource::expiring(move || async move {
             let secret = fetch().await?;
-            // The wall clock does not follow the paused clock, so only the life is true.
+            // The wall clock ignores Tokio's paused clock, so compute the expiry from the remaining
+            // lifetime.
             let life = Duration::from_secs(self.period * (secret + 2)) - self.start.elapsed();
             Ok((secret.to_string(), SystemTime::now() + life))
         })
@@ -131,7 +134,8 @@ impl Log {
             return None;
         };
         let cause_ended = (since..now).rfind(|&at| world.keeps_us_out(at)).unwrap_or(since);
-        // The longest pause, and the round that was under way, and a silent host's share of the next.
+        // Allow for the longest pause, for a round that was under way (30 s), and for a silent
+        // host's share of the next round (15 s).
         let limit = held_back.max(30) + 30 + 15;
         assert!(
             now - cause_ended <= limit,
@@ -158,7 +162,7 @@ async fn dial(
     log_in(&attempt, host, move |secret| judging.lock().unwrap().judge(world, number(secret)))
         .await?;
 
-    // Cuts come at any time, and often just as a trouble begins.
+    // Cut the connection at a random time, and often just as an outage begins.
     let to_the_hour = HOUR - SECOND * (world.now() % 3600) as u32;
     let life = rng.pick(&[to_the_hour, to_the_hour + 23 * HOUR, rng.millis(&[90_000_000])]);
     let secret = number(attempt.lease.as_ref().unwrap().secret());
@@ -182,7 +186,7 @@ async fn dial(
 async fn a_service_stays_connected_for_a_year() {
     for (seed, has_tokens, hours) in [(1, true, 3), (2, false, 24), (3, false, 1)] {
         let world = World { seed, start: Instant::now(), period: hours * 3600, has_tokens };
-        // A refusal of the very first login would end the loop.
+        // Start between two outages, because a refusal of the very first login would end the loop.
         sleep(HOUR / 2).await;
         let dialer = Dialer::new("amqp://wren@h:1,h:2".parse().unwrap());
         let (dialer, rng) =

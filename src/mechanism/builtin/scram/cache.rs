@@ -18,7 +18,7 @@ pub(super) struct Cache {
     hash: ScramHash,
     password: Secret,
     capacity: usize,
-    /// The most recently used comes last.
+    /// The most recently used entry comes last.
     entries: Mutex<VecDeque<Entry>>,
 }
 
@@ -33,7 +33,8 @@ impl Cache {
         Self { hash, password, capacity, entries: Mutex::default() }
     }
 
-    /// Logins that ask at the same time share one derivation, which outlives any that give up.
+    /// Returns the keys for this salt and count. Concurrent logins share one derivation, which goes
+    /// on even if some of them are cancelled.
     pub(super) async fn keys(
         &self,
         salt: Vec<u8>,

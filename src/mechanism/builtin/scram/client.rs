@@ -19,7 +19,7 @@ use crate::{
     },
 };
 
-/// Enough for the nodes of a cluster that each salt the password differently.
+/// For how many salts keys are cached. Each node of a cluster may salt the password differently.
 const CACHED_SALTS: usize = 16;
 
 const NO_SIGNATURE: MechanismError = MechanismError::fixed(
@@ -35,7 +35,7 @@ const WRONG_SIGNATURE: MechanismError = MechanismError::fixed(
 /// the other without sending the password.
 ///
 /// Keys are derived on Tokio's blocking pool, and kept for each salt and iteration count. Clones
-/// share them, so make one `Scram` and reuse it.
+/// share that cache, so make one `Scram` and reuse it.
 ///
 /// ```
 /// use amqp_sasl::{SaslConnector, mechanism::{Scram, ScramHash}};
@@ -47,7 +47,8 @@ const WRONG_SIGNATURE: MechanismError = MechanismError::fixed(
 pub struct Scram {
     hash: ScramHash,
     plus: bool,
-    // Each is `None` if SASLprep refused it.
+    // `user` is `None` if SASLprep refused the name, and `keys` is `None` if it refused the
+    // password.
     user: Option<String>,
     keys: Option<Arc<Cache>>,
     is_ascii: bool,
@@ -88,8 +89,8 @@ impl Scram {
 
     /// Sets which iteration counts to accept. The default is 4096 to 2,000,000.
     ///
-    /// A low count lets an impostor guess at the password cheaply; a high one lets it burn our
-    /// processor time.
+    /// With a low count, a fake server can guess the password cheaply. With a high count, it can
+    /// waste our processor time.
     #[must_use]
     pub fn iterations(mut self, range: RangeInclusive<u32>) -> Self {
         self.iterations = range;
@@ -100,10 +101,11 @@ impl Scram {
         Ok((self.user.as_deref().ok_or(BAD_NAME)?, self.keys.as_deref().ok_or(BAD_PASSWORD)?))
     }
 
-    /// What to say about channel binding, and the bytes to bind to (RFC 5802, section 6).
+    /// Returns the GS2 flag for channel binding, and the bytes to bind to (RFC 5802, section 6).
     ///
-    /// The RFC has every client that can bind say `y`. That protects nothing in one that would also
-    /// send its password, and Qpid Broker-J refuses it.
+    /// The RFC says that every client that supports binding sends `y`. We send it only if
+    /// `would_bind`: the flag does not protect a client that would also send its password in
+    /// cleartext, and Qpid Broker-J refuses it.
     fn binding<'a>(&self, server: &ClientExchange<'a>) -> (Binding<'a>, &'a [u8]) {
         match server.context().channel_bindings().first() {
             Some(binding) if self.plus => (Binding::By(binding.name()), binding.data()),
@@ -165,7 +167,7 @@ impl Scram {
         };
         match reply {
             Reply::Success(server_final) => verify(server_final.ok_or(NO_SIGNATURE)?),
-            // Cyrus SASL, and every AMQP 0-9-1 server, sends it as one more challenge.
+            // Cyrus SASL, and every AMQP 0-9-1 server, sends server-final as one more challenge.
             Reply::Challenge(server_final) => {
                 verify(server_final)?;
                 server.send(b"").await?.into_success().map(drop)

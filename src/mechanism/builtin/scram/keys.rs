@@ -42,7 +42,7 @@ macro_rules! with_digest {
 }
 
 impl ScramHash {
-    /// Strongest first.
+    /// All hashes, strongest first.
     pub(crate) const ALL: [Self; 3] = [Self::Sha512, Self::Sha256, Self::Sha1];
 
     pub(super) fn name(self, plus: bool) -> &'static str {
@@ -71,7 +71,8 @@ impl ScramHash {
         })
     }
 
-    /// The slow part: blocks for as long as `iterations` says.
+    /// Derives the keys from a password. This is slow, and blocks for a time proportional to
+    /// `iterations`.
     pub(super) fn derive(self, password: &Secret, salt: &[u8], iterations: u32) -> Keys {
         let salted = with_digest!(self, D => hi::<D>(password, salt, iterations));
         let client = self.hmac(&salted, b"Client Key");
@@ -83,8 +84,8 @@ impl ScramHash {
     }
 }
 
-/// `Hi` of RFC 5802, section 2.2, which is one block of PBKDF2. The pbkdf2 crate clones and
-/// zeroizes its HMAC in every round; resetting one is quicker.
+/// `Hi` of RFC 5802, section 2.2, which is one block of PBKDF2. We do not use the pbkdf2 crate,
+/// which clones and zeroizes its HMAC in every round and so is slower.
 fn hi<D: EagerHash>(password: &Secret, salt: &[u8], iterations: u32) -> Secret {
     let mac = HmacReset::<D>::new_from_slice(password.as_bytes()).expect(ANY_KEY);
     let mut mac = mac.chain_update(salt).chain_update(1_u32.to_be_bytes());
@@ -125,7 +126,7 @@ mod tests {
     #[test]
     fn hi_agrees_with_the_pbkdf2_crate() {
         for hash in ScramHash::ALL {
-            // Around each block size, where HMAC changes how it treats the key.
+            // Test key lengths around each block size, because HMAC hashes a longer key first.
             for (len, iterations) in [(0, 1), (1, 2), (64, 3), (65, 4), (128, 5), (129, 100)] {
                 let (bytes, mut expected) = (vec![len; len.into()], vec![0; hash.len()]);
                 with_digest!(hash, D => {

@@ -11,7 +11,7 @@ use crate::{
 };
 
 const MAX_NONCE: usize = 1024;
-/// Enough for the longest nonce, and two names in which every character is escaped.
+/// This leaves room for the longest nonce, and for two names in which every character is escaped.
 const MAX_CLIENT_FIRST: usize = 8192;
 
 pub(super) struct ClientFirst<'a> {
@@ -28,11 +28,13 @@ impl<'a> ClientFirst<'a> {
         let mut attributes = Attributes::new(bare)?;
         let user = gs2::unescape(attributes.expect("n=", "client-first lacks the user name")?)?;
         let nonce = attributes.nonce()?;
-        // The server holds several copies of it while it waits.
+        // Limit the nonce, because the server holds several copies of it while it waits for the
+        // client.
         if nonce.len() > MAX_NONCE {
             return Err(MechanismError::malformed("the nonce is longer than 1024 bytes"));
         }
-        // Extensions could fill a frame, and the server holds them while it waits for another.
+        // Limit the whole message too. Extensions could fill a frame, and the server holds them
+        // while it waits for the client.
         if message.len() > MAX_CLIENT_FIRST {
             return Err(MechanismError::malformed("client-first is longer than 8192 bytes"));
         }
@@ -43,7 +45,7 @@ impl<'a> ClientFirst<'a> {
 pub(super) struct ServerFirst<'a> {
     pub(super) nonce: &'a str,
     pub(super) salt: Vec<u8>,
-    /// Saturates, so that an absurd count is reported as out of range.
+    /// The count saturates at `u64::MAX`, so that a huge count is reported as out of range.
     pub(super) iterations: u64,
 }
 
@@ -84,14 +86,14 @@ impl<'a> ClientFinal<'a> {
     }
 }
 
-/// The signature in server-final.
+/// Returns the signature in the server-final message.
 pub(super) fn server_signature(message: &str) -> Result<Vec<u8>, MechanismError> {
     Attributes::from_server(message)?
         .base64("v=", "the server's signature is missing or not base64")
 }
 
-/// The attributes of a message, which come in a fixed order. Those left over are optional
-/// extensions.
+/// The attributes of a message, which come in a fixed order. Any further attributes are optional
+/// extensions, and are ignored.
 struct Attributes<'a>(Split<'a, char>);
 
 impl<'a> Attributes<'a> {

@@ -23,7 +23,7 @@ pub use keys::ScramHash;
 pub use server::ScramServer;
 pub use verifier::{ParseVerifierError, ScramVerifier};
 
-/// The least that RFC 7677 allows, and what most servers use.
+/// The lowest iteration count that RFC 7677 allows. Most servers use exactly this count.
 pub(super) const MIN_ITERATIONS: u32 = 4096;
 pub(super) const SALT_LEN: usize = 16;
 
@@ -31,9 +31,10 @@ fn nonce() -> Result<String, MechanismError> {
     Ok(BASE64.encode(random::<18>()?))
 }
 
-/// SASLprep (RFC 4013) of a user name. Errors do not say which character, as the library's would.
+/// Applies SASLprep (RFC 4013) to a user name. The library's error is dropped, because it would
+/// quote the forbidden character.
 pub(super) fn prepare_name(name: &str) -> Option<Cow<'_, str>> {
-    // Checked twice, since SASLprep can make a name eleven times as long.
+    // Check the length both before and after SASLprep, which can make a name eleven times as long.
     if name.len() > MAX_NAME {
         return None;
     }
@@ -41,12 +42,12 @@ pub(super) fn prepare_name(name: &str) -> Option<Cow<'_, str>> {
     (1..=MAX_NAME).contains(&prepared.len()).then_some(prepared)
 }
 
-/// Whether SASLprep makes `user` of `authzid`.
+/// Whether SASLprep turns `authzid` into `user`.
 pub(super) fn same_after_saslprep(authzid: &str, user: &str) -> bool {
     prepare_name(authzid).is_some_and(|authzid| authzid == user)
 }
 
-/// SASLprep of a password.
+/// Applies SASLprep to a password.
 pub(super) fn prepare_password(password: &Secret) -> Option<Secret> {
     match stringprep::saslprep(password.to_str()?).ok()? {
         Cow::Borrowed(password) => Some(password.into()),

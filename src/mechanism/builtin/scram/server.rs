@@ -21,16 +21,16 @@ use crate::{
     },
 };
 
-/// For how many stored verifiers we remember that their password is not empty.
+/// For how many verifiers we cache the result of the check for an empty password.
 const CACHED_SALTS: usize = 4096;
 
 /// Serves SCRAM from stored [verifiers](ScramVerifier). It never sees a password.
 ///
-/// An unknown user gets a made-up salt, the decoy, which is the same each time. It then fails at
-/// the same step as a wrong password, so that a client cannot tell which users exist.
+/// An unknown user gets a made-up salt, the *decoy*, which is the same each time. The login then
+/// fails at the same step as for a wrong password, so a client cannot tell which users exist.
 ///
-/// Nobody gets in with an empty password. To rule that out for a verifier that was parsed or
-/// imported, the first good login with it derives one key, on Tokio's blocking pool.
+/// A user with an empty password cannot log in. To check that for a parsed or imported verifier,
+/// the server derives one key at the verifier's first successful login, on Tokio's blocking pool.
 ///
 /// ```
 /// use amqp_sasl::mechanism::{MechanismError, MechanismErrorKind, ScramHash, ScramServer};
@@ -54,11 +54,11 @@ pub struct ScramServer {
 }
 
 impl ScramServer {
-    /// Checks clients against the verifier for `hash` that `lookup` finds for a user, if any. The
-    /// name has been through SASLprep.
+    /// `lookup` returns a user's verifier for `hash`, or `None` for an unknown user. The name that
+    /// it gets has been through SASLprep.
     ///
-    /// Decoys depend on that name alone. If `lookup` ignores letter case or uses the hostname, a
-    /// client that varies them can tell which users exist.
+    /// A decoy depends only on that name. If `lookup` ignores letter case or uses the hostname, a
+    /// client can vary those to tell which users exist.
     pub fn new<F>(
         hash: ScramHash,
         lookup: impl Fn(String, Context) -> F + Send + Sync + 'static,
@@ -80,8 +80,8 @@ impl ScramServer {
     /// Turns this into the -PLUS mechanism. It is offered only where the [`Context`] has a channel
     /// binding.
     ///
-    /// Offer it for every hash that you serve, or for none: a client that can bind, and finds no
-    /// -PLUS for its own hash, is taken for the victim of a downgrade.
+    /// Offer -PLUS for every hash that you serve, or for none. Otherwise a client that finds no
+    /// -PLUS for its hash is refused, because that looks like a downgrade attack.
     #[must_use]
     pub fn plus(mut self) -> Self {
         self.plus = true;
@@ -90,16 +90,16 @@ impl ScramServer {
 
     /// Sets the secret from which decoy salts are made. The default is random for each process.
     ///
-    /// Real salts survive a restart and are the same on every node. Give all nodes one lasting key,
-    /// and decoys do too.
+    /// Real salts survive a restart, and are the same on every node. Give all nodes the same
+    /// permanent key, so that decoys behave the same way.
     #[must_use]
     pub fn decoy_key(mut self, key: impl Into<Secret>) -> Self {
         self.decoy_key = Some(key.into());
         self
     }
 
-    /// Sets the iteration count and salt length of decoys, which should be those of your real
-    /// verifiers. The defaults are 4096 and 16 bytes.
+    /// Sets the iteration count and salt length of decoys, which should match your real verifiers.
+    /// The defaults are 4096 and 16 bytes.
     #[must_use]
     pub fn decoy_shape(mut self, iterations: u32, salt_len: u8) -> Self {
         (self.decoy_iterations, self.decoy_salt_len) = (iterations.max(1), salt_len.max(1));
@@ -119,7 +119,8 @@ impl ScramServer {
         Ok(bytes.take(self.decoy_salt_len.into()).collect())
     }
 
-    /// The bytes that the client must bind to (RFC 5802, section 6).
+    /// Checks the client's GS2 flag, and returns the bytes that the client must bind to (RFC 5802,
+    /// section 6).
     fn binding<'a>(
         &self,
         asked: Binding<'_>,
@@ -166,7 +167,7 @@ impl ScramServer {
                 .with_user(&first.user)
         })?;
 
-        // Made for every user, so that the time taken does not tell them apart.
+        // Make a decoy for known users too, so that timing does not reveal which users exist.
         let decoy = ScramVerifier::decoy(self.hash, self.decoy_salt(&user)?, self.decoy_iterations);
         let verifier = self.lookup.call((user.to_string(), client.context().clone())).await?;
         let (known, verifier) = (verifier.is_some(), verifier.unwrap_or(decoy));
@@ -197,7 +198,7 @@ impl ScramServer {
         if !(proved & known & (last.proof.as_bytes().len() == self.hash.len())) {
             return Err(MechanismError::wrong_credentials().with_user(&user));
         }
-        // Only now, so that a stranger cannot make us derive keys.
+        // Do this only after the proof, so that a stranger cannot make us derive keys.
         if self.has_empty_password(&verifier).await? {
             return Err(MechanismError::refused("the user's password is empty").with_user(&user));
         }

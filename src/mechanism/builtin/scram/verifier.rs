@@ -12,9 +12,9 @@ use crate::{
 
 /// What a SCRAM server stores in place of a password.
 ///
-/// It cannot be used to log in, but whoever has it can guess at the password and pose as the
-/// server. So it has no `Display`: [`to_text`](Self::to_text) and `parse` use the form of
-/// [RFC 5803](https://www.rfc-editor.org/rfc/rfc5803).
+/// A verifier cannot be used to log in, but whoever has one can guess the password offline and pose
+/// as the server. So this type has no `Display`. [`to_text`](Self::to_text) and `parse` use the
+/// format of [RFC 5803](https://www.rfc-editor.org/rfc/rfc5803).
 ///
 /// ```
 /// use amqp_sasl::mechanism::{ScramHash, ScramVerifier};
@@ -32,12 +32,12 @@ pub struct ScramVerifier {
     salt: Vec<u8>,
     stored_key: Secret,
     server_key: Secret,
-    /// Whether we derived it ourselves, from a password that is not empty.
+    /// True if this process derived the verifier from a password that is not empty.
     pub(super) known_not_empty: bool,
 }
 
 impl ScramVerifier {
-    /// Derives a verifier with a random salt. This blocks for as long as `iterations` says.
+    /// Derives a verifier with a random salt. This blocks for a time proportional to `iterations`.
     ///
     /// # Errors
     ///
@@ -64,8 +64,8 @@ impl ScramVerifier {
         Ok(Self { known_not_empty: !password.is_empty(), ..verifier })
     }
 
-    /// Takes over what another server has stored, such as Kafka, Artemis or GNU SASL. The salt and
-    /// the keys are raw bytes, not Base64.
+    /// Imports a verifier from another server, such as Kafka, Artemis or GNU SASL. The salt and the
+    /// keys are raw bytes, not Base64.
     ///
     /// ```
     /// # use amqp_sasl::mechanism::{ScramHash, ScramVerifier};
@@ -102,7 +102,7 @@ impl ScramVerifier {
         Ok(Self { hash, iterations, salt, stored_key, server_key, known_not_empty: false })
     }
 
-    /// One that no password matches.
+    /// Returns a verifier that no password matches, for an unknown user.
     pub(crate) fn decoy(hash: ScramHash, salt: Vec<u8>, iterations: u32) -> Self {
         let key = Secret::from(vec![0; hash.len()]);
         Self {
@@ -115,17 +115,17 @@ impl ScramVerifier {
         }
     }
 
-    /// The hash that it is for.
+    /// The hash function.
     pub fn hash(&self) -> ScramHash {
         self.hash
     }
 
-    /// Its iteration count.
+    /// The iteration count.
     pub fn iterations(&self) -> u32 {
         self.iterations
     }
 
-    /// Its salt.
+    /// The salt.
     pub fn salt(&self) -> &[u8] {
         &self.salt
     }
@@ -140,9 +140,10 @@ impl ScramVerifier {
         &self.server_key
     }
 
-    /// Whether it was derived from `password`. This blocks for as long as deriving it did.
+    /// Whether this verifier was derived from `password`. This derives the keys again, and blocks
+    /// meanwhile.
     ///
-    /// One that is empty after SASLprep never matches (RFC 4616, section 2).
+    /// A password that is empty after SASLprep never matches (RFC 4616, section 2).
     pub fn matches(&self, password: &Secret) -> bool {
         prepare_password(password).filter(|password| !password.is_empty()).is_some_and(|password| {
             self.hash.derive(&password, &self.salt, self.iterations).stored == self.stored_key
@@ -154,7 +155,7 @@ impl ScramVerifier {
     pub fn to_text(&self) -> String {
         let mut text =
             format!("{}${}:{}$", self.hash.name(false), self.iterations, BASE64.encode(&self.salt));
-        // Growing later would leave a copy of a key behind.
+        // Reserve the space first, since a string that grows leaves a copy of the key behind.
         text.reserve(4 * self.hash.len());
         BASE64.encode_string(&self.stored_key, &mut text);
         text.push(':');
@@ -183,7 +184,7 @@ impl Eq for ScramVerifier {}
 impl FromStr for ScramVerifier {
     type Err = ParseVerifierError;
 
-    /// Takes spaces around each `$`, as the LDAP syntax does, and around the whole.
+    /// Allows spaces around each `$`, as the LDAP syntax does, and around the whole text.
     fn from_str(text: &str) -> Result<Self, ParseVerifierError> {
         let mut parts = text.split('$').map(str::trim);
         let (Some(scheme), Some(info), Some(keys), None) =
