@@ -25,7 +25,7 @@ impl ClientMechanism for CrDemo {
         Box::pin(async move {
             server.send(self.user.as_bytes()).await?.into_challenge()?;
             let reply = server.send(self.answer().as_bytes()).await;
-            // A server may quote the password that it refuses.
+            // Redact the password, because a server may quote it in a refusal.
             reply.map_err(|e| e.redact(self.password.as_bytes()))?.into_success()?;
             Ok(())
         })
@@ -44,7 +44,7 @@ impl ServerMechanism for CrDemo {
         Box::pin(async move {
             let user = client.first_message().await?;
             let answer = client.challenge(b"Please tell me your password").await?;
-            // `&`, so that an unknown user takes as long as a wrong password.
+            // Use `&` and not `&&`, so that an unknown user takes as long as a wrong password.
             if (user == self.user) & (answer == self.answer()) {
                 return Ok(Identity::new(self.user).into());
             }

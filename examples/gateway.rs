@@ -1,4 +1,5 @@
-//! Lets clients log in, and relays their sessions to a broker, as the user in its address.
+//! Lets clients log in, and relays their sessions to a broker. The gateway logs in to the broker
+//! with the credentials in UPSTREAM_URL.
 //!
 //! Usage: `gateway HOST:PORT UPSTREAM_URL [--tls CERT_FILE KEY_FILE] [USER:PASSWORD...]`.
 //! With no user, anyone may log in. On SIGTERM the gateway passes on the frames that it holds, closes
@@ -103,7 +104,8 @@ impl Gateway {
         let reading = self.stop.run_until_cancelled(options.read_open(client.into_stream()));
         let Some(client) = reading.await.transpose()? else { return Ok(()) };
 
-        // A hostname without RabbitMQ's prefix is taken for the gateway's own name.
+        // Only a hostname with RabbitMQ's prefix `vhost:` asks for a virtual host. Any other
+        // hostname is the gateway's own name.
         let asked = client.peer_open().hostname().and_then(|name| name.strip_prefix("vhost:"));
         if asked.is_some_and(|asked| asked != self.virtual_host) {
             let reason = "the gateway does not serve this virtual host";
@@ -129,10 +131,12 @@ fn stopping() -> ErrorCondition {
     ErrorCondition::new("amqp:connection:forced").with_description("the gateway is stopping")
 }
 
-/// Passes on the broker's own refusal. Of any other failure, a client learns only whether to retry.
+/// Returns the error for the client. The broker's own refusal is passed on. For any other failure,
+/// the client learns only whether to retry.
 fn condition(error: &ConnectionError) -> ErrorCondition {
     let condition = match error {
-        // A client would follow a redirect, and give the broker its password for the gateway.
+        // Never pass on a redirect. The client would follow it, and send its password for the
+        // gateway to the broker.
         ConnectionError::Peer(refusal) if refusal.condition() != "amqp:connection:redirect" => {
             return ErrorCondition::clone(refusal);
         }

@@ -1,5 +1,5 @@
-//! With no arguments: a server and a client on loopback, one good login and one bad.
-//! With `HOST:PORT USER PASSWORD`: logs in to that broker and exchanges AMQP headers.
+//! With no arguments, runs a server and a client on loopback, with one good login and one bad. With
+//! `HOST:PORT USER PASSWORD`, logs in to that broker and exchanges AMQP headers.
 
 use std::{env, io, process::ExitCode, time::Duration};
 

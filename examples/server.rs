@@ -37,7 +37,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
                     }
                 });
             }
-            // Most often out of descriptors, which passes as clients leave.
+            // The usual cause is a lack of file descriptors, which ends as clients leave.
             Err(error) => {
                 tracing::warn!(%error, "cannot accept");
                 tokio::time::sleep(Duration::from_millis(100)).await;

@@ -38,7 +38,7 @@ async fn main() -> Result {
     Ok(())
 }
 
-/// Runs on each new connection, so the set-up belongs here.
+/// Runs again on each new connection, so it also sets up the channel and the consumer.
 async fn work(
     connection: Connection,
     finish: CancellationToken,

@@ -1,4 +1,5 @@
-//! Puts a token with fe2o3-amqp-cbs, as Azure's own clients do, and sends a message.
+//! Sends a token to Azure's `$cbs` node with fe2o3-amqp-cbs, as Azure's own clients do, and then
+//! sends a message.
 //!
 //! Usage: `cbs 'Endpoint=sb://HOST/;SharedAccessKeyName=NAME;SharedAccessKey=KEY;EntityPath=QUEUE'`
 
@@ -25,7 +26,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let url: Url = env::args().nth(1).ok_or("usage: cbs CONNECTION_STRING")?.parse()?;
     let entity = url.parameter("EntityPath").ok_or("the string has no EntityPath")?;
 
-    // The key signs the token, and so need not be sent.
+    // Log in without the key. It is only used to sign the token.
     let dialer = Dialer::new(url.clone()).connector(SaslConnector::new(Anonymous::new()));
     let stream = dialer.connect().await?;
     let builder = Connection::builder().container_id("example").hostname(url.host());
@@ -44,7 +45,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     Ok(connection.close().await?)
 }
 
-/// A shared access signature for an hour, unless the connection string has one ready.
+/// Returns the connection string's shared access signature, or else makes one that lasts an hour.
 fn sign(url: &Url, audience: &str) -> Result<String, Box<dyn Error>> {
     if let Some(signature) = url.parameter("SharedAccessSignature") {
         return Ok(signature.into());
@@ -52,7 +53,7 @@ fn sign(url: &Url, audience: &str) -> Result<String, Box<dyn Error>> {
     let encode = |text: &str| utf8_percent_encode(text, NON_ALPHANUMERIC).to_string();
     let resource = encode(audience);
     let expiry = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs() + 3600;
-    // The key's text is the key: it is not decoded.
+    // Azure signs with the key's Base64 text itself, so do not decode it.
     let key = url.password().ok_or("the string has no SharedAccessKey")?;
     let mut mac = Hmac::<Sha256>::new_from_slice(key.as_bytes())?;
     mac.update(format!("{resource}\n{expiry}").as_bytes());

@@ -1,4 +1,5 @@
-//! fe2o3-amqp's acceptor behind ours, with fe2o3-amqp's own client logging in.
+//! This crate accepts the login, and fe2o3-amqp's acceptor serves the connection. The client is
+//! fe2o3-amqp's too.
 
 use std::error::Error;
 
@@ -19,7 +20,7 @@ async fn serve(listener: TcpListener) -> Result<Option<Identity>> {
     let stream = acceptor.accept(listener.accept().await?.0).await?;
     let identity = stream.negotiated().identity().cloned();
 
-    // Built with no SASL acceptor of its own, it starts at the AMQP header.
+    // This acceptor has no SASL of its own, so it starts at the AMQP header.
     let mut connection = ConnectionAcceptor::new("server").accept(stream).await?;
     let ending = connection.on_close().await;
     println!("{identity:?} opened a connection, which ended with {ending:?}");

@@ -24,7 +24,8 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let stream = dialer.connect().await?;
     let hostname = dialer.reached(&stream).open_hostname();
 
-    // No SASL profile, and the default scheme `amqp`: both layers are in place already.
+    // Set no SASL profile, and keep the default scheme `amqp`, because SASL and TLS are already
+    // done.
     let builder = Connection::builder().container_id("example").hostname(hostname.as_str());
     let mut connection = builder.open_with_stream(stream).await?;
     let mut session = Session::begin(&mut connection).await?;

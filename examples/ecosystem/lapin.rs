@@ -1,4 +1,4 @@
-//! lapin publishes and consumes through RabbitMQ, over any route of the dialer.
+//! lapin publishes and consumes through RabbitMQ, over TCP, TLS or WebSocket.
 //!
 //! Usage: `lapin ADDRESS`, or `lapin HOST:PORT USER PASSWORD`
 
@@ -31,7 +31,8 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let delivery = consumer.next().await.ok_or("no delivery")??;
     println!("received {}", delivery.data.escape_ascii());
 
-    // RabbitMQ reports this only to clients that declared `consumer_cancel_notify`.
+    // Deleting the queue cancels the consumer. RabbitMQ reports that only to clients that declared
+    // `consumer_cancel_notify`.
     channel.queue_delete(QUEUE.into(), Default::default()).await?;
     tokio::time::timeout(Duration::from_secs(10), consumer.next()).await?;
     println!("the broker cancelled the consumer");

@@ -33,7 +33,7 @@ async fn main() -> Result {
     Ok(service.run_stream(|stream, finish| work(stream, finish, queue, &number)).await?)
 }
 
-/// Runs on each new stream, so the set-up belongs here.
+/// Runs again on each new stream, so it also sets up the session and the links.
 async fn work(
     stream: WatchedStream,
     finish: CancellationToken,
@@ -47,7 +47,7 @@ async fn work(
     let builder = builder.idle_time_out(2 * u32::try_from(idle.unwrap_or_default().as_millis())?);
     let mut connection = builder.open_with_stream(stream).await?;
 
-    // Without the capability `queue`, Artemis makes a topic of a new address.
+    // Without the capability `queue`, Artemis would create a new address as a topic.
     let source = Source::builder().address(queue).capabilities(vec!["queue".into()]).build();
     let target = Target::builder().address(queue).capabilities(vec!["queue".into()]).build();
     let mut session = Session::begin(&mut connection).await?;

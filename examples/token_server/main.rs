@@ -1,8 +1,9 @@
-//! Admits clients by RS256 tokens, in both protocols, and ends each connection when its token does.
+//! Admits clients by RS256 tokens, in both protocols, and ends each connection when its token
+//! expires.
 //!
-//! Usage: `token_server HOST:PORT PUBLIC_KEY_PEM AUDIENCE [USERS_FILE]`. That file has lines of
-//! `NAME VERIFIER`, from `amqp-verifier`. Its users log in by PLAIN, and by SCRAM with the hash of the
-//! first.
+//! Usage: `token_server HOST:PORT PUBLIC_KEY_PEM AUDIENCE
+//! [USERS_FILE]`. The users file has lines of `NAME VERIFIER`, with verifiers from `amqp-verifier`.
+//! Those users log in by PLAIN, or by SCRAM with the hash of the file's first verifier.
 
 use std::{
     env, fs,
@@ -36,7 +37,7 @@ struct Claims {
     scope: Option<Scopes>,
 }
 
-/// Identity providers write them in either way.
+/// Identity providers send scopes either as a list or as one string.
 #[derive(Debug, serde::Deserialize)]
 #[serde(untagged)]
 #[expect(dead_code, reason = "a real server would do more than log them")]
@@ -94,7 +95,7 @@ fn check(
     if claims.sub.is_empty() {
         return Err(MechanismError::wrong_credentials());
     }
-    // That is the year 9999, which every platform's clock can hold.
+    // Cap the expiry at the year 9999, which every platform's clock can represent.
     let expiry = UNIX_EPOCH + Duration::from_secs_f64(claims.exp.clamp(0.0, 253e9));
     let scopes = claims.scope.unwrap_or(Scopes::List(Vec::new()));
     Ok(Identity::new(claims.sub).with_expiry(expiry).with_data(scopes))
@@ -119,7 +120,8 @@ async fn serve_091(client: Client, mut login: Renewal) -> Result<()> {
     let mut frames = Framed::new(client.into_stream(), Codec::new());
     let mut answer = Some(Frame::Tune(Tune::new(2047, 65536, 0)));
     let (close, error) = loop {
-        // A client that does not read must not outlast its token either.
+        // Race the whole exchange against the expiry, so that a client which stops reading cannot
+        // outlast its token.
         let turn = async {
             if let Some(answer) = answer.take() {
                 frames.send(answer).await?;

@@ -1,4 +1,4 @@
-//! Keeps a store in step with a file of lines `NAME VERIFIER`.
+//! Keeps a `UserStore` up to date with a file whose lines are `NAME VERIFIER`.
 
 use std::{collections::HashSet, fs, thread, time::Duration};
 
@@ -12,7 +12,8 @@ pub fn follow(path: &str) -> Result<(UserStore, ScramServer)> {
     let first = read_text(&path)
         .and_then(|text| parse(&text))
         .map_err(|error| format!("{path}: {error}"))?;
-    // A client picks its hash before it gives its name, and strangers should look like users.
+    // All users must share one hash and iteration count. A client picks its hash before it gives
+    // its name, and unknown users must look like real ones.
     let shape = |(_, verifier): &(_, ScramVerifier)| (verifier.hash(), verifier.iterations());
     let (hash, iterations) = first.first().map_or((ScramHash::Sha256, 4096), shape);
     let users = UserStore::with_iterations(iterations).only_hash(hash);
@@ -23,7 +24,8 @@ pub fn follow(path: &str) -> Result<(UserStore, ScramServer)> {
         loop {
             thread::sleep(Duration::from_millis(500));
             let text = read();
-            // A file that is still being written differs a moment later.
+            // Read the file again after a pause, and skip it if it has changed: it is still being
+            // written.
             thread::sleep(Duration::from_millis(100));
             if text == read() && taken.replace(text.clone()).as_ref() != Some(&text) {
                 let loaded =

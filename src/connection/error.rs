@@ -16,8 +16,8 @@ pub enum ConnectionError {
     /// The peer broke a rule, and we closed the connection with this error.
     #[error("the peer broke the protocol, so we closed the connection with {0}")]
     Violation(Arc<ErrorCondition>),
-    /// No byte came for this long, and we closed the connection. If a full queue had paused our
-    /// reading, this means that the peer took none of our bytes either.
+    /// The peer was silent for this long, and we closed the connection. If a full queue had paused
+    /// our reading, the peer did not read any of our bytes either.
     #[error("idle time-out: the peer sent nothing for {0:?}, or nothing moved in either direction")]
     IdleTimeout(Duration),
     /// An I/O error, a hang-up, a wrong header, a time-out, or a pipelined login that failed.
@@ -29,8 +29,8 @@ pub enum ConnectionError {
     /// Every channel that both sides allow is in use. The connection goes on.
     #[error("no free channel: all up to channel-max are in use")]
     NoFreeChannel,
-    /// Frames from the peer were dropped as we closed: nobody read them in time, or our close had
-    /// an error, after which the standard discards them.
+    /// Some frames from the peer were dropped during the close. Either your code did not read them
+    /// in time, or we closed with an error, after which the standard discards incoming frames.
     #[error("frames from the peer were dropped while the connection was closing")]
     FramesDropped,
     /// The time given to [`expire_at`](super::ConnectionOptions::expire_at) came, and we closed the
@@ -46,9 +46,9 @@ pub enum ConnectionError {
 impl ConnectionError {
     /// Whether a new connection may succeed later, with nothing changed on this side.
     ///
-    /// True where [`Error::is_retryable`] is, after an idle time-out, and when the peer was forced
-    /// to close, had an internal error, was busy, found a resource used up or locked, or still has a
-    /// connection with our container id.
+    /// This is true if [`Error::is_retryable`] is, and after an idle time-out. It is also true if
+    /// the peer closed with one of these reasons: it was forced to, had an internal error, was
+    /// busy, lacked a resource or found it locked, or still has a connection with our container id.
     pub fn is_retryable(&self) -> bool {
         match self {
             Self::Transport(error) => error.is_retryable(),

@@ -20,14 +20,15 @@ const QUEUED_BYTES: usize = 4 << 20;
 pub struct ConnectionOptions {
     pub(super) open: Arc<Open>,
     pub(crate) explicitly_set: ExplicitlySet,
-    /// The hostname names a virtual host, even if it lacks RabbitMQ's prefix `vhost:`.
+    /// True if the hostname is a virtual host, even if it lacks RabbitMQ's prefix `vhost:`.
     pub(crate) names_virtual_host: bool,
     timeout: Duration,
     heartbeat_ratio: f64,
     min_peer_idle_timeout: Duration,
     queue_size: usize,
     max_queued_bytes: Option<usize>,
-    /// Our open without the additions of `mirror`. Those are removed if a later setting needs the room.
+    /// Our open as it was before `mirror`. If a later setting needs room in the open, the mirrored
+    /// fields are dropped.
     unmirrored: Option<Box<Open>>,
     strict: bool,
     defer_close: bool,
@@ -43,7 +44,7 @@ pub(crate) struct ExplicitlySet {
     pub(crate) idle_timeout: bool,
 }
 
-/// What a connection keeps of its options.
+/// The options that a running connection needs.
 pub(crate) struct Settings {
     pub(super) max_frame_size: u32,
     pub(super) channel_max: u16,
@@ -54,7 +55,7 @@ pub(crate) struct Settings {
     pub(super) min_peer_idle_timeout: Duration,
     pub(super) queue_size: usize,
     pub(super) max_queued_bytes: usize,
-    /// Replaces `max_queued_bytes` once a relay starts.
+    /// The limit that applies in place of `max_queued_bytes` once a relay starts.
     pub(super) max_relayed_bytes: usize,
     pub(super) strict: bool,
     pub(super) defer_close: bool,
@@ -73,7 +74,7 @@ macro_rules! symbol_lists {
 }
 
 impl ConnectionOptions {
-    /// Options for the container of this name, which should be unique among a broker's clients.
+    /// Makes options with this container id, which should be unique among a broker's clients.
     pub fn new(container_id: impl Into<String>) -> Self {
         let max_frame_size = Some(DEFAULT_MAX_FRAME_SIZE as u32);
         Self {
@@ -124,15 +125,16 @@ impl ConnectionOptions {
         }
     }
 
-    /// Sets the host that we want. By default there is none. RabbitMQ takes `vhost:NAME`.
+    /// Sets the hostname in `open`. By default there is none. RabbitMQ selects a virtual host by
+    /// `vhost:NAME`.
     #[must_use]
     pub fn hostname(self, hostname: impl Into<String>) -> Self {
         let hostname = Some(hostname.into());
         self.with_open(|open| open.hostname.clone_from(&hostname))
     }
 
-    /// Sets the largest frame that we take. The default is 64 KiB; less than 512 counts as 512.
-    /// Each queued frame can hold this much memory.
+    /// Sets the largest frame to receive. The default is 64 KiB; less than 512 counts as 512. Each
+    /// queued frame can hold this much memory.
     #[must_use]
     pub fn max_frame_size(mut self, bytes: u32) -> Self {
         self.explicitly_set.max_frame_size = true;
@@ -232,7 +234,7 @@ impl ConnectionOptions {
         self
     }
 
-    /// Sets whether a server holds the client's open to 512 bytes, as the standard does. Off by
+    /// Sets whether a server limits the client's open to 512 bytes, as the standard does. Off by
     /// default, because Azure's clients send larger opens. The limit is then our
     /// [`max_frame_size`](Self::max_frame_size).
     #[must_use]
@@ -270,7 +272,7 @@ impl ConnectionOptions {
         self
     }
 
-    /// For a proxy: makes our open stand for `open`, which came from the peer on the other side.
+    /// For a proxy: copies the open of the peer on the proxy's other side into our open.
     ///
     /// - Our frame size and highest channel are lowered to the peer's, so that every frame that we
     ///   receive can be passed on.

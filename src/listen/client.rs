@@ -73,8 +73,8 @@ impl Client {
         self.login_091.as_deref().map(|(start_ok, _)| start_ok)
     }
 
-    /// Returns the checker of `update-secret` for a client of AMQP 0-9-1. Call this once and keep
-    /// the result: each call starts again from the identity of the login.
+    /// Returns the `Renewal` that checks `update-secret` for a client of AMQP 0-9-1. Call this once
+    /// and keep the result, because each call starts again from the identity of the login.
     #[cfg(feature = "amqp091")]
     pub fn renewal(&self) -> Option<Renewal> {
         self.login_091.as_deref().map(|(_, renewal)| renewal.clone())

@@ -46,7 +46,8 @@ type LoggedIn = (Client, Slot);
 
 /// What the tasks of one port share.
 struct Port {
-    /// Behind a lock, so that `Clients` can close the socket without waiting for the accept loop.
+    /// The socket is behind a lock, so that `Clients` can close it without waiting for the accept
+    /// loop.
     tcp: Mutex<Option<TcpListener>>,
     settings: Arc<Listener>,
     gate: Arc<Gate>,
@@ -122,7 +123,7 @@ impl Clients {
     ///
     /// # Errors
     ///
-    /// As [`TcpListener::local_addr`].
+    /// The same as for [`TcpListener::local_addr`].
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
         Ok(self.address?)
     }
@@ -166,7 +167,8 @@ impl Port {
                     let mut login = pin!(steps::serve(&incoming, tcp, peer));
                     stop.run_until_cancelled(login.as_mut()).await.unwrap_or_else(|| {
                         incoming.stop();
-                        // One more poll reports the failure. After a drop, nobody wants the report.
+                        // Poll the stopped login once more, so that it reports its failure. Skip
+                        // that if `Clients` has been dropped.
                         (!queue.is_closed()).then(|| login.now_or_never().flatten())?
                     })
                 };
@@ -225,7 +227,7 @@ impl fmt::Debug for Clients {
 pub struct Monitor(Arc<Gate>);
 
 impl Monitor {
-    /// The counters of this moment.
+    /// Returns a snapshot of the counters.
     pub fn counters(&self) -> Counters {
         self.0.counters()
     }

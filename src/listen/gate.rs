@@ -35,8 +35,8 @@ struct State {
 }
 
 impl Gate {
-    /// Also spawns the timer task, which lives as long as the gate. Open connections need that task
-    /// for their renewals after the port has closed.
+    /// Makes the gate, and spawns its timer task. That task lives as long as the gate, because open
+    /// connections still need it for renewals after the port has closed.
     pub(super) fn start(limits: Limits) -> Arc<Self> {
         let (admission, (next_timeout, timeouts)) = (Admission::new(limits), watch::channel(None));
         let state =
@@ -120,7 +120,8 @@ pub(super) struct Slot {
 }
 
 impl Slot {
-    /// Returns the client's stage, and has the task woken when another task changes that stage.
+    /// Returns the client's stage. The current task will be woken when another task changes that
+    /// stage.
     pub(super) fn stage(&self, cx: &Context<'_>) -> Option<Stage> {
         let mut state = self.gate.state.lock();
         state.wakers.entry(self.id).or_insert_with(|| cx.waker().clone()).clone_from(cx.waker());

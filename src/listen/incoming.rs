@@ -81,7 +81,8 @@ impl Incoming {
         link: &Link,
         work: impl Future<Output = Result<T, Error>>,
     ) -> impl Future<Output = Option<T>> {
-        // Boxed, so that a client holds the memory of its current step and not of its largest.
+        // Box the step, so that a client holds only the memory of its current step, and not that of
+        // its largest step.
         let mut work = Box::pin(work);
         poll_fn(move |cx| {
             let result = ready!(self.poll_watched(cx, work.as_mut()));
@@ -95,8 +96,8 @@ impl Incoming {
 
     /// Polls `work` until it finishes or panics, or until the client is evicted or stopped.
     ///
-    /// `work` is polled once more after an eviction. A message that has arrived meanwhile then saves
-    /// the client. Otherwise a login within `work` gets the chance to send `sys-temp`.
+    /// After an eviction, `work` is polled once more. If the client's next message has arrived
+    /// meanwhile, the client survives. Otherwise a login gets the chance to send `sys-temp`.
     fn poll_watched<T>(
         &self,
         cx: &mut Context<'_>,
@@ -142,7 +143,8 @@ impl Incoming {
         });
         let failure =
             Failure { link, mechanism, claimed: self.user.get().map(|user| &**user), error };
-        // The panic hook has already shown a panic, and the client still needs its answer.
+        // Ignore a panic in the observer. The panic hook has already printed it, and the client
+        // still needs its answer.
         let _ = catch_unwind(AssertUnwindSafe(|| (self.settings.on_failure)(failure)));
     }
 
@@ -151,9 +153,11 @@ impl Incoming {
             Error::Mechanism { cause, .. } if cause.kind() == MechanismErrorKind::Refused => {
                 CheckResult::Refused
             }
-            // A check that panics on a wrong password must not make guessing free.
+            // Count a panic as a refusal. Otherwise a check that panics on wrong passwords would
+            // allow unlimited guessing.
             Error::Panicked => CheckResult::Refused,
-            // A guesser could send its password so late that a slow refusal always times out.
+            // Count this time-out as a refusal. A guesser could send each password so late that a
+            // slow refusal always times out.
             Error::Timeout { .. } if self.is_check_late.load(Relaxed) => CheckResult::Refused,
             Error::Timeout { .. } => CheckResult::Unanswered,
             _ => CheckResult::NotRefused,
@@ -208,8 +212,9 @@ impl ServerHooks for ListenerHooks<'_> {
         }
     }
 
-    /// A check that accepts JWTs may ignore the claimed name. That name must not earn a pass, or the
-    /// holder of one JWT could guess any user's password unthrottled.
+    /// Records whether the check proved the name that the client claimed. A check that accepts JWTs
+    /// may ignore that name. An unproven name must not earn a pass, or the holder of one JWT could
+    /// guess any user's password unthrottled.
     fn note_identity(&self, identity: &Identity) {
         self.note_user(|| identity.user().map(Into::into));
         let is_proven = self.incoming.user.get().map(|name| &**name) == identity.user();

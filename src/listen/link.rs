@@ -1,4 +1,5 @@
-//! What is known of a client before its login. Each layer adds to it here, and nowhere else.
+//! The facts about a client's connection. The PROXY header, TLS and WebSocket each add theirs in
+//! this file.
 
 use std::{fmt, net::SocketAddr};
 
@@ -43,9 +44,10 @@ pub struct Link {
 #[derive(Clone, Copy)]
 struct Balancer {
     address: SocketAddr,
-    /// The header names no client (`LOCAL`): a health check, or HAProxy's client on a Unix socket.
+    /// The PROXY header has the command `LOCAL`, so it names no client. HAProxy sends that for a
+    /// health check, or for a client on a Unix socket.
     is_local: bool,
-    /// The header has an SSL field.
+    /// The PROXY header has an SSL field.
     reports_tls: bool,
 }
 
@@ -77,7 +79,7 @@ impl Link {
         self
     }
 
-    /// Adds our own TLS session, if there is one and it is with the client.
+    /// Adds the facts from the listener's own TLS session, unless that session is with a balancer.
     pub(super) fn with_transport(
         mut self,
         transport: &Transport<TcpStream>,
@@ -109,10 +111,12 @@ impl Link {
         self
     }
 
-    /// Adds the request for a WebSocket. `has_list` says that `allow_origins` vets the origin.
+    /// Adds the path and origin of a WebSocket request. `has_list` is true if the user has set
+    /// `allow_origins`.
     #[cfg(feature = "websocket")]
     pub(super) fn with_request(mut self, request: Request, has_list: bool) -> Self {
-        // A browser shows its user's certificate for any page that asks (RFC 6455, section 10.2).
+        // Ignore the certificate of a page from another origin. A browser presents its user's
+        // certificate for any page that asks (RFC 6455, section 10.2).
         if request.origin.is_some() && !request.is_same_origin && !has_list {
             self.tls = self.tls.without_certificate();
         }
@@ -143,7 +147,7 @@ impl Link {
         self.encrypted
     }
 
-    /// The name that the client asked for in TLS (SNI), of us or of a balancer.
+    /// The name that the client asked for in TLS (SNI), whether its TLS ends here or at a balancer.
     pub fn server_name(&self) -> Option<&str> {
         self.server_name.as_deref()
     }
@@ -154,8 +158,9 @@ impl Link {
         self.tls.peer_certificate()
     }
 
-    /// The subject of that certificate, or the one that a
-    /// [trusted balancer](super::Listener::trust_proxy_certificates) has verified.
+    /// The subject of the client's certificate. A
+    /// [trusted balancer](super::Listener::trust_proxy_certificates) may have verified that
+    /// certificate for us.
     pub fn external_identity(&self) -> Option<&str> {
         self.tls.external_identity()
     }
@@ -177,7 +182,8 @@ impl Link {
     }
 }
 
-/// A socket for both families shows an IPv4 peer as `::ffff:a.b.c.d`.
+/// Converts an IPv4-mapped address to IPv4. A dual-stack socket reports an IPv4 peer as
+/// `::ffff:a.b.c.d`.
 fn canonical(mut address: SocketAddr) -> SocketAddr {
     address.set_ip(address.ip().to_canonical());
     address

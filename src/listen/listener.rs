@@ -31,7 +31,7 @@ pub struct Listener {
     pub(super) sasl: SaslAcceptor,
     pub(super) timeout: Duration,
     pub(super) on_failure: Arc<dyn Fn(Failure<'_>) + Send + Sync>,
-    // What is served.
+    // The protocols to serve.
     detector: Detector,
     tls: Arc<Mutex<Option<TlsAcceptor>>>,
     pub(super) require_tls: bool,
@@ -44,7 +44,7 @@ pub struct Listener {
     pub(super) max_message_size: Option<usize>,
     #[cfg(feature = "websocket")]
     pub(super) is_allowed_origin: Option<OriginFilter>,
-    // Balancers.
+    // Load balancers.
     pub(super) is_balancer: AddressFilter,
     pub(super) trust_proxy_certificates: bool,
     pub(super) proxy_reencrypts: Option<bool>,
@@ -166,15 +166,17 @@ impl Listener {
         self
     }
 
-    /// Lets a web page open a WebSocket only if `is_allowed` takes its origin, such as
-    /// `https://app.example`. Those pages may also log in by the browser's certificate, so
-    /// name only pages that you trust: `|_| true` lends it to every page that your user visits.
+    /// Lets a web page open a WebSocket only if `is_allowed` returns `true` for its origin, such as
+    /// `https://app.example`. Those pages may also log in with the browser's client certificate, so
+    /// allow only pages that you trust. With `|_| true`, every page that your user visits could use
+    /// that certificate.
     ///
-    /// By default a page of any origin may log in by password, but only one from this very host and
-    /// port by certificate.
+    /// By default, a page of any origin may log in by password. Only a page from the listener's own
+    /// host and port may log in by certificate.
     ///
-    /// Clients other than web pages are not affected. A request is not from a page if it has no
-    /// `Origin`. Nor is it if, like Qpid JMS's, it has our host and port as `Origin` and no `User-Agent`.
+    /// Other clients are not affected. A request does not count as a web page if it has no
+    /// `Origin`. Qpid JMS is also recognized: it sends our own host and port as `Origin`, and no
+    /// `User-Agent`.
     #[cfg(feature = "websocket")]
     #[must_use]
     pub fn allow_origins(
@@ -185,8 +187,8 @@ impl Listener {
         self
     }
 
-    /// Takes the client's address from a header of the PROXY protocol, version 1 or 2, where
-    /// `is_balancer` trusts the peer. By default it trusts none.
+    /// Reads the client's address from a PROXY protocol header, of version 1 or 2, if `is_balancer`
+    /// returns `true` for the peer. By default no peer is trusted as a balancer.
     ///
     /// A balancer must send the header. Any other peer that sends one is refused. If TLS reaches
     /// the listener through a balancer, also set [`proxy_reencrypts`](Self::proxy_reencrypts).
@@ -214,9 +216,9 @@ impl Listener {
         self
     }
 
-    /// Takes the common name of a client certificate that a balancer has verified, as in
-    /// `CN=alice`, for the identity of EXTERNAL. Off by default, since it lets a balancer log in as
-    /// anyone.
+    /// Lets a client log in by EXTERNAL with a certificate that a balancer has verified. The
+    /// identity is the certificate's common name, such as `CN=alice`. Off by default, since it lets
+    /// a balancer log in as anyone.
     #[must_use]
     pub fn trust_proxy_certificates(mut self, trust: bool) -> Self {
         self.trust_proxy_certificates = trust;

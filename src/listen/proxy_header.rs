@@ -15,7 +15,7 @@ const ABSENT: &str = "a trusted balancer must begin with a PROXY header, and thi
 const TOO_LONG: &str = "the PROXY header is too long: the limit is 107 bytes, or 4096 in version 2";
 const MALFORMED: &str = "the PROXY header is malformed";
 
-/// What a balancer says of a client.
+/// The contents of a PROXY header.
 #[derive(Debug, Default)]
 pub(super) struct ProxyHeader {
     /// The command is `LOCAL`: the connection is the balancer's own, such as a health check.
@@ -25,7 +25,7 @@ pub(super) struct ProxyHeader {
     pub(super) tls: Option<Tls>,
 }
 
-/// What a balancer says of the client's TLS.
+/// The contents of a PROXY header's SSL field.
 #[derive(Debug)]
 pub(super) struct Tls {
     /// The client uses TLS, and the balancer has ended it.
@@ -63,7 +63,7 @@ impl ProxyHeader {
 
     fn v1(bytes: &[u8]) -> Option<Self> {
         let line = bytes.strip_suffix(b"\r\n")?;
-        // Whatever follows is to be ignored.
+        // After `UNKNOWN`, the specification says to ignore the rest of the line.
         if line.starts_with(b"PROXY UNKNOWN") {
             return Some(Self::default());
         }
@@ -78,7 +78,7 @@ impl ProxyHeader {
 
     fn v2(bytes: &[u8]) -> Option<Self> {
         const COMMAND_LOCAL: u8 = 0x20;
-        /// By family: none, IPv4, IPv6, Unix.
+        /// The length of the address block for each family: none, IPv4, IPv6 and Unix.
         const ADDRESS_BYTES: [usize; 4] = [0, 12, 36, 216];
 
         let (&[.., command, family, _, _], rest) = bytes.split_first_chunk::<V2_FIXED>()?;
@@ -90,10 +90,12 @@ impl ProxyHeader {
                 v2::Addresses::Unix(_) | v2::Addresses::Unspecified => None,
             };
         }
-        // HAProxy reports on TLS even where it has no address to give.
+        // Read the fields for every family, because HAProxy sends an SSL field even if it has no
+        // address to give.
         let addresses = ADDRESS_BYTES.get(usize::from(family >> 4));
         let Some(rest) = addresses.and_then(|&len| rest.get(len..)) else { return Some(this) };
-        // Section 2.2: under LOCAL, the block may hold anything.
+        // With `LOCAL`, the rest of the header may hold anything (section 2.2), so malformed fields
+        // are no error.
         let Some(fields) = fields(rest) else { return this.local.then_some(this) };
         this.server_name = fields.get(&(v2::Type::Authority as u8)).and_then(|value| name(value));
         if let Some(value) = fields.get(&(v2::Type::SSL as u8)) {
@@ -104,7 +106,7 @@ impl ProxyHeader {
 }
 
 impl Tls {
-    /// Section 2.2.6.
+    /// Parses the SSL field (section 2.2.6).
     fn parse(value: &[u8]) -> Option<Self> {
         const USED_TLS: u8 = 0b001;
         /// The client showed a certificate on this connection, or in the session that it resumed.
@@ -140,7 +142,8 @@ fn name(bytes: &[u8]) -> Option<String> {
     ((1..=255).contains(&text.len()) && !text.contains(char::is_control)).then(|| text.into())
 }
 
-/// Escaped as in RFC 4514, section 2.4, so that `alice,O=Admins` cannot pass for a subject of two parts.
+/// Formats a common name as a subject. It is escaped as in RFC 4514, section 2.4, so that
+/// `alice,O=Admins` cannot pose as a subject with two parts.
 fn subject(common_name: &str) -> String {
     let mut subject = String::from("CN=");
     for (at, c) in common_name.char_indices() {

@@ -24,7 +24,8 @@ pub(super) async fn serve(
     mut tcp: TcpStream,
     peer: SocketAddr,
 ) -> Option<Client> {
-    // This fails on some systems if the peer has gone, which the first read will tell.
+    // Ignore a failure. Some systems fail here if the peer has already gone, and the first read
+    // will report that.
     let _ = socket::set_options(&tcp);
     let (settings, mut link) = (&*incoming.settings, Link::new(peer));
 
@@ -134,7 +135,7 @@ mod websocket {
     use super::*;
     use crate::websocket::Upgrade;
 
-    /// Room for a protocol header and an `open` behind the largest frame of a login.
+    /// Extra room for a protocol header and an `open` that a client pipelines after its login.
     const PIPELINED: usize = 4096;
 
     pub(super) async fn open_if_asked(

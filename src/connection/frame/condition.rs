@@ -71,7 +71,7 @@ impl ErrorCondition {
         self
     }
 
-    /// Adds a detail for a program.
+    /// Adds an entry to the `info` map, which holds machine-readable details.
     #[must_use]
     pub fn with_info(mut self, key: impl Into<String>, value: impl Into<Value>) -> Self {
         performative::insert(&mut self.info, key.into(), value.into());
@@ -88,7 +88,7 @@ impl ErrorCondition {
         self.description.as_deref()
     }
 
-    /// The details for a program, such as where a redirect points.
+    /// The machine-readable details, such as the target of a redirect.
     pub fn info(&self) -> &[(String, Value)] {
         &self.info
     }
@@ -99,8 +99,9 @@ impl ErrorCondition {
         Redirect::of(self)
     }
 
-    /// Whether the peer refuses our container id because another connection has it. ActiveMQ gives
-    /// an empty id the same condition and info, and tells the two apart only in its words.
+    /// Whether the peer refuses our container id because another connection has it. ActiveMQ sends
+    /// the same condition and info for an empty id, so only the description tells the two cases
+    /// apart.
     fn is_container_id_in_use(&self) -> bool {
         let field = performative::get(&self.info, "invalid-field").and_then(Value::as_str);
         self.condition == INVALID_FIELD
@@ -108,7 +109,7 @@ impl ErrorCondition {
             && !self.description().is_some_and(|words| words.starts_with("No clientID"))
     }
 
-    /// The likely cause, for a client whose peer has sent this.
+    /// Returns a hint about the likely cause, for a client that has received this error.
     pub(crate) fn hint(&self) -> Option<&'static str> {
         hint::close(
             &self.condition,

@@ -40,7 +40,7 @@ impl Frame {
         &self.performative
     }
 
-    /// The payload. That of a received frame shares the read buffer, and keeps it alive.
+    /// The payload. A received frame's payload shares the read buffer, and keeps that buffer alive.
     #[inline]
     pub fn payload(&self) -> &Bytes {
         &self.payload

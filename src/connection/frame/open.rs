@@ -61,12 +61,12 @@ impl Open {
         self.hostname.as_deref()
     }
 
-    /// The largest frame that the sender takes.
+    /// The largest frame that the sender accepts.
     pub fn max_frame_size(&self) -> u32 {
         self.max_frame_size.unwrap_or(u32::MAX)
     }
 
-    /// The highest channel that the sender takes.
+    /// The highest channel that the sender accepts.
     pub fn channel_max(&self) -> u16 {
         self.channel_max.unwrap_or(u16::MAX)
     }
@@ -138,7 +138,8 @@ impl Open {
         self.try_to(|open| open.desired_capabilities.clone_from(&other.desired_capabilities));
         self.try_to(|open| open.outgoing_locales.clone_from(&other.outgoing_locales));
         self.try_to(|open| open.incoming_locales.clone_from(&other.incoming_locales));
-        // Replacing our own capabilities may have made room, so try the first rank again.
+        // `Rank::Identity` comes twice, because replacing our own capabilities may have made room
+        // for it.
         for rank in [Rank::Identity, Rank::Node, Rank::Other, Rank::Notice] {
             self.add_properties(theirs, rank);
         }
@@ -161,7 +162,7 @@ impl Open {
         }
     }
 
-    /// Makes a change, unless the open would then not fit.
+    /// Applies `change`, unless this open would then exceed 512 bytes.
     fn try_to(&mut self, change: impl FnOnce(&mut Self)) {
         let mut changed = self.clone();
         change(&mut changed);
@@ -239,7 +240,7 @@ impl Rank {
             "product" | "version" => Some(Self::Identity),
             "node" => Some(Self::Node),
             "copyright" | "information" => Some(Self::Notice),
-            // Qpid JMS dials the hosts in this property, and would go round the proxy.
+            // Qpid JMS dials the hosts in this property, and would bypass the proxy.
             "failover-server-list" => None,
             _ => Some(Self::Other),
         }

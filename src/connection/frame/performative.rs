@@ -1,4 +1,4 @@
-//! What the connection needs of performatives in general (AMQP 1.0, section 2.7).
+//! Helpers that read and write performatives (AMQP 1.0, section 2.7).
 
 use std::fmt;
 
@@ -29,7 +29,8 @@ const DESCRIPTORS: &[(u8, &str)] = &[
     (CLOSE, "amqp:close:list"),
 ];
 
-/// Finds the performative at the front of a frame body: its descriptor, fields and length.
+/// Parses the performative at the front of a frame body, and returns its descriptor, fields and
+/// length.
 #[inline(always)]
 pub(crate) fn peek(body: &[u8]) -> Result<(u8, Fields<'_>, usize), FrameError> {
     let mut reader = Reader(body);
@@ -47,10 +48,11 @@ impl fmt::Debug for Name {
     }
 }
 
-/// A begin that answers the one on `remote_channel`, for a session that is to end at once.
+/// Encodes a `begin` that answers the peer's `begin` on `remote_channel`, for a session that we
+/// will end at once.
 pub(crate) fn answering_begin(remote_channel: u16) -> Bytes {
     let (remote_channel, zero) = (Some(Value::Ushort(remote_channel)), || Some(Value::Uint(0)));
-    // Attaches that are already on their way must not be out of range.
+    // Allow every handle, so that an `attach` that the peer has already sent is not out of range.
     let handle_max = Some(Value::Uint(u32::MAX));
     encode(BEGIN, [remote_channel, zero(), zero(), zero(), handle_max, None, None, None])
 }
@@ -116,7 +118,8 @@ impl<'a> Fields<'a> {
         Ok(symbols?.unwrap_or_default())
     }
 
-    /// A map with symbols for keys. Strings are taken too, as rhea's users often send them.
+    /// Reads a map whose keys are symbols. String keys are accepted too, because programs that use
+    /// rhea often send them.
     pub(crate) fn map(&mut self, name: &'static str) -> Result<Vec<(String, Value)>, FrameError> {
         let map = self.next(name, |value| match value {
             Value::Map(entries) => entries
@@ -129,14 +132,15 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// A described list. Trailing nulls are written too, since Azure's Python clients read by position.
+/// Encodes a described list. Trailing nulls are written too, because Azure's Python clients read
+/// the fields by position.
 pub(crate) fn composite(descriptor: u8, fields: impl IntoIterator<Item = Option<Value>>) -> Value {
     let fields = fields.into_iter().map(|field| field.unwrap_or(Value::Null)).collect();
     Value::Described(Value::Ulong(descriptor.into()).into(), Value::List(fields).into())
 }
 
 pub(crate) fn encode(descriptor: u8, fields: impl IntoIterator<Item = Option<Value>>) -> Bytes {
-    // Room for a usual open, so that it is not grown a few bytes at a time.
+    // Reserve enough for a typical open, to avoid several small reallocations.
     let mut bytes = BytesMut::with_capacity(128);
     composite(descriptor, fields).encode(&mut bytes);
     bytes.freeze()

@@ -48,7 +48,7 @@ impl<'a> Redirect<'a> {
         self.port
     }
 
-    /// The name to ask for there, in TLS, SASL and `open`.
+    /// The hostname to use with the target, in TLS, SASL and `open`.
     pub fn hostname(&self) -> Option<&'a str> {
         text(self.info, "hostname")
     }
@@ -68,7 +68,8 @@ fn text<'a>(info: &'a [(String, Value)], key: &str) -> Option<&'a str> {
     performative::get(info, key)?.as_str().filter(|text| !text.is_empty())
 }
 
-/// The standard has a ushort, Artemis an int and Broker-J a uint.
+/// Reads a port of any integer type. The standard says ushort, but Artemis sends an int and
+/// Broker-J a uint.
 fn port(value: &Value) -> Option<u16> {
     let number: i128 = match *value {
         Value::Ubyte(n) => n.into(),

@@ -8,8 +8,8 @@ use crate::{
 
 /// An AMQP 1.0 connection, made by [`ConnectionOptions`](crate::connection::ConnectionOptions).
 ///
-/// A task of its own reads, writes and sends heartbeats. Dropping the connection sends `close`,
-/// and the task ends within 1.2 s whatever the peer does.
+/// Each connection has a task that reads, writes and sends heartbeats. Dropping the connection
+/// sends `close`, and the task ends within 1.2 s whatever the peer does.
 pub struct Connection(pub(crate) Arc<Shared>);
 
 impl Connection {
@@ -47,8 +47,9 @@ impl Connection {
         self
     }
 
-    /// A new endpoint on the outgoing channel that has been free for longest, since RabbitMQ 4 may
-    /// ignore a begin on one that has just ended. Until the peer's open comes, there is only channel 0.
+    /// Makes an endpoint for a new session. It gets the outgoing channel that has been free for
+    /// longest, because RabbitMQ 4 may ignore a `begin` on a channel that has just ended. Until the
+    /// peer's open arrives, only channel 0 can be used.
     ///
     /// # Errors
     ///
@@ -75,7 +76,7 @@ impl Connection {
     }
 
     /// Waits until every frame that any endpoint has sent so far is written to the transport, and
-    /// the transport is flushed. Only the peer's answer can tell that it has read them.
+    /// the transport is flushed. That does not prove that the peer has read the frames.
     ///
     /// # Errors
     ///
@@ -89,22 +90,23 @@ impl Connection {
     ///
     /// # Errors
     ///
-    /// As [`Monitor::closed`].
+    /// The same as for [`Monitor::closed`].
     pub async fn close(&self) -> Result<(), ConnectionError> {
         self.start_closing(None);
         self.monitor().closed().await
     }
 
-    /// Like [`close`](Self::close), with an error for the peer. If that does not fit the peer's
-    /// frame size, its info is left out, and then its description. Frames that the peer sends from
-    /// here on are dropped.
+    /// Like [`close`](Self::close), with an error for the peer. If the error does not fit the
+    /// peer's frame size, its info is left out, and then its description too. Frames that the peer
+    /// sends from now on are dropped.
     pub async fn close_with(&self, error: ErrorCondition) -> Result<(), ConnectionError> {
         self.start_closing(Some(&error));
         self.monitor().closed().await
     }
 
-    /// Moves the date that [`ConnectionOptions::expire_at`](crate::connection::ConnectionOptions::expire_at) has
-    /// set, as after a renewal.
+    /// Changes the expiry that
+    /// [`ConnectionOptions::expire_at`](crate::connection::ConnectionOptions::expire_at) has set,
+    /// for example after a renewal.
     pub fn expire_at(&self, expiry: impl Into<Option<SystemTime>>) {
         let expiry = expiry.into();
         self.0.update_now(|machine| {

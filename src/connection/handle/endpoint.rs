@@ -12,7 +12,7 @@ use crate::connection::{
 /// One session's pair of channels.
 ///
 /// The first frame in each direction is `begin`, and the last is `end`; the channels are free once
-/// both ends have passed. Dropping an endpoint ends its session.
+/// both sides have sent `end`. Dropping an endpoint ends its session.
 ///
 /// Keep receiving on every endpoint. The whole connection stops reading when one endpoint's queue is
 /// full, or when all queues together reach `max_queued_bytes`.
@@ -45,13 +45,13 @@ impl Endpoint {
     /// Queues a frame. While the connection has 128 KiB queued, senders wait in turn. Cancelling this
     /// call queues nothing.
     ///
-    /// `Ok` does not mean that the frame was written: [`flush`](Self::flush) and
-    /// [`close`](super::Connection::close) say that.
+    /// `Ok` does not mean that the frame was written. To wait for that, call [`flush`](Self::flush)
+    /// or [`close`](super::Connection::close).
     ///
     /// # Errors
     ///
-    /// If the connection is closing, or the frame is out of turn or over the peer's
-    /// `max-frame-size`, which is 512 bytes until its open arrives.
+    /// If the connection is closing, if the frame is not allowed in the session's state, or if it
+    /// exceeds the peer's `max-frame-size`. That limit is 512 bytes until the peer's open arrives.
     pub async fn send(&self, frame: Frame) -> Result<(), ConnectionError> {
         let (shared, size) = (&*self.shared, frame.performative().len() + frame.payload().len());
         match shared.when_sendable(size, |machine| machine.send(self.id, &frame)).await {

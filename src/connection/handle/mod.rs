@@ -1,4 +1,4 @@
-//! What a user holds of a connection.
+//! The public handles to a connection.
 
 mod connection;
 mod endpoint;

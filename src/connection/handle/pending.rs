@@ -48,7 +48,7 @@ impl PendingConnection {
     ///
     /// # Errors
     ///
-    /// As [`Connection::close_with`].
+    /// The same as for [`Connection::close_with`].
     pub async fn refuse(self, error: ErrorCondition) -> Result<(), ConnectionError> {
         self.connection.0.update_now(|machine| {
             machine.refuse(&error);

@@ -18,7 +18,7 @@ impl ConnectionOptions {
     ///
     /// # Errors
     ///
-    /// As [`Connection::opened`].
+    /// The same as for [`Connection::opened`].
     pub async fn open<T>(&self, io: T) -> Result<Connection, ConnectionError>
     where
         T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
@@ -49,7 +49,7 @@ impl ConnectionOptions {
         let mut machine = Machine::new(self, Role::Client, now())?;
         let flight = machine.take_flight();
         let stream = connector.connect_pipelined(io, context, &flight).await?;
-        // The login had a deadline of its own.
+        // Start the deadline for the open only now, because the login had its own deadline.
         machine.set_time(now());
         machine.start_open_deadline();
         let expiry = stream.negotiated().expiry();
@@ -60,7 +60,7 @@ impl ConnectionOptions {
     ///
     /// # Errors
     ///
-    /// As [`Connection::opened`].
+    /// The same as for [`Connection::opened`].
     pub async fn listen<T>(&self, io: T) -> Result<Connection, ConnectionError>
     where
         T: AsyncRead + AsyncWrite + Send + Unpin + 'static,

@@ -1,7 +1,8 @@
 //! Limits the memory of frames that wait for readers, and gives up on readers that have stalled.
 //!
 //! Invariants, which the simulation in the tests checks:
-//! - No frame is queued while the queues hold more than the budget, or 1 MiB more as we close.
+//! - No frame is queued while the queues hold more than `max_queued_bytes`. During a close they may
+//!   hold 1 MiB more.
 //! - A queued frame keeps a read buffer alive only if the task still uses that buffer, or if relayed
 //!   frames nearly fill it.
 
@@ -23,13 +24,13 @@ const READ_AHEAD: usize = 16 * 1024;
 const LAST_FRAMES: usize = 1024 * 1024;
 
 pub(super) struct Budget {
-    /// All queued frames.
+    /// The number and size of all queued frames.
     pub(super) held: Load,
     /// No limit applies while the queued frames are smaller than this on the wire.
     pub(super) allowed: usize,
     /// The endpoint whose queue exceeds `queue_size`, if any.
     pub(super) full: Option<Id>,
-    /// The endpoints that may have frames in a read buffer.
+    /// The endpoints whose queued frames may still share a read buffer.
     pub(super) borrowers: BTreeSet<Id>,
     /// The bytes that have been read from the transport, and not yet parsed.
     pub(super) unread: usize,
@@ -37,7 +38,7 @@ pub(super) struct Budget {
     pub(super) reader_made_room: bool,
     /// When a frame last entered a queue, or a reader last made room.
     pub(super) last_moved: Instant,
-    /// Since when sessions have waited with no call of `accept`.
+    /// Since when sessions have been waiting without any call of `accept`.
     pub(super) unaccepted_since: Option<Instant>,
 }
 
@@ -104,14 +105,15 @@ impl Machine {
         self.budget.held.memory() > self.settings.max_queued_bytes
     }
 
-    /// Returns the endpoint that pauses reading: one with a full queue, or one too many in the backlog.
+    /// Returns the endpoint that is pausing our reading. Either its queue is full, or it is the
+    /// session that overfills the backlog of `accept`.
     fn blocker(&self) -> Option<Id> {
         let may_wait = if self.is_over_budget() { 0 } else { self.settings.queue_size };
         self.budget.full.or_else(|| self.channels.backlog.get(may_wait).copied())
     }
 
-    /// Returns when to give up on whatever has paused reading. An endpoint's reader has no time
-    /// limit until we close. A relay never has a time limit.
+    /// Returns when to give up on the reader that has paused our reading. An endpoint's reader has
+    /// no time limit until the connection closes. A relay never has one.
     pub(super) fn stall_deadline(&self) -> Option<Instant> {
         if !self.is_congested() || self.is_input_finished() {
             return None;
@@ -137,7 +139,8 @@ impl Machine {
             return false;
         }
         let Some(id) = self.blocker() else {
-            // Endpoints with unread frames get no more. The other endpoints get one frame at a time.
+            // Cut off every endpoint that has unread frames. From now on, the other endpoints may
+            // queue only one frame at a time.
             for id in self.channels.with_frames() {
                 self.cut_off(id);
             }

@@ -1,4 +1,5 @@
-//! Every event that ends a connection, other than the user's own `close`. `close.rs` has the ways.
+//! Handles every event that ends a connection, other than the user's own `close`. `close.rs`
+//! describes the two ways of ending.
 
 use std::{
     io,
@@ -29,13 +30,14 @@ use crate::{
 };
 
 impl Machine {
-    /// The peer's close is answered at once, unless the user has asked to answer it.
+    /// Handles the peer's close. It is answered at once, unless the user has set `defer_close`.
     pub(super) fn receive_close(&mut self, fields: Fields<'_>) {
         let error = ErrorCondition::decode_close(fields);
         self.settings.tracer.received(&format_args!("Close({error:?})"));
         match error.map(|error| error.map(Arc::new)) {
             Ok(Some(error)) => {
-                // Broker-J refuses with an open that is unusable, and then says why.
+                // Broker-J refuses a client by sending an unusable open, and then a close with the
+                // reason. Report that reason.
                 if self.awaits_explanation() {
                     self.ending.failure = None;
                 }
@@ -56,11 +58,13 @@ impl Machine {
         }
     }
 
-    /// The user has dropped the `Connection` or the `PendingConnection`.
+    /// Closes the connection, because the user has dropped the `Connection` or the
+    /// `PendingConnection`.
     pub(crate) fn abandon(&mut self) {
         match self.state() {
             State::Start => self.enter(State::End),
-            // A clean close would tell a client that its pipelined frames were taken.
+            // Close with an error. A clean close would suggest to the client that its pipelined
+            // frames were processed.
             State::HdrExch | State::OpenRcvd => {
                 let description = "the server has given up on this connection before opening it";
                 self.refuse(&ErrorCondition::new(INTERNAL_ERROR).with_description(description));
@@ -70,7 +74,7 @@ impl Machine {
         self.shorten_deadline();
     }
 
-    /// The peer has broken a rule of the protocol.
+    /// Closes with an error, because the peer has broken a rule of the protocol.
     pub(crate) fn violation(&mut self, condition: &str, description: impl ToString) {
         let error =
             Arc::new(ErrorCondition::new(condition).with_description(description.to_string()));
@@ -80,7 +84,7 @@ impl Machine {
         }
     }
 
-    /// The deadline for the open or for the close has passed.
+    /// Handles the expiry of the deadline for the open or for the close.
     pub(super) fn on_deadline(&mut self, limit: Duration) {
         match self.state() {
             State::CloseRcvd if self.relayed.is_none() => self.close(None),
@@ -122,7 +126,8 @@ impl Machine {
         None
     }
 
-    /// Stops writing. What the peer has sent is still read to its end, within the deadline.
+    /// Handles a failed write. We stop writing, but still read what the peer has sent, until the
+    /// deadline.
     pub(super) fn write_failed(&mut self, cause: io::Error) {
         let step = if self.peer.is_some() { Step::Send } else { self.step() };
         let error = self.transport_error(step, false, cause).into();
@@ -136,7 +141,7 @@ impl Machine {
         }
     }
 
-    /// Stops reading. The peer still gets what is queued, and our close.
+    /// Handles a failed read. We stop reading, but still send the queued frames and our close.
     pub(crate) fn read_failed(&mut self, input: &mut BytesMut, cause: io::Error) {
         self.receive_rest(input);
         if self.is_input_finished() {
@@ -163,20 +168,21 @@ impl Machine {
         }
     }
 
-    /// The task has ended, perhaps because its runtime has shut down.
+    /// Cleans up after the task has ended, which also happens if its runtime shuts down.
     pub(crate) fn cancel(&mut self) {
         if !self.ending.finished {
             let cause = io::Error::other("the connection's task was cancelled");
             self.fail(Error::Io { step: self.step(), cause }.into());
         }
-        // Handles can outlive the task. They must keep neither the task nor its frames allocated.
+        // Drop the task's waker and the unsent frames, so that handles which outlive the task do
+        // not keep that memory.
         self.task = None;
         self.outbox.take();
         self.senders.wake(usize::MAX);
     }
 
-    /// The error for a close that the user has not asked for. Under a relay such a close is never
-    /// clean, because only the relay knows whether every frame was passed on.
+    /// Returns the error for an automatic close. Under a relay, such a close always has an error,
+    /// because only the relay knows whether every frame was passed on.
     fn default_error(&self) -> Option<ErrorCondition> {
         let description = "the proxy has stopped, and frames may not have been passed on";
         self.relayed.as_ref().map(|_| ErrorCondition::new(FORCED).with_description(description))

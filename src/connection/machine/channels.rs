@@ -1,4 +1,4 @@
-//! Which endpoint has which channels, and the frames that wait for it.
+//! Maps channels to endpoints, and holds each endpoint's queue of frames.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -43,7 +43,7 @@ pub(crate) struct Slot {
     pub(super) read_since_close: bool,
 }
 
-/// B-trees, because they are small for one session and shrink again after many.
+/// The maps are B-trees, which are small for one session, and shrink again after many.
 #[derive(Default)]
 pub(super) struct Channels {
     slots: BTreeMap<Id, Box<Slot>>,
@@ -60,7 +60,7 @@ pub(super) struct Channels {
     pub(super) backlog: VecDeque<Id>,
 }
 
-/// RabbitMQ allows this many channels.
+/// How many freed channels are remembered. RabbitMQ 4 allows 64 channels by default.
 const RECENTLY_FREED: usize = 64;
 const SLOT_EXISTS: &str = "a slot lasts while an endpoint or a channel refers to it";
 
@@ -68,7 +68,8 @@ impl Channels {
     /// Returns whether the peer has ended the session on `channel` before this frame. Call this once
     /// for each incoming frame, since it also tracks `begin` and `end`.
     ///
-    /// rhea sends a disposition for each transfer that crosses its `end`, and brokers ignore those.
+    /// After its own `end`, rhea still sends a disposition for each transfer that was already on
+    /// its way. Brokers ignore those frames, and so do we.
     #[inline]
     pub(super) fn follows_end(&mut self, channel: u16, descriptor: u8) -> bool {
         let (index, bit) = (usize::from(channel / 64), 1 << (channel % 64));

@@ -8,7 +8,7 @@
 //!
 //! - Progress is a write of our frames, or a read of the peer's. Heartbeats are not progress.
 //! - Reads restart the deadline only up to `MAX_TIMEOUTS` in all, since a peer can send for ever.
-//! - Under a relay, the deadline also restarts if it is the other connection that holds us up.
+//! - Under a relay, the deadline also restarts while we are waiting for the other connection.
 //! - When nobody waits for the result, `shorten_deadline` leaves one last second.
 //!
 //! When the deadline passes, we send our close if we still can, and otherwise `fail`.
@@ -43,11 +43,11 @@ pub(super) struct Deadline {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum DeadlineKind {
-    /// For the peer's header and open.
+    /// The deadline for the peer's header and open.
     Open,
-    /// For the end of the connection. Progress restarts this kind only.
+    /// The deadline for the end of the connection. Progress restarts only this kind.
     Close,
-    /// Set by `shorten_deadline`.
+    /// The final short deadline, which `shorten_deadline` sets.
     Last,
 }
 
@@ -57,13 +57,14 @@ impl Deadline {
     }
 }
 
-/// The facts about the end that `State` does not hold.
+/// What we know about the connection's end, beyond its `State`.
 #[derive(Default)]
 pub(super) struct Ending {
     pub(super) failure: Option<ConnectionError>,
     pub(super) peer_error: Option<Arc<ErrorCondition>>,
     pub(super) write_error: Option<Box<WriteError>>,
-    /// Frames came for sessions that have no endpoint, after we could no longer tell the peer so.
+    /// The peer sent frames for sessions that have no endpoint, when it was too late to refuse
+    /// those sessions.
     pub(super) sessions_lost: bool,
     /// The idle time-out fired while reading was paused. Never read again: draining the socket would
     /// let the peer's writes succeed and reset its idle timer, so the peer would not time out too.
@@ -81,7 +82,7 @@ pub(super) struct WriteError {
 impl Machine {
     /// Queues our close, unless that has been done.
     pub(crate) fn close(&mut self, error: Option<&ErrorCondition>) {
-        // An open must come first, even on a connection that is being refused.
+        // The standard requires an open before a close, even on a connection that is being refused.
         self.send_open();
         if self.act(if error.is_some() { Action::SendError } else { Action::SendClose }) {
             self.queue_close(error);
@@ -111,7 +112,8 @@ impl Machine {
     pub(crate) fn try_finish(&mut self) -> bool {
         let writing_is_over = self.is_all_flushed() || self.ending.write_error.is_some();
         if !self.ending.finished && self.state().is_final() && writing_is_over {
-            // An unwritten frame is a failure. An unwritten close is not: the peer has closed already.
+            // It is a failure if a frame was not written. An unwritten close is not, since the peer
+            // has already closed.
             if !self.are_frames_flushed() {
                 self.record(self.why_unsendable_so_far());
             }
@@ -137,7 +139,8 @@ impl Machine {
                 return;
             }
         }
-        // Azure's Python clients need the null error field written out. No server does.
+        // A server writes out the null error field, which Azure's Python clients need. A client
+        // leaves it out.
         match self.role {
             Role::Client => self.queue(&performative::encode(CLOSE, [])),
             Role::Server | Role::DeferredServer => self.queue(&performative::encode(CLOSE, [None])),

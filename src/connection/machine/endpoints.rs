@@ -1,4 +1,4 @@
-//! Frames to and from endpoints.
+//! Passes frames to and from endpoints.
 
 use std::task::Waker;
 
@@ -154,7 +154,8 @@ impl Machine {
         slot.read_since_close = closing;
         let frame = slot.inbox.pop()?;
         let is_over = slot.inbox.is_over(self.settings.queue_size);
-        // Only the reader that has paused the connection resets the idle timer by reading.
+        // Taking a frame resets the idle timer only if this is the endpoint whose full queue has
+        // paused reading.
         if self.budget.full.is_none_or(|full| full == id) {
             self.note_reader();
             self.budget.full.take_if(|_| !is_over);
@@ -278,7 +279,8 @@ impl Machine {
                 self.outgoing_limit(),
             );
         }
-        // A peer can provoke any number of these replies, so they are counted and limited.
+        // Count these replies, so that a peer cannot fill the outbox by beginning sessions without
+        // end.
         self.outbox.replies += 1;
         self.wake.task = true;
     }

@@ -17,7 +17,8 @@ pub(super) struct Load {
 }
 
 impl Load {
-    /// Estimates the heap use: the bytes, twice a queue entry for spare capacity, and malloc's header.
+    /// Estimates the heap use. Each frame counts its bytes, malloc's header, and two queue entries
+    /// to allow for spare capacity.
     #[inline]
     pub(super) fn memory(self) -> usize {
         self.bytes + self.frames * (2 * size_of::<Received>() + 24)
@@ -45,7 +46,7 @@ pub(crate) struct Received {
     pub(super) bytes: BytesMut,
     /// Where the body begins, in words of four bytes.
     pub(super) data_offset: u8,
-    /// A copy of the header's field, which saves a cache miss.
+    /// A copy of the channel in the frame's header, which saves a cache miss.
     pub(super) channel: u16,
     pub(super) performative_len: u32,
     pub(crate) descriptor: u8,
@@ -121,7 +122,7 @@ impl fmt::Debug for Received {
 pub(super) struct Inbox {
     frames: VecDeque<Received>,
     bytes: usize,
-    /// How many frames at the front need no copying out. The frames after them share a read buffer.
+    /// How many frames at the front no longer share a read buffer. The frames after them still do.
     copied: usize,
 }
 

@@ -1,4 +1,4 @@
-//! The connection's protocol logic. It does no I/O, and is told the time.
+//! The connection's protocol logic. There is no I/O here, and the caller passes in the time.
 //!
 //! This file holds the state and the opening. `close.rs` explains how a connection ends.
 
@@ -22,14 +22,14 @@ use self::{
 use super::{ConnectionError, ConnectionOptions, ErrorCondition, Open, options::Settings};
 use crate::codec::{ProtocolHeader, envelope::MIN_MAX_FRAME_SIZE};
 
-// The machine's parts.
+// The data structures of the machine.
 mod channels;
 mod inbox;
 mod outbox;
 mod senders;
 mod state;
 
-// The machine's behaviour.
+// The methods of `Machine`, by topic.
 mod budget;
 mod causes;
 mod close;
@@ -78,12 +78,12 @@ pub(crate) struct Machine {
     /// The relay is stopping, so further frames for it are dropped.
     is_relay_stopped: bool,
     frames_received: u64,
-    /// Bytes still to be dropped from an unreadable frame.
+    /// How many bytes of an unreadable frame are still to be skipped.
     skip: usize,
 
     outbox: Outbox,
     senders: Senders,
-    /// The position in the outgoing stream of the end of the last frame that `send` took.
+    /// Where the last frame that `send` queued ends, as a position in the outgoing stream.
     pub(crate) sent_up_to: u64,
     /// The position up to which the outgoing stream is written and flushed.
     flushed: u64,
@@ -105,7 +105,7 @@ pub(crate) struct Wake {
 }
 
 impl Machine {
-    /// A client's header and open are queued at once.
+    /// Makes the machine. For a client, this also queues the header and the open.
     pub(crate) fn new(
         options: &ConnectionOptions,
         role: Role,
@@ -116,7 +116,8 @@ impl Machine {
             settings: options.settings(),
             state: State::Start,
             history: vec![State::Start],
-            // Encoded now, so that an error reaches the caller. A server sends its open from the task.
+            // Encode the open now, so that an error reaches the caller. A server sends its open
+            // later, from the task.
             open: Some(encoded(options.open.clone())?),
             peer: None,
             announced: false,
@@ -208,7 +209,7 @@ impl Machine {
         }
     }
 
-    /// Takes `action` if it is legal.
+    /// Changes the state by `action` if the state diagram allows that, and returns whether it did.
     fn act(&mut self, action: Action) -> bool {
         self.state().after(action).map(|state| self.enter(state)).is_some()
     }
@@ -222,7 +223,7 @@ impl Machine {
         self.peer.as_ref().map_or(MIN_MAX_FRAME_SIZE, |peer| peer.max_frame_size() as usize)
     }
 
-    /// Queues a frame of the connection's own, if it fits.
+    /// Queues an open or a close. Returns `false` if it exceeds the peer's frame size.
     fn queue(&mut self, performative: &[u8]) -> bool {
         self.wake.task = true;
         self.outbox.push(0, performative, &Bytes::new(), self.outgoing_limit()).is_ok()

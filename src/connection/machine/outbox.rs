@@ -12,16 +12,16 @@ use crate::{
 /// Senders wait while this much is queued.
 pub(super) const OUTBOX_BYTES: usize = 128 * 1024;
 
-/// Below this, copying a payload is cheaper than giving it a slice of its own.
+/// A payload below this size is copied, which is cheaper than a separate slice in a vectored write.
 const COPY_BELOW: usize = 2048;
 
 #[derive(Default)]
 pub(super) struct Outbox {
     chunks: VecDeque<Bytes>,
     tail: BytesMut,
-    /// The bytes that have ever been queued.
+    /// How many bytes have been queued since the start.
     pub(super) position: u64,
-    /// The bytes that have been handed to the task.
+    /// How many bytes have been handed to the task since the start.
     taken: u64,
     /// How many rejections of the peer's sessions are queued. These are queued without waiting for room.
     pub(super) replies: usize,
@@ -66,12 +66,13 @@ impl Outbox {
         Ok(())
     }
 
-    /// Whether so many replies are queued for a peer that does not read, that we should stop reading.
+    /// Whether too many rejections are queued for a peer that does not read them. We then stop
+    /// reading.
     pub(super) fn is_flooded(&self) -> bool {
         self.replies > 1024
     }
 
-    /// Hands over all that waits, buffers included.
+    /// Takes everything that is queued, as one batch.
     pub(super) fn take(&mut self) -> Option<Batch> {
         let empty = Self { position: self.position, taken: self.position, ..Self::default() };
         let Self { mut chunks, tail, position, .. } = mem::replace(self, empty);
@@ -91,7 +92,7 @@ impl Outbox {
     }
 }
 
-/// All that the outbox held at one time.
+/// The bytes that were taken from the outbox at one time.
 pub(crate) struct Batch {
     pub(crate) chunks: VecDeque<Bytes>,
     /// The position in the outgoing stream of the batch's end.

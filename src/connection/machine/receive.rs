@@ -34,12 +34,14 @@ impl Machine {
                 break;
             }
         }
-        // While a full queue has paused reading, the reader's progress stands in for the peer's.
+        // While a full queue has paused reading, we cannot see the peer's frames. Count the
+        // reader's progress as activity instead.
         let reader_made_room = mem::take(&mut self.budget.reader_made_room);
         let frame_has_grown = input.len() > self.budget.unread.max(HEADER_LEN);
         let has_moved = reader_made_room || frame_has_grown || self.frames_received > frames_before;
         if reader_made_room && self.ending.write_error.is_some() && self.relayed.is_none() {
-            // The peer has gone, so its input is finite, and a slow reader may take all of it.
+            // The peer has gone, so only a finite amount of input is left. Give a slow reader the
+            // time to take all of it.
             self.note_progress();
         } else if has_moved && self.ending.failure.is_none() {
             self.note_incoming_progress();
@@ -69,7 +71,7 @@ impl Machine {
             input.advance(skipped);
             self.skip -= skipped;
         }
-        // The peer may go beyond 512 bytes as soon as it can have seen our open.
+        // The peer may send frames of over 512 bytes as soon as our open has been sent.
         let strict = self.settings.strict && self.open.is_some();
         let limit = if strict { MIN_MAX_FRAME_SIZE } else { self.settings.max_frame_size as usize };
         match Envelope::peek(input, FRAME_TYPE, limit) {
@@ -82,7 +84,8 @@ impl Machine {
                 self.violation(FRAMING_ERROR, error);
             }
             Err(error) => {
-                // There is no telling where the next frame begins, so the peer's close is lost too.
+                // The next frame's start cannot be found, so skip all further input, including the
+                // peer's close.
                 self.skip = usize::MAX;
                 self.violation(INTERNAL_ERROR, error);
                 self.shorten_deadline();

@@ -1,5 +1,5 @@
-//! A connection under a relay. The frames of all sessions that no endpoint has go into one queue,
-//! in the order in which they came.
+//! The machine's methods for a connection that is being relayed. The frames of every session that
+//! has no endpoint go into one queue, in order of arrival.
 
 use std::iter;
 
@@ -30,7 +30,8 @@ impl Machine {
             relayed.push(frame);
         }
         (self.relayed, self.wake.task) = (Some(relayed.into()), true);
-        // A peer's close is answered once the other peer has answered it.
+        // Do not answer this peer's close until the relay has passed it to the other peer, and got
+        // an answer.
         self.settings.defer_close = true;
         self.settings.max_queued_bytes = self.settings.max_relayed_bytes;
     }

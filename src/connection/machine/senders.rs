@@ -3,8 +3,9 @@
 //! No room is reserved for a woken sender, so a sender that is never polled again blocks nobody.
 //! The task finds the room unused, and wakes the next sender.
 //!
-//! A new sender queues while any other waits or is `expected`, so senders take turns frame by frame.
-//! The task keeps waking senders, and writes once they stop sending or the batch is large enough.
+//! A new sender joins the queue while any other sender is waiting or has just been woken, so
+//! senders take turns frame by frame. The task keeps waking senders, and writes once they stop
+//! sending or the batch is large enough.
 
 use std::{collections::BTreeMap, task::Waker};
 
@@ -66,7 +67,7 @@ impl Senders {
             waker.wake();
         }
         if self.waiting.is_empty() {
-            // An emptied tree keeps one node allocated, and a new tree has none.
+            // Replace the empty map to free its last node. A new `BTreeMap` allocates nothing.
             self.waiting = BTreeMap::new();
         }
         self.expected = woken;

@@ -6,27 +6,27 @@ pub enum State {
     Start,
     /// Only the peer's header has come.
     HdrRcvd,
-    /// Only our header has gone.
+    /// Only our header has been sent.
     HdrSent,
     /// Headers are exchanged.
     HdrExch,
-    /// Our header and open have gone; nothing has come.
+    /// Our header and open have been sent, and nothing has come.
     OpenPipe,
-    /// Our header, open and close have gone; nothing has come.
+    /// Our header, open and close have been sent, and nothing has come.
     OcPipe,
-    /// The peer's open has come; ours has not gone.
+    /// The peer's open has come, and ours has not been sent.
     OpenRcvd,
-    /// Our open has gone, and only the peer's header has come.
+    /// Our open has been sent, and only the peer's header has come.
     OpenSent,
-    /// Our open and close have gone, and only the peer's header has come.
+    /// Our open and close have been sent, and only the peer's header has come.
     ClosePipe,
     /// Opens are exchanged.
     Opened,
-    /// The peer's close has come; ours has not gone.
+    /// The peer's close has come, and ours has not been sent.
     CloseRcvd,
-    /// Our close has gone; the peer's frames still arrive.
+    /// Our close has been sent, and the peer's frames are still received.
     CloseSent,
-    /// Our close has gone with an error; the peer's frames are dropped.
+    /// Our close has been sent with an error, and the peer's frames are dropped.
     Discarding,
     /// Closes are exchanged, or the headers did not match.
     End,
@@ -49,7 +49,8 @@ pub(super) enum Action {
 }
 
 impl State {
-    /// The state diagram. `None` if the action is illegal here.
+    /// Returns the next state by the standard's diagram, or `None` if `action` is illegal in this
+    /// state.
     #[inline]
     pub(super) fn after(self, action: Action) -> Option<Self> {
         use {Action::*, State::*};

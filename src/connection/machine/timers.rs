@@ -23,7 +23,8 @@ impl Machine {
         if self.peer.is_none() || matches!(self.state(), State::OpenRcvd | State::CloseRcvd) {
             return None;
         }
-        // After our close, we can neither read heartbeats while a relay is full, nor send any.
+        // Suspend the idle timer if we have closed and the relay's queue is full. We can then
+        // neither read heartbeats nor send any.
         let is_blind = !self.can_send() && self.is_waiting_for_relay();
         self.settings.idle_timeout.filter(|_| !is_blind).map(|asked| 2 * asked)
     }

@@ -9,7 +9,7 @@ use super::{
 use crate::{Step, connection::ConnectionError};
 
 impl Machine {
-    /// Hands over all that waits to be written.
+    /// Takes everything that waits to be written.
     pub(crate) fn take_output(&mut self) -> Option<Batch> {
         // Wait for a fuller batch: a write now would carry only one frame from each sender.
         if self.senders.are_taking_turns()
@@ -25,7 +25,7 @@ impl Machine {
         Some(batch)
     }
 
-    /// Hands over our header and open, for a login to write.
+    /// Takes our header and open, so that a pipelined login can send them.
     pub(crate) fn take_flight(&mut self) -> Vec<u8> {
         self.flushed = self.outbox.position;
         self.take_output().map_or(Vec::new(), |batch| Vec::from(batch.chunks).concat())

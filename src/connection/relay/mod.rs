@@ -28,7 +28,7 @@ mod sessions;
 /// [`max_queued_bytes`](super::ConnectionOptions::max_queued_bytes) are waiting.
 ///
 /// When one peer closes, the other peer gets the remaining frames, and then a close with the same
-/// error. A redirect is the exception: it would lead the client round the proxy, so it becomes
+/// error. A redirect is the exception: it would make the client bypass the proxy, so it becomes
 /// `amqp:connection:forced`.
 ///
 /// A peer gets a clean close only if the other peer closed cleanly and every frame was passed on.
@@ -84,8 +84,9 @@ pub fn relay(
 ///
 /// # Errors
 ///
-/// As [`relay`]. After a stop, the error is [`RelayStopped`](ConnectionError::RelayStopped) if no
-/// frame that the relay had taken was lost.
+/// The same as for [`relay`]. After a stop, the error is
+/// [`RelayStopped`](ConnectionError::RelayStopped) if every frame that the relay had taken was
+/// passed on.
 pub fn relay_until(
     one: Connection,
     other: Connection,
@@ -113,7 +114,7 @@ pub fn relay_until(
 struct Relay {
     sides: [Connection; 2],
     state: Mutex<RelayState>,
-    /// The number of each side's last frame that has left its queue.
+    /// For each side, the sequence number of the last frame that was taken from its queue.
     taken: [watch::Sender<u64>; 2],
 }
 
@@ -122,13 +123,14 @@ struct RelayState {
     sessions: Sessions,
     /// The first thing that went wrong. `FramesDropped` is used only if no cause is known.
     failure: Option<ConnectionError>,
-    /// By side: one of its frames was not passed on, so its later frames are dropped too.
+    /// For each side, whether one of its frames could not be passed on. Its later frames are then
+    /// dropped too.
     lost: [bool; 2],
     stop_reason: Option<ErrorCondition>,
 }
 
 impl Relay {
-    /// Passes on what `side` sends, and then how it ended.
+    /// Passes the frames from `side` to the other connection, and then passes on its close.
     async fn direction(&self, side: usize) {
         let (from, to) = (&self.sides[side], &self.sides[1 - side]);
         let start_deadlines = async {
@@ -179,7 +181,7 @@ impl Relay {
     async fn pump(&self, side: usize) {
         let (from, to) = (&self.sides[side].0, &self.sides[1 - side].0);
         while from.wait(&from.changed, |machine| machine.has_relayed()).await {
-            // The other peer's open says which channels may be used.
+            // Wait for the other peer's open, which says which channels may be used.
             to.wait(&to.changed, |machine| machine.has_open_or_ended().then_some(())).await;
             // Wait for room in the other outbox first, so that frames never pile up in between.
             to.when_sendable(READ_BUFFER, |_| ()).await;

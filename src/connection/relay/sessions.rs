@@ -1,7 +1,7 @@
-//! Which channel each session has on either side. There is no I/O here.
+//! Tracks which channel each session has on either side of a relay. There is no I/O here.
 //!
 //! The two directions of a session are independent, as in the standard (section 2.5.2): a channel
-//! is free once its own `end` has passed. So where both peers allow the same channels, every frame
+//! is free once `end` has been sent on it. So where both peers allow the same channels, every frame
 //! keeps its number and its bytes.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -32,12 +32,14 @@ pub(super) struct Sessions([Direction; 2]);
 
 #[derive(Default)]
 struct Direction {
-    /// From the sender's channel to ours on the other side, or `None` if the session was refused.
+    /// Maps the sender's channel to our channel on the other side, or to `None` if the session was
+    /// refused.
     channels: BTreeMap<u16, Option<u16>>,
     /// The channels in use on the other side.
     in_use: BTreeSet<u16>,
     next_channel: u16,
-    /// From our channel to the sender's, for each begin that is not answered, oldest first.
+    /// Maps our channel to the sender's channels, for each `begin` that is not yet answered, oldest
+    /// first.
     unanswered: BTreeMap<u16, VecDeque<u16>>,
     unanswered_count: usize,
 }

@@ -34,7 +34,7 @@ pub(super) struct Input {
 }
 
 impl Input {
-    /// Adds to the buffer. The end of the stream is an error.
+    /// Reads into the buffer. The end of the stream counts as an error.
     pub(super) fn poll_read(
         &mut self,
         io: &mut (impl AsyncRead + Unpin),
@@ -73,8 +73,9 @@ impl Input {
         let len = self.buffer.len();
         let frame = self.buffer.first_chunk().map_or(0, |size| u32::from_be_bytes(*size) as usize);
         let (least, room) = if frame > len.max(SMALL) {
-            // Large frames tend to have one size, so end the buffer at a frame boundary: no partial
-            // frame must then be moved. The size field is untrusted, so the buffer at most doubles.
+            // Make the buffer end at a frame boundary, so that no partial frame has to be moved
+            // later. Large frames tend to have the same size. The size field is untrusted, so the
+            // buffer at most doubles.
             let missing = frame - len;
             let more_frames = self.size.saturating_sub(frame) / frame * frame;
             let least = if missing <= READ_BUFFER { missing } else { SMALL };
@@ -98,7 +99,8 @@ impl Input {
 
     /// Frees unused buffers. If it is too early for that, returns when to call again.
     pub(super) fn trim(&mut self, now: Instant) -> Option<Instant> {
-        // Trimming copies the unparsed bytes. A quiet connection trims after each read, so copy little.
+        // Trimming copies the unparsed bytes. A quiet connection trims after each read, so limit
+        // how much it copies.
         let movable = if self.size == 0 { SMALL } else { READ_BUFFER };
         if self.buffer.len() >= movable {
             return None;

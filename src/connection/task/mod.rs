@@ -41,7 +41,7 @@ where
             poll_fn(|cx| task.poll(cx, timer.as_mut())).await;
         }
         (task.input, task.output) = (Input::default(), None);
-        // Boxed, or every idle connection would carry the room for it.
+        // Box this future, or the task of every idle connection would reserve space for it.
         let _ = Box::pin(time::timeout(LINGER, shut_down(&mut task.io))).await;
     };
     tokio::spawn(run.instrument(tracing::debug_span!("connection")));
@@ -78,7 +78,7 @@ struct NextIo {
 
 impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
     fn poll(&mut self, cx: &mut Context<'_>, mut timer: Pin<&mut Sleep>) -> Poll<()> {
-        // Bounded, so that a transport which is always ready cannot starve other tasks.
+        // Limit the rounds, so that a transport which is always ready cannot starve other tasks.
         let (mut events, mut rounds) = (Events::NONE, 32);
         loop {
             let Some(next_io) = self.report(events, cx.waker()) else { return Poll::Ready(()) };
@@ -161,14 +161,15 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Task<T> {
 }
 
 fn is_due(mut timer: Pin<&mut Sleep>, at: time::Instant, cx: &mut Context<'_>) -> bool {
-    // Most deadlines are postponed before they pass. One early wake-up costs less than each reset.
+    // Do not reset the timer for a later deadline until it fires. Most deadlines are postponed many
+    // times, and one early wake-up is cheaper than a reset each time.
     if at < timer.deadline() || (at > timer.deadline() && timer.is_elapsed()) {
         timer.as_mut().reset(at);
     }
     timer.poll(cx).is_ready()
 }
 
-/// Tells the handles if the runtime shuts down under them.
+/// Tells the handles that the task has ended, also when the runtime shuts down.
 impl<T> Drop for Task<T> {
     fn drop(&mut self) {
         self.shared.update(Machine::cancel);

@@ -1,4 +1,4 @@
-//! What a connection's task and its handles have in common.
+//! The state that a connection's task shares with its handles.
 
 use std::{
     future::poll_fn,

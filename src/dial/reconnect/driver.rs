@@ -40,7 +40,8 @@ pub(in crate::dial) struct Connected<C> {
     pub(in crate::dial) closer: Box<dyn Send>,
 }
 
-/// The `outdated` of a connection that cannot renew its secret. `lease` is the secret that logged in.
+/// Waits until the secret source replaces `lease`, the secret that logged in. Never returns for
+/// `None`.
 pub(in crate::dial) async fn wait_for_next_secret(lease: Option<Lease>) {
     match lease {
         Some(lease) => drop(lease.successor().await),

@@ -1,4 +1,7 @@
-//! Decides which clients enter, are checked, or are evicted. It does no I/O, and is told the time.
+//! Decides which clients enter, are checked, or are evicted. There is no I/O here, and the caller
+//! passes in the time.
+//!
+//! Invariants, which `simulation` checks:
 //!
 //! 1. A client counts against `max_pending` from `enter` to `leave`. It also counts against
 //!    `max_pending_per_source`, unless it is queued for that limit.
@@ -6,11 +9,13 @@
 //! 3. An idle client is evicted only after its grace period, and only if another client needs its slot.
 //! 4. If a client needs a slot, idle clients are evicted first. At `max_pending`, queued and
 //!    throttled clients are evicted next.
-//! 5. A check waits only while its address is throttled and has no token, and its name has no pass.
-//!    An address gets at most one refusal per token, plus one burst, plus one for each login.
-//! 6. A shortage of descriptors lowers `max_pending` once in `SHORTAGE`, not below `MIN_CAP`.
-//! 7. Good clients make progress, even if they are far away, have stale neighbours, or follow an
-//!    outage of the directory.
+//! 5. A check waits only while its address is throttled and has no token, and its user name has no
+//!    pass (see `throttle`). An address gets at most one refusal per token, plus one burst, plus
+//!    one for each login.
+//! 6. Running out of file descriptors lowers `max_pending` at most once per `SHORTAGE`, and never
+//!    below `MIN_CAP`.
+//! 7. Good clients get in, even with a long round trip, beside clients of their address that have
+//!    an old password, or after an outage of the user directory.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -37,7 +42,8 @@ pub(super) use roster::{Id, Stage};
 
 /// How long `max_pending` stays lowered after we have run out of descriptors.
 const SHORTAGE: Duration = Duration::from_secs(10);
-/// The lowest that a shortage sets `max_pending`. Fewer clients cannot be its cause.
+/// A shortage of descriptors never lowers `max_pending` below this. So few clients cannot be what
+/// causes the shortage.
 const MIN_CAP: usize = 32;
 
 #[derive(Clone, Copy, Debug)]
@@ -46,7 +52,7 @@ pub(super) struct Limits {
     pub(super) clients_per_address: usize,
     /// How long a client may take to send its first byte, before it counts as idle.
     pub(super) first_byte_grace: Duration,
-    /// The same for each later step.
+    /// How long a client may take over each later step, before it counts as idle.
     pub(super) step_grace: Duration,
     /// How long an empty token bucket takes to refill.
     pub(super) refill_time: Duration,
@@ -54,28 +60,29 @@ pub(super) struct Limits {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum CheckResult {
-    /// A success, a challenge, or an error that says nothing about the credentials.
+    /// The check ended in a success, a challenge, or an error that says nothing about the
+    /// credentials.
     NotRefused,
     Refused,
-    /// The check timed out. The directory may be down, or may answer only right passwords.
+    /// The check timed out. The user directory may be down, or may hang only on wrong passwords.
     Unanswered,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Room {
     Free,
-    /// Ask again after any change, or at the time given.
+    /// No slot is free. Ask again after any change, or at the time given.
     Full(Option<Instant>),
 }
 
 pub(super) struct Admission {
     limits: Limits,
     next_id: Id,
-    // Trees give their memory back after a storm. Hash tables do not.
+    // A `BTreeMap` frees its memory after a storm of clients, which a `HashMap` would not.
     clients: BTreeMap<Id, Client>,
     all: Roster,
     addresses: BTreeMap<AddressKey, AddressState>,
-    /// When each address with queued or throttled clients can next advance one of them.
+    /// For each address with queued or throttled clients, when the next of them may go on.
     timers: BTreeSet<(Instant, AddressKey)>,
     throttle: Throttle,
     /// The lowered `max_pending`, and until when it applies.
@@ -86,9 +93,9 @@ pub(super) struct Admission {
 
 struct Client {
     stage: Stage,
-    /// Behind a balancer, this is unknown until the PROXY header has been read.
+    /// The client's address. Behind a balancer, it is unknown until the PROXY header has been read.
     address: Option<AddressKey>,
-    /// Its checks never wait, and its refusals do not count.
+    /// The client's address is exempt, so its checks never wait and its refusals do not count.
     exempt: bool,
 }
 
@@ -165,7 +172,8 @@ impl Admission {
         }
     }
 
-    /// Asks to check what the client sent. The check may begin once the stage is `Checking`.
+    /// Requests permission to check the client's credentials. The check may begin once the stage is
+    /// `Checking`.
     pub(super) fn request_check(&mut self, id: Id, name: Option<&str>, now: Instant) {
         let address = self.counted_address(id);
         let name = address.zip(name).map(|(address, name)| self.throttle.name_key(address, name));
@@ -179,7 +187,8 @@ impl Admission {
         self.advance(id, stage, now);
     }
 
-    /// Ends the client's check, or its wait for one.
+    /// Ends the client's credential check. If the client was still waiting for a check, ends that
+    /// wait.
     pub(super) fn end_check(&mut self, id: Id, result: CheckResult, now: Instant) {
         let stage = self.stage(id);
         if let Some(Stage::Checking { name, permit }) = stage
@@ -197,7 +206,8 @@ impl Admission {
         }
     }
 
-    /// Notes a login or a renewal, which earns a pass for the name whose credentials were proven.
+    /// Records a successful login or renewal. The user `name` earns a pass, which lets its next
+    /// check skip the throttle.
     pub(super) fn note_login(&mut self, id: Id, name: Option<&str>, now: Instant) {
         if let Some((address, name)) = self.counted_address(id).zip(name) {
             self.throttle.note_login(address, now);
@@ -245,7 +255,8 @@ impl Admission {
         self.clients.get(&id).filter(|client| !client.exempt)?.address
     }
 
-    /// Gives a pass to the first throttled client that claims `name`, or else keeps it for later.
+    /// Lets the first throttled client that claims `name` skip the throttle. If there is no such
+    /// client, keeps the pass for later.
     fn give_pass(&mut self, address: AddressKey, name: NameKey) {
         let mut waiting =
             self.addresses.get(&address).into_iter().flat_map(|it| &it.roster.throttled);
@@ -271,14 +282,15 @@ impl Admission {
         true
     }
 
-    /// Changes a client's stage, and then advances the other clients of its address.
+    /// Changes a client's stage, and then lets any waiting clients of the same address go on.
     fn advance(&mut self, id: Id, stage: Stage, now: Instant) {
         if let Some(address) = self.set_stage(id, stage) {
             self.advance_address(address, now);
         }
     }
 
-    /// Advances every client of `address` that can advance, and sets a timer for the next one.
+    /// Lets the queued and throttled clients of `address` go on, as far as its slots and tokens
+    /// allow. Sets a timer for the next one.
     fn advance_address(&mut self, address: AddressKey, now: Instant) {
         while let Some((id, stage)) = self.next_move(address, now) {
             self.set_stage(id, stage);
@@ -312,7 +324,8 @@ impl Admission {
         Some((id, Stage::Checking { name, permit: self.throttle.take_permit(address, now)? }))
     }
 
-    /// Sets the client's stage in both rosters, and returns the client's address.
+    /// Sets the client's stage in the overall roster and in the roster of its address. Returns that
+    /// address.
     fn set_stage(&mut self, id: Id, stage: Stage) -> Option<AddressKey> {
         let client = self.clients.get_mut(&id)?;
         let old = mem::replace(&mut client.stage, stage);

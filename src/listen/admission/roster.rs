@@ -11,11 +11,13 @@ pub(in crate::listen) type Id = u64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::listen) enum Stage {
-    /// The client's address is at `max_pending_per_source`. The client's grace period runs on.
+    /// The client waits because its address is at `max_pending_per_source`. Its grace period still
+    /// ends at `until`.
     Queued { until: Instant },
     /// We wait for the client to send or read. It counts as idle from `until` on.
     AwaitingPeer { until: Instant },
-    /// The client's check waits for a token, or for a pass of the name that it claims.
+    /// The client's address is throttled, so its check waits for a token, or for a pass for the
+    /// user name that it claims.
     Throttled { name: Option<NameKey> },
     /// The client's credentials are being checked.
     Checking { name: Option<NameKey>, permit: Permit },
@@ -91,7 +93,7 @@ impl Roster {
         self.len() - self.evicted_idle - self.evicted_waiting
     }
 
-    /// Whether more clients are queued than evictions will make room for.
+    /// Whether more clients are queued than the evictions already under way will make room for.
     pub(super) fn needs_slots(&self) -> bool {
         self.queued.len() > self.evicted_idle
     }

@@ -1,8 +1,8 @@
 //! Limits password guessing, with a token bucket for each client address.
 //!
-//! Each refusal throttles its address for one more `interval`. A check of a throttled
-//! address takes a token, and gives the token back if the credentials were not refused. A login
-//! earns its user name a pass, which stands in for a token.
+//! Each refusal throttles its address for one more `interval`. A check of a throttled address takes
+//! a token, and gives the token back if the credentials were not refused. A login earns its user
+//! name a pass, which lets one later check of that name go ahead without a token.
 
 use std::{
     collections::HashMap,

@@ -102,7 +102,8 @@ impl Decoder {
             (0..count).map(|_| self.value(reader.element(code)?)).collect::<Result<_, _>>()?;
         items.shrink_to_fit();
         reader.finish()?;
-        // Zero bytes decode as a value of any type, and that value records the type of the array.
+        // Decode a dummy value from zero bytes, which works for any type. That value records the
+        // element type of the array.
         let code = match Reader(&[0; 16]).element(code)? {
             _ if code >= code::BINARY => code | code::WIDE,
             sample => scalar(sample)?.wide_code(),

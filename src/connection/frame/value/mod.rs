@@ -115,7 +115,8 @@ impl From<String> for Value {
     }
 }
 
-/// Values of one type, which may share descriptors. One that arrived empty keeps its type.
+/// An array: values of one type, which may share descriptors. An empty array from a peer keeps its
+/// element type.
 #[derive(Clone, PartialEq)]
 pub struct Array {
     code: u8,

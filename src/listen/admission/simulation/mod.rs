@@ -1,5 +1,5 @@
-//! Seeded crowds of clients. `World` checks invariants 1 to 6 after every step, and the tests below
-//! add the bound on guesses and the progress of good clients.
+//! Simulates seeded crowds of clients. `World` checks invariants 1 to 6 after every step. The tests
+//! below also check the bound on guesses, and that good clients get in.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -51,7 +51,8 @@ fn a_mixed_crowd_keeps_the_invariants() {
     assert_eq!(seen.len(), 10, "some stage was never reached: {seen:?}");
 }
 
-/// The guessers claim name 0. Its owner and a guesser's own account, name 1, keep logging in.
+/// The guessers attack user 0. Meanwhile the real user 0 keeps logging in, and so does a guesser
+/// with its own account, user 1.
 #[test]
 fn guessers_gain_one_burst_and_one_guess_for_each_login_of_their_victim() {
     for seed in 0..8 {
@@ -70,8 +71,8 @@ fn guessers_gain_one_burst_and_one_guess_for_each_login_of_their_victim() {
     }
 }
 
-/// Has `count` clients of `kind` connect within a second, and retry until they are in. Their names
-/// start at `first_name`.
+/// Makes `count` clients of `kind` connect within a second, and retry until they have logged in.
+/// Their user names start at `first_name`.
 fn fleet(world: &mut World, kind: Kind, first_name: usize, count: usize, hosts: usize) {
     for name in first_name..first_name + count {
         world.connect(Peer { kind, host: 1 + (name % hosts) as u8, name, retries: true }, SECOND);
@@ -100,7 +101,7 @@ fn clients_that_have_logged_in_before_make_progress_beside_stale_neighbours() {
         (0..3).for_each(|_| fleet(&mut world, Kind::Good, 0, 10, 1));
         world.run_for(2 * SECOND);
         assert_eq!(world.logins, 70, "7");
-        // A new name waits in line with the stale ones.
+        // A user that has not logged in before must queue behind the clients with old passwords.
         fleet(&mut world, Kind::Good, 50, 5, 1);
         world.run_for(15 * SECOND);
         assert_eq!(world.logins, 75, "7");

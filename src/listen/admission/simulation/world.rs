@@ -1,5 +1,5 @@
-//! Plays the tasks of a listener against one `Admission`, and checks invariants 1 to 6 against what
-//! those tasks have been told.
+//! Simulates the tasks of a listener, which share one `Admission`. Checks invariants 1 to 6 using
+//! only what those tasks have been told.
 
 use std::{cell::Cell, collections::VecDeque};
 
@@ -7,16 +7,17 @@ use super::super::*;
 use crate::seeded_rng::SeededRng;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
-/// Checks with this bound on their time are never answered.
+/// A check whose time is drawn from this bound never finishes, as with a hung directory.
 pub(super) const HUNG: usize = 600_000;
 const EXEMPT: u8 = 0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Kind {
     Silent,
-    /// Takes about its grace period over each step.
+    /// A client that takes about its whole grace period for each step.
     Slow,
-    /// Sends its first byte at once, and takes up to 2 s over each later step.
+    /// A distant client, which sends its first byte at once and takes up to 2 s for each later
+    /// step.
     Far,
     Guesser,
     /// A guesser that hangs up unless it is checked at once.
@@ -31,7 +32,7 @@ pub(super) struct Peer {
     pub(super) kind: Kind,
     pub(super) host: u8,
     pub(super) name: usize,
-    /// It connects again within a second of a failure.
+    /// Whether the client connects again within a second of a failure.
     pub(super) retries: bool,
 }
 
@@ -54,7 +55,7 @@ struct Task {
 
 pub(super) struct World {
     pub(super) rng: SeededRng,
-    /// The bounds from which the time of each check is drawn.
+    /// The duration of each check is drawn at random below one of these bounds, in milliseconds.
     pub(super) check_millis: &'static [usize],
     pub(super) logins: usize,
     pub(super) refusals: u32,
@@ -68,13 +69,15 @@ pub(super) struct World {
     backlog: VecDeque<Peer>,
     retry_room: Option<Instant>,
     consumer_stopped_until: Instant,
-    /// By host, until when refusals and until when unanswered checks may throttle.
+    /// For each host, until when it may be throttled for refusals, and until when for unanswered
+    /// checks.
     debts: BTreeMap<u8, [Instant; 2]>,
     /// The hosts and names that have logged in, and have not been refused since.
     known: BTreeSet<(u8, usize)>,
-    /// By host and name, the logins less the refused checks that used a pass.
+    /// For each host and user name, the number of logins minus the number of refused checks that
+    /// used a pass.
     passes_earned: BTreeMap<(u8, usize), usize>,
-    /// The cap that a shortage has left, and until when.
+    /// The lowered `max_pending` after a shortage of descriptors, and until when it applies.
     lowered: Option<(usize, Instant)>,
 }
 
@@ -189,7 +192,7 @@ impl World {
             }
             self.backlog.pop_front();
             let idle_from = self.now + self.limits.first_byte_grace;
-            // Behind a balancer the address is told later.
+            // Behind a balancer, the client's address is known only after a delay.
             let delay = self.rng.millis(if peer.kind == Kind::Slow { &[700] } else { &[1] });
             let task = Task {
                 peer,
@@ -216,7 +219,8 @@ impl World {
                 return;
             }
             _ if task.deadline <= now => return self.fail(id, CheckResult::Unanswered),
-            // A client that spoke while it was queued is saved by the bytes in its socket.
+            // A client that sent bytes while it was queued survives the eviction, because those
+            // bytes are already in its socket.
             Stage::EvictedIdle { .. }
                 if kind == Kind::Silent || task.has_spoken && self.rng.one_in(2) =>
             {
@@ -281,7 +285,8 @@ impl World {
         self.admission.leave(id, self.now);
     }
 
-    /// Wakes the tasks whose stage has changed. `for_newcomer` says that `max_pending` is reached.
+    /// Wakes the tasks whose stage has changed. `for_newcomer` is true if a new connection is
+    /// waiting at `max_pending`.
     fn wake(&mut self, for_newcomer: bool) {
         for id in self.admission.drain_moved().collect::<BTreeSet<_>>() {
             let Some(task) = self.tasks.get(&id) else { continue };
@@ -303,7 +308,7 @@ impl World {
         }
     }
 
-    /// Has the task read its stage, and decide when it acts next.
+    /// Makes the task read its stage, and schedules its next action.
     fn plan(&mut self, id: Id) {
         let (stage, task) = (self.admission.stage(id).unwrap(), self.tasks.get_mut(&id).unwrap());
         let (name, bounds): (_, &[_]) = match (stage, task.peer.kind) {
@@ -344,7 +349,8 @@ impl World {
         Self::is_awaited(task) && task.idle_from <= self.now
     }
 
-    /// While a new connection waits, either a slot is being freed, or none can be.
+    /// Asserts that a new connection waits only if a slot is already being freed, or no client can
+    /// be evicted.
     fn assert_no_slot_is_wasted(&self) {
         if self.tasks.values().all(|task| task.stage.eviction_limit().is_none()) {
             for task in self.tasks.values() {
