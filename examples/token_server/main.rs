@@ -1,12 +1,13 @@
 //! Admits clients by RS256 tokens, in both protocols, and ends each connection when its token
 //! expires.
 //!
-//! Usage: `token_server HOST:PORT PUBLIC_KEY_PEM AUDIENCE
-//! [USERS_FILE]`. The users file has lines of `NAME VERIFIER`, with verifiers from `amqp-verifier`.
-//! Those users log in by PLAIN, or by SCRAM with the hash of the file's first verifier.
+//! Usage: `token_server HOST:PORT PUBLIC_KEY_PEM AUDIENCE [USERS_FILE]`
+//!
+//! The users file has lines of `NAME VERIFIER`, with verifiers from `amqp-verifier`. Those users
+//! log in by PLAIN, or by SCRAM with the hash of the file's first verifier.
 
 use std::{
-    env, fs,
+    env,
     future::ready,
     io,
     time::{Duration, UNIX_EPOCH},
@@ -24,6 +25,7 @@ use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use tokio::{net::TcpListener, time::timeout};
 use tokio_util::codec::Framed;
 
+mod rs256;
 mod users_file;
 
 const LAST_WORDS: Duration = Duration::from_secs(1);
@@ -53,8 +55,7 @@ async fn main() -> Result<()> {
     let [address, key, audience, file @ ..] = &arguments[..] else {
         return Err("usage: token_server HOST:PORT PUBLIC_KEY_PEM AUDIENCE [USERS_FILE]".into());
     };
-    let (key, mut rules) =
-        (DecodingKey::from_rsa_pem(&fs::read(key)?)?, Validation::new(Algorithm::RS256));
+    let (key, mut rules) = (rs256::load_key(key)?, Validation::new(Algorithm::RS256));
     rules.set_audience(&[audience]);
     rules.set_required_spec_claims(&["aud", "exp", "sub"]);
     // The issuer's clock may be a minute ahead. `exp` stays exact: the acceptor enforces the expiry.
@@ -122,14 +123,14 @@ async fn serve_091(client: Client, mut login: Renewal) -> Result<()> {
     let (close, error) = loop {
         // Race the whole exchange against the expiry, so that a client which stops reading cannot
         // outlast its token.
-        let turn = async {
+        let exchange = async {
             if let Some(answer) = answer.take() {
                 frames.send(answer).await?;
             }
             frames.try_next().await
         };
         let frame = tokio::select! {
-            frame = turn => frame,
+            frame = exchange => frame,
             () = login.identity().expired() => {
                 break (Close::new(320, "CONNECTION_FORCED - the token has expired"), "expired".into());
             }

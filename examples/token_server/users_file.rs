@@ -12,8 +12,8 @@ pub fn follow(path: &str) -> Result<(UserStore, ScramServer)> {
     let first = read_text(&path)
         .and_then(|text| parse(&text))
         .map_err(|error| format!("{path}: {error}"))?;
-    // All users must share one hash and iteration count. A client picks its hash before it gives
-    // its name, and unknown users must look like real ones.
+    // Take the hash and iteration count from the first user. A client picks its hash before it
+    // gives its name, and unknown users should look like real ones.
     let shape = |(_, verifier): &(_, ScramVerifier)| (verifier.hash(), verifier.iterations());
     let (hash, iterations) = first.first().map_or((ScramHash::Sha256, 4096), shape);
     let users = UserStore::with_iterations(iterations).only_hash(hash);

@@ -36,6 +36,23 @@ async fn a_jwt_is_taken_as_the_password() {
     assert_eq!(ask(&mut frames, Frame::Open("/".into())).await, Frame::OpenOk);
 }
 
+/// The README says this.
+#[tokio::test]
+async fn fe2o3_amqp_can_use_a_large_jwt_only_through_our_login() {
+    use fe2o3_amqp::{Connection, sasl_profile::SaslProfile};
+
+    let (jwt, builder) = (token(60, 600, "bob").await, || Connection::builder().container_id("x"));
+    let alone = async |username: &str, password: &str| {
+        let login = SaslProfile::Plain { username: username.into(), password: password.into() };
+        builder().sasl_profile(login).open_with_stream(peers::tcp(BROKER).await).await
+    };
+    alone(USER, PASSWORD).await.unwrap().close().await.unwrap();
+    assert!(alone("", &jwt).await.is_err());
+
+    let stream = SaslStream::connect(peers::tcp(BROKER).await, Plain::new("", jwt)).await.unwrap();
+    builder().open_with_stream(stream).await.unwrap().close().await.unwrap();
+}
+
 #[tokio::test]
 async fn an_expired_jwt_is_refused_for_good() {
     let login = Plain::new("", token(-60, 0, "bob").await);

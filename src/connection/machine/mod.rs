@@ -223,7 +223,7 @@ impl Machine {
         self.peer.as_ref().map_or(MIN_MAX_FRAME_SIZE, |peer| peer.max_frame_size() as usize)
     }
 
-    /// Queues an open or a close. Returns `false` if it exceeds the peer's frame size.
+    /// Queues an open, a close or a heartbeat. Returns `false` if the frame is too large.
     fn queue(&mut self, performative: &[u8]) -> bool {
         self.wake.task = true;
         self.outbox.push(0, performative, &Bytes::new(), self.outgoing_limit()).is_ok()
