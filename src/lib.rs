@@ -14,13 +14,22 @@
 //! SASL encrypts nothing, and PLAIN sends the password in cleartext. Outside a trusted network, put
 //! TLS underneath.
 //!
+//! # Guides
+//!
+//! The [`manual`] has a guide for [clients](manual::client) and one for [servers](manual::server).
+//! If a login fails, see [troubleshooting](manual::troubleshooting).
+//!
 //! # Features
 //!
-//! None is on by default. `scram`, `legacy` and `gssapi` add [mechanisms](mechanism). `dial` takes a
-//! client from an address to the stream, as does the lighter `dial-lite` with `aws-lc-rs`. `listen`
-//! takes a server from a port to its clients. `websocket` adds a route to both. `rustls`,
-//! `connection` and `amqp091` each add a layer, and `lapin` opens a connection of that crate. `full`
-//! is all but `gssapi`.
+//! No feature is on by default. The README lists them all, and says which to take for which job.
+//!
+//! - `dial` connects and logs in from a broker's address. `dial-lite` is a lighter form of it.
+//! - `listen` accepts clients on a port, and logs them in.
+//! - `scram`, `gssapi` and `legacy` add [mechanisms](mechanism). `legacy` also changes which
+//!   mechanisms `with_password` may pick, and any crate in your build can switch it on.
+//! - `rustls`, `websocket`, `connection` and `amqp091` each add a layer.
+//! - `lapin` lets the dialer open connections of the lapin crate.
+//! - `full` is every feature except `gssapi`.
 //!
 //! # A client
 //!
@@ -100,3 +109,8 @@ mod websocket;
 pub mod dial;
 #[cfg(feature = "listen")]
 pub mod listen;
+
+// The manual's code needs other AMQP crates, so the package in tests/ compiles it.
+#[cfg(all(doc, not(doctest)))]
+#[cfg_attr(docsrs, doc(auto_cfg = false))]
+pub mod manual;
