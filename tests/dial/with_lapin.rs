@@ -98,8 +98,9 @@ async fn serve(tcp: TcpStream, mood: Mood, note: &(impl Fn(String) + Sync)) -> O
                 ))
             }
             Frame::StartOk(start_ok, response) => {
-                let name = start_ok.properties().get("connection_name").and_then(|it| it.as_str());
-                note(format!("name {}", name.unwrap_or("-")));
+                let text = |key| start_ok.properties().get(key).and_then(|it| it.as_str());
+                note(format!("name {}", text("connection_name").unwrap_or("-")));
+                note(format!("version {}", text("version").unwrap_or("-")));
                 let tune = Frame::Tune(Tune::new(2047, 0, 60));
                 judge("login", response.to_str()?.rsplit('\0').next()?, tune, 403)
             }
@@ -203,10 +204,29 @@ async fn a_recovery_that_gives_up_says_why() {
             if let Event::Error(error) = timeout(9000 * MS, events.next()).await.unwrap().unwrap()
                 && error.to_string().contains("gave up")
             {
+                assert!(matches!(error.kind(), lapin::ErrorKind::AuthProviderError(_)));
                 break assert_says(error, words);
             }
         }
         assert!(connection.status().errored() && rabbit.all("login bad").len() <= 1);
+    }
+}
+
+#[tokio::test]
+async fn dropping_the_connection_stops_a_recovery_only_from_lapin_4_13_on() {
+    let rabbit = Rabbit::start(&[Mood::Crashes, Mood::IsDown]).await;
+    let patient = recovering().configure_backoff(|back_off| back_off.with_max_times(10_000));
+    let connection = dialer(format!("amqp://u:p@{}", rabbit.at)).open_lapin(patient).await.unwrap();
+    rabbit.until("gone", 3).await;
+    drop(connection);
+    sleep(500 * MS).await;
+    let dials = rabbit.all("gone").len();
+    let minor: u32 = rabbit.all("version 4.")[0].split('.').next().unwrap().parse().unwrap();
+    if minor < 13 {
+        rabbit.until("gone", dials + 3).await;
+    } else {
+        sleep(500 * MS).await;
+        assert_eq!(rabbit.all("gone").len(), dials);
     }
 }
 

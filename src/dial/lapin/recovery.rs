@@ -1,10 +1,10 @@
 //! Gives lapin its sockets: the first, and one for each recovery by `enable_auto_recover`.
 
-use std::{cell::Cell, fmt, mem, sync::Arc, time::Duration};
+use std::{cell::Cell, mem, sync::Arc, time::Duration};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
-use lapin::{ConnectionProperties, ErrorKind};
-use tokio::sync::oneshot;
+use lapin::ConnectionProperties;
+use tokio::{sync::oneshot, task::JoinSet};
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
 use super::{
@@ -31,13 +31,12 @@ enum State {
         greeted: oneshot::Sender<Greeting>,
         opened: oneshot::Receiver<Opened>,
     },
-    /// A dial is under way, or the first has failed.
+    /// A dial is under way, or the last dial has failed.
     NotOpened,
     Opened {
         properties: FieldTable,
         tune: Tune,
     },
-    GivenUp(lapin::Error),
 }
 
 impl Recovery {
@@ -62,7 +61,7 @@ impl Recovery {
         (Self { dialer: dialer.clone(), back_off: user_back_off.get(), state }, properties)
     }
 
-    pub(super) async fn socket(self: Arc<Self>) -> lapin::Result<Socket> {
+    pub(super) async fn socket(self: Arc<Self>) -> Socket {
         let state = mem::replace(&mut *self.state.lock(), State::NotOpened);
         let socket = match state {
             State::New { greeted, opened } => HandOver::spawn(async move |pipe| {
@@ -79,22 +78,26 @@ impl Recovery {
             State::NotOpened => HandOver::spawn(|_| async { Err(replay::broke_off()) }),
             State::Opened { properties, tune } => {
                 // Dial in a Tokio task, so that lapin's thread survives a panic in the secret
-                // source or the shutdown of the runtime.
-                let opened = match tokio::spawn(self.clone().redial(properties, tune)).await {
-                    Ok(redialled) => redialled.map_err(|error| self.give_up(&error))?,
-                    Err(_) => {
-                        return Err(self.give_up(&"a callback panicked, or the runtime ended"));
-                    }
-                };
+                // source or the shutdown of the runtime. If lapin stops waiting, dropping the
+                // `JoinSet` stops the dial.
+                let mut task = JoinSet::new();
+                task.spawn(self.redial(properties, tune));
+                let redialled = match task.join_next().await {
+                    Some(Ok(redialled)) => redialled.map_err(|error| error.to_string()),
+                    _ => Err("a callback panicked, or the runtime ended".into()),
+                }
+                .inspect_err(|reason| tracing::error!(%reason, "gave up reconnecting"));
                 HandOver::spawn(async |pipe| {
                     let mut lapin = HandshakeReplay::new(pipe);
                     lapin.greet().await?;
-                    lapin.finish(opened).await
+                    match redialled {
+                        Ok(opened) => lapin.finish(opened).await,
+                        Err(reason) => lapin.fail(format!("gave up reconnecting: {reason}")).await,
+                    }
                 })
             }
-            State::GivenUp(error) => return Err(error),
         };
-        Ok(socket.compat())
+        socket.compat()
     }
 
     async fn redial(
@@ -116,15 +119,5 @@ impl Recovery {
         let opened = self.dialer.retry(policy, attempt).await?;
         *self.state.lock() = State::Opened { properties, tune: opened.tune };
         Ok(opened)
-    }
-
-    fn give_up(&self, reason: &dyn fmt::Display) -> lapin::Error {
-        tracing::error!(%reason, "gave up reconnecting");
-        // `AuthProviderError` is the only kind of error that lapin does not retry and that can
-        // carry a message.
-        let error = ErrorKind::AuthProviderError(format!("gave up reconnecting: {reason}"));
-        let error = lapin::Error::from(error);
-        *self.state.lock() = State::GivenUp(error.clone());
-        error
     }
 }

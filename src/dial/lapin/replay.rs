@@ -66,4 +66,16 @@ impl HandshakeReplay {
             negotiated,
         ))
     }
+
+    /// Makes lapin end its connection, with an `AuthProviderError` that quotes `reason`.
+    ///
+    /// That is the only kind of error that lapin does not retry and that can carry a message. lapin
+    /// raises it for a challenge that it cannot answer, so `reason` is sent as one. Failing to give
+    /// lapin a socket would be simpler, but lapin 4.13 then never tells its user.
+    pub(super) async fn fail(mut self, reason: String) -> Result<HandedOverStream, Error> {
+        self.0.send(&[Frame::Secure(reason.into())]).await?;
+        // Keep the pipe open until lapin has acted, or lapin would see only a broken stream.
+        self.0.next().await?;
+        Err(broke_off())
+    }
 }
