@@ -44,25 +44,28 @@ mod truncated {
     use std::fmt::{self, Debug, Write};
 
     /// Shows the first `MAX_BYTES` of the `Debug` output of a value whose size the peer controls.
+    /// `{:#?}` is ignored, because its indentation would use up most of those bytes.
     #[cfg(feature = "connection")]
     pub(crate) fn truncated(value: impl Debug) -> impl Debug {
-        truncated_to(super::MAX_BYTES, value)
+        TruncatedDebug { value, max_bytes: super::MAX_BYTES, may_indent: false }
     }
 
     /// Shows the first `max_bytes` of a value's `Debug` output, which has escaped any text already.
+    #[cfg(feature = "amqp091")]
     pub(crate) fn truncated_to(max_bytes: usize, value: impl Debug) -> impl Debug {
-        TruncatedDebug { value, max_bytes }
+        TruncatedDebug { value, max_bytes, may_indent: true }
     }
 
     struct TruncatedDebug<T> {
         value: T,
         max_bytes: usize,
+        may_indent: bool,
     }
 
     impl<T: Debug> Debug for TruncatedDebug<T> {
         fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
             let mut start = BoundedWriter { text: String::new(), max_bytes: self.max_bytes };
-            let written = if f.alternate() {
+            let written = if self.may_indent && f.alternate() {
                 write!(start, "{:#?}", self.value)
             } else {
                 write!(start, "{:?}", self.value)

@@ -54,7 +54,6 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Frames<T> {
         Error::UnexpectedFrame { step: self.step, frame: frame.name() }
     }
 
-    #[cfg(feature = "lapin")]
     pub(crate) fn into_inner(self) -> T {
         self.io
     }

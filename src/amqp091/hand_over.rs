@@ -14,14 +14,17 @@ use tokio::{
 use tracing::Instrument;
 
 use super::{
-    Connector, Frames, fake_broker,
-    handshake::{Client, default_properties},
+    Connector,
+    handshake::{Client, Server, default_properties},
 };
 use crate::{
-    Error, SaslStream, Step,
+    Error, SaslStream,
     login::{ClientLogin, Flight, driver::Driver},
     mechanism::Context,
 };
+
+/// The mechanisms that we offer to a client crate, such as lapin, whatever the real server offers.
+pub(crate) const CLIENT_CRATE_OFFER: &[&str] = &["PLAIN", "AMQPLAIN", "EXTERNAL", "ANONYMOUS"];
 
 impl Connector {
     /// Makes a stream for a crate that does its own `start-ok`, such as lapin; see [`HandOver`].
@@ -52,11 +55,22 @@ impl Connector {
     where
         T: AsyncRead + AsyncWrite + Unpin,
     {
-        let (start, mut client) = (server.handshake.start(), Frames::new(client, Step::Choice));
-        let greeting = fake_broker::greet(&mut client, start.properties, &start.locales);
-        let (start_ok, _) = Error::with_deadline(Step::Choice, server.deadline(), greeting).await?;
+        let (start, settings) =
+            (server.handshake.start(), self.sasl.settings.within(server.deadline()));
+        let mut client = Driver::new(
+            client,
+            Server::new(CLIENT_CRATE_OFFER, &start.properties, &start.locales, &settings),
+            &settings,
+        );
+        let choice = async {
+            // The client crate's credentials are dropped here, unread.
+            client.next().await?;
+            client.flush().await
+        };
+        let chosen = server.deadline().bound(choice).await;
+        client.close_on_error(chosen).await?;
 
-        let theirs = start_ok.properties;
+        let theirs = std::mem::take(&mut client.handshake.start_ok.properties);
         server.handshake.properties = default_properties().merged(theirs).merged(self.properties);
         let flight = Flight::Answered(&start.mechanisms);
         let negotiated = ClientLogin::new(&self.sasl, &mut server, context, flight).run().await?;

@@ -22,7 +22,7 @@ mod handshake;
 
 mod acceptor;
 mod connector;
-pub(crate) mod fake_broker;
+#[cfg(feature = "lapin")]
 mod frames;
 mod hand_over;
 mod renewal;
@@ -31,7 +31,8 @@ pub use acceptor::Acceptor;
 pub use codec::Codec;
 pub use connector::Connector;
 pub use frame::{Close, Frame, Start, StartOk, Tune};
-pub(crate) use frames::Frames;
 pub use hand_over::HandOver;
 pub use renewal::Renewal;
 pub use table::{FieldTable, FieldValue};
+#[cfg(feature = "lapin")]
+pub(crate) use {frames::Frames, hand_over::CLIENT_CRATE_OFFER};

@@ -39,11 +39,12 @@ pub(super) async fn connect(
     addresses: &[SocketAddr],
     deadline: Deadline,
 ) -> Result<(TcpStream, SocketAddr), Error> {
-    let failures = match deadline.bound(race(addresses, TcpStream::connect)).await {
-        Ok(Ok((tcp, address))) => match socket::set_options(&tcp) {
-            Ok(()) => return Ok((tcp, address)),
-            Err(cause) => vec![(address, cause)],
-        },
+    let open = |address| async move {
+        let tcp = TcpStream::connect(address).await?;
+        socket::set_options(&tcp).map(|()| tcp)
+    };
+    let failures = match deadline.bound(race(addresses, open)).await {
+        Ok(Ok(connected)) => return Ok(connected),
         Ok(Err(failures)) => failures,
         Err(_) => return Err(Error::timeout(Step::Connect, deadline)),
     };

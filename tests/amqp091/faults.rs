@@ -133,6 +133,28 @@ async fn dropping_a_hand_over_drops_the_transport() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_hand_over_logs_in_only_for_a_client_that_keeps_the_protocol_and_the_frame_limit() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    let greeting = |name, len| [HEADER, &start_ok(name, &vec![b'x'; len], "none")].concat();
+    let cases = [
+        (alice().max_frame_size(1 << 20), greeting("PLAIN", 100_000), true),
+        (alice().strict(true), greeting("PLAIN", 5000), false),
+        (alice(), greeting("RABBIT-CR-DEMO", 4), false),
+        (alice(), b"AMQP\0\x01\0\0".to_vec(), false),
+    ];
+    for (case, (sasl, greeting, logs_in)) in cases.into_iter().enumerate() {
+        let (io, log) = Mock::new([start(9, "PLAIN"), tune()]);
+        let mut stream = Connector::new(sasl).hand_over(io, Context::new()).await.unwrap();
+        let _ = stream.write_all(&greeting).await;
+        let mut answer = Vec::new();
+        assert_eq!(stream.read_to_end(&mut answer).await.is_ok(), logs_in, "case {case}");
+        assert_eq!(log.sent() != HEADER, logs_in, "case {case}");
+        assert_eq!(answer == HEADER, !greeting.starts_with(HEADER), "case {case}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn no_sequence_of_frames_gets_past_a_server_but_the_right_one() {
     let right = Role::Server.script();
     let others = [start(9, "LOGIN"), start_ok("PLAIN", b"", "none"), secure_ok("wrong"), tune()];

@@ -124,6 +124,12 @@ fn a_redirect_names_its_target() {
     assert!(redirect_to("a\n", Value::Null).to_string().ends_with(r"to a\n"));
 }
 
+#[test]
+fn pretty_debug_of_a_value_spends_no_bytes_on_indentation() {
+    let entry = |i| (Value::Symbol(format!("key{i}")), Value::String(format!("value{i}")));
+    assert!(format!("{:#?}", Value::Map((0..8).map(entry).collect())).contains("value7"));
+}
+
 #[tokio::test(start_paused = true)]
 async fn debug_escapes_and_cuts_what_the_peer_sent() {
     let text = || Value::from("\x1b".repeat(5000));

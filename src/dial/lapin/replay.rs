@@ -6,7 +6,8 @@ use tokio::io::DuplexStream;
 use super::{open::Opened, stream::LapinStream};
 use crate::{
     Error, SaslStream, Step,
-    amqp091::{Codec, FieldTable, Frame, Frames, fake_broker},
+    amqp091::{CLIENT_CRATE_OFFER, Codec, FieldTable, Frame, Frames, Start},
+    codec::SaslMechanisms,
     dial::url::Host,
     stream::Replay,
 };
@@ -45,12 +46,17 @@ impl HandshakeReplay {
 
     /// Runs the handshake up to lapin's `start-ok`.
     pub(super) async fn greet(&mut self) -> Result<Greeting, Error> {
-        let (start_ok, response) =
-            fake_broker::greet(&mut self.0, FieldTable::new(), "en_US").await?;
-        Ok(Greeting {
-            properties: start_ok.properties().clone(),
-            has_provider: !response.as_bytes().ends_with(PLACEHOLDER_PASSWORD.as_bytes()),
-        })
+        let Self(lapin) = self;
+        lapin.next().await?;
+        let offer = SaslMechanisms::new(CLIENT_CRATE_OFFER);
+        lapin.send(&[Frame::Start(Start::new(FieldTable::new(), offer, "en_US"))]).await?;
+        match lapin.next().await? {
+            Frame::StartOk(start_ok, response) => Ok(Greeting {
+                properties: start_ok.properties().clone(),
+                has_provider: !response.as_bytes().ends_with(PLACEHOLDER_PASSWORD.as_bytes()),
+            }),
+            other => Err(lapin.unexpected(&other)),
+        }
     }
 
     /// Runs the rest of the handshake, and returns the broker's stream for lapin to go on with.
