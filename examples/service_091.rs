@@ -1,8 +1,10 @@
-//! A service on lapin that stays connected through cuts, restarts and changes of its secret.
+//! A service on lapin that reconnects after network failures, broker restarts and changes of its
+//! secret.
 //!
-//! Usage: `service_091 ADDRESS SECRET_FILE QUEUE`. Name the user in the address for a password, and
-//! leave it out for a token. It publishes a number every 100 ms and consumes the same queue, until
-//! SIGTERM.
+//! Usage: `service_091 ADDRESS SECRET_FILE QUEUE`. If SECRET_FILE holds a password, put the user
+//! name in ADDRESS. If it holds a token, give no user name.
+//!
+//! The service publishes a number every 100 ms and consumes the same queue, until SIGTERM.
 
 use std::{cell::Cell, env, error::Error, io, time::Duration};
 

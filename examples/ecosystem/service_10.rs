@@ -1,8 +1,11 @@
-//! A service on fe2o3-amqp that stays connected through cuts, restarts and changes of its secret.
+//! A service on fe2o3-amqp that reconnects after network failures, broker restarts and changes of
+//! its secret.
 //!
-//! Usage: `service_10 ADDRESS SECRET_FILE QUEUE`. Name the user in the address for a password, and
-//! leave it out for a token. QUEUE is the broker's address for a queue, such as RabbitMQ's
-//! `/queues/NAME`. It publishes a number every 100 ms and consumes the same queue, until SIGTERM.
+//! Usage: `service_10 ADDRESS SECRET_FILE QUEUE`. If SECRET_FILE holds a password, put the user
+//! name in ADDRESS. If it holds a token, give no user name. QUEUE names the queue in the broker's
+//! syntax, such as RabbitMQ's `/queues/NAME`.
+//!
+//! The service publishes a number every 100 ms and consumes the same queue, until SIGTERM.
 
 use std::{cell::Cell, env, error::Error, io, time::Duration};
 

@@ -52,8 +52,8 @@ impl AttemptDeadlines {
         }
     }
 
-    /// Returns the deadline for a pipelined login. It leaves half of the share for a normal login,
-    /// in case the peer stalls.
+    /// Returns the deadline for a pipelined login: half of this host's remaining time, and at most
+    /// `MIN_OUTCOME_WAIT`. If the peer stalls, the rest is left for a login without pipelining.
     pub(super) fn for_pipelining(self) -> Deadline {
         share(self.share, 2, MIN_OUTCOME_WAIT, Instant::now())
     }

@@ -73,10 +73,10 @@ impl Dialer {
 
     /// Takes the password or token from `source`, in place of any in the address.
     ///
-    /// The secret is fetched before each attempt, and no host is dialled if the fetch fails. After
-    /// a refusal, the dialer asks the source once more for a new secret, and again at each
-    /// [retry](Self::retries). A round that resends a refused secret begins with the host after the
-    /// one that refused it.
+    /// The secret is fetched before each attempt. If the fetch fails and the source has no earlier
+    /// secret to use, no host is dialled. After a refusal, the dialer asks the source once more for
+    /// a new secret, and again at each [retry](Self::retries). A round that resends a refused
+    /// secret begins with the host after the one that refused it.
     ///
     /// If there is no user name, the secret is sent as a token. The dialer then prefers PLAIN,
     /// which is how RabbitMQ takes a JWT, to XOAUTH2 and OAUTHBEARER.
@@ -210,11 +210,12 @@ impl Dialer {
     }
 
     /// Sets the time limit for one round over the hosts, from DNS to the login or `open`. The
-    /// default is 30 s, or more if the address's `connection_timeout` needs it.
+    /// default is 30 s. That default is raised if it is too short to give every host the address's
+    /// `connection_timeout`.
     ///
     /// The time that is left is shared equally among the hosts not yet tried. A host that has been
-    /// sent the credentials always gets 5 s to answer, which can make a round overrun. In the last
-    /// round, `timeout` is a hard limit.
+    /// sent the credentials gets 5 s to answer, even if its share is smaller. That can make a round
+    /// overrun `timeout`, except for the last round. By default there is only one round.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.settings_mut().timeout = Some(timeout);
@@ -224,8 +225,8 @@ impl Dialer {
     /// Allows sending a password or token to another machine without TLS, where anyone on the path
     /// can read it. Off by default.
     ///
-    /// Cleartext to this machine is always allowed. With a proxy, both the proxy and the broker
-    /// must be on this machine for that.
+    /// Cleartext to this machine needs no such permission, but a [connector](Self::connector) can
+    /// forbid it. With a proxy, both the proxy and the broker must be on this machine.
     #[must_use]
     pub fn allow_cleartext(mut self, allow: bool) -> Self {
         self.settings_mut().allow_cleartext = Some(allow);

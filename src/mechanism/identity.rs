@@ -71,8 +71,8 @@ impl Identity {
         }
     }
 
-    /// Prepares this identity to replace `proved`. It keeps the authzid and the values of `proved`,
-    /// and the earlier of the two expiries.
+    /// Prepares this identity to replace `proved`, by copying the authzid and the `with_data`
+    /// values from `proved`. The result expires at the earlier of the two expiry times.
     pub(crate) fn inheriting_from(mut self, proved: &Self) -> Self {
         if let Some(earlier) = &proved.extras {
             self.extras.get_or_insert_default().data.splice(..0, earlier.data.iter().cloned());

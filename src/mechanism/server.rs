@@ -17,9 +17,9 @@ pub trait ServerMechanism: Send + Sync + 'static {
         true
     }
 
-    /// Whether an eavesdropper learns the password or token, or can cheaply guess it. A listener
-    /// can offer such mechanisms only over TLS. The default is `true`, which is the cautious
-    /// answer.
+    /// Whether an eavesdropper learns the password or token, or can cheaply guess it. With
+    /// `Listener::allow_cleartext(false)`, such mechanisms are offered only over TLS. The default
+    /// is `true`, which is the cautious answer.
     fn is_cleartext(&self) -> bool {
         true
     }

@@ -92,8 +92,8 @@ impl Detector {
     ///
     /// # Errors
     ///
-    /// [`Error::WrongHeader`] for a client that the policy refuses. That client is sent the
-    /// protocol header that we expect.
+    /// [`Error::WrongHeader`] if this detector does not allow the client's protocol, or requires
+    /// TLS and the client has none. That client is sent the protocol header that we expect.
     pub async fn accept<T>(&self, io: T) -> Result<(Protocol, Transport<T>), Error>
     where
         T: AsyncRead + AsyncWrite + Unpin,

@@ -17,8 +17,8 @@ use crate::{mechanism, stream::Replay};
 ///
 /// If the peer hangs up without a TLS or WebSocket close, reads report a normal end of the stream,
 /// as on TCP. AMQP has its own close frame, which tells the layer above whether the end was clean.
-/// For the same reason, a hang-up fails a flush or a shutdown only if some of your bytes were not
-/// yet flushed.
+/// After such a hang-up, `flush` and `shutdown` still succeed, unless some bytes that you wrote had
+/// not been flushed.
 pub struct Transport<T> {
     layers: Layers<T>,
     context: mechanism::Context,

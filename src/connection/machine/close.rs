@@ -45,7 +45,8 @@ pub(super) struct Deadline {
 pub(super) enum DeadlineKind {
     /// The deadline for the peer's header and open.
     Open,
-    /// The deadline for the end of the connection. Progress restarts only this kind.
+    /// The deadline for closing the connection. Unlike the other deadlines, it restarts when a
+    /// frame other than a heartbeat is written or read.
     Close,
     /// The final short deadline, which `shorten_deadline` sets.
     Last,

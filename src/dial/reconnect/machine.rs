@@ -173,7 +173,7 @@ impl Machine {
         }
     }
 
-    /// Returns `true` if this is unexpected: the work had not been asked to finish.
+    /// Records that the work has returned. Returns `true` if the work had not been asked to finish.
     pub(super) fn on_work_returned(&mut self, now: Instant) -> bool {
         if let Some(run) = &mut self.run {
             run.has_work_returned = true;
@@ -181,7 +181,7 @@ impl Machine {
         self.wind_down(now)
     }
 
-    /// Returns `true` if this is unexpected, as `on_work_returned` does.
+    /// Records that the stream has ended. Returns `true` if the work had not been asked to finish.
     pub(super) fn on_stream_ended(&mut self, now: Instant) -> bool {
         if let Some(run) = &mut self.run {
             run.has_stream_ended = true;

@@ -99,7 +99,7 @@ impl Reconnector {
     /// Sets how long the work may take to finish, at a stop or a switchover, before it is dropped.
     /// The default is 5 s.
     ///
-    /// During a switchover, the new connection waits for this long. If it waits 10 s without
+    /// During a switchover, the new connection waits for up to this long. If it waits 10 s without
     /// sending `open`, RabbitMQ drops it, and the loop must dial again.
     #[must_use]
     pub fn finish_timeout(mut self, timeout: Duration) -> Self {

@@ -187,7 +187,7 @@ fn socket(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
 }
 
 /// Keeps a parameter for `Url::parameters`. The limits are also parsed, because the dialer applies
-/// them when it opens the connection. A limit of zero means no limit.
+/// them when it opens the connection. A frame size or highest channel of 0 leaves the default.
 fn layer_above(host: &mut Host, parameter: &Parameter) -> Result<bool, Reason> {
     match &*parameter.key {
         "heartbeat" => {

@@ -108,7 +108,8 @@ pub(super) fn parse(query: &str) -> Result<Vec<Parameter>, Reason> {
     Ok(parameters)
 }
 
-/// Whether a wrong separator has made a parameter, perhaps a password, part of `text`.
+/// Whether `text` seems to contain another parameter, as happens after a mistyped separator. That
+/// parameter could be a password.
 pub(super) fn hides_a_parameter(text: &str) -> bool {
     let mut after_separators = text.split([';', '?', '&']).skip(1);
     after_separators.any(|rest| rest.contains('='))

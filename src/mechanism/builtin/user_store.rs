@@ -67,8 +67,11 @@ impl UserStore {
         self
     }
 
-    /// Sets [`ScramServer::decoy_key`]. Set it if you load stored verifiers, whose salts survive a
-    /// restart.
+    /// Sets the key from which the made-up salts of unknown users are derived; see
+    /// [`ScramServer::decoy_key`].
+    ///
+    /// Set a permanent key if you load stored verifiers. Otherwise only the made-up salts change at
+    /// a restart, which reveals which users exist.
     #[must_use]
     pub fn decoy_key(mut self, key: impl Into<Secret>) -> Self {
         self.decoy_key = Some(Arc::new(key.into()));

@@ -22,7 +22,8 @@ use crate::{Secret, tls::asn1::Element};
 const MAX_ITERATIONS: u32 = 1_000_000;
 /// The most encrypted keys and certificate lists in one PKCS#12 file.
 const MAX_ENCRYPTED_PARTS: usize = 12;
-/// The limit on scrypt's memory, multiplied by its number of passes.
+/// The limit on scrypt's cost `128 * N * r * p`, which is its memory in bytes times its
+/// parallelization.
 const MAX_SCRYPT_BYTES: u128 = 256 << 20;
 
 const UNSUPPORTED_CIPHER: &str = "the key is encrypted in a way that is not supported: convert it with \

@@ -79,8 +79,8 @@ pub(super) fn is_revoked(
 /// the first set has the newest lists.
 ///
 /// rustls consults only one list for a certificate, and picks it by the issuer's name. If a CA has
-/// a new key under its old name, each key's list must therefore be in at least one set. Beyond
-/// `MAX_COMBINATIONS`, an older key is combined only with the newest lists of the other CAs.
+/// a new key under its old name, each key's list must therefore come first in at least one set.
+/// Beyond `MAX_COMBINATIONS`, an older key is combined only with the newest lists of the other CAs.
 pub(super) fn alternatives(
     lists: &[CertificateRevocationListDer<'static>],
 ) -> Vec<Vec<CertificateRevocationListDer<'static>>> {

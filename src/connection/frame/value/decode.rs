@@ -17,8 +17,8 @@ impl Value {
     ///
     /// # Errors
     ///
-    /// If it is malformed, nests deeper than 32, or holds more than 8192 values in all, or more
-    /// than 64 that take no bytes, as in an array of nulls.
+    /// If the value is malformed, nests more than 32 levels deep, or has more than 8192 elements in
+    /// all. Also if more than 64 elements take no bytes on the wire, as in an array of nulls.
     pub fn decode(bytes: &[u8]) -> Result<Self, FrameError> {
         let mut reader = Reader(bytes);
         let value = Decoder::default().value(reader.value()?)?;
