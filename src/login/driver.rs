@@ -292,7 +292,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin, H: Handshake> Driver<T, H> {
     }
 
     /// Like [`map_timeout`](Self::map_timeout), but a failure also closes the transport.
-    #[cfg(feature = "rustls")]
+    #[cfg(any(feature = "rustls", feature = "amqp091"))]
     pub(crate) async fn close_on_error<R>(
         &mut self,
         result: Result<Result<R, Error>, Elapsed>,
