@@ -179,7 +179,8 @@ pub struct ClientExchange<'a> {
     pub(crate) offer: Option<&'a SaslMechanisms>,
     /// The secret that a dialer has fetched for this login.
     pub(crate) lease: Option<&'a Lease>,
-    /// Whether the connector has a usable -PLUS mechanism, and none that reveals its secret.
+    /// Whether SCRAM should tell the server that we support channel binding. That is so if the
+    /// connector has a usable -PLUS mechanism, and no usable cleartext mechanism.
     #[cfg_attr(not(feature = "scram"), expect(dead_code))]
     pub(crate) would_bind: bool,
 }

@@ -47,6 +47,7 @@ pub enum Mode {
     Direct,
     /// TLS begins after both sides have sent the AMQP header with protocol id 2.
     InBand,
-    /// TLS begins after only the client has sent that header, as Qpid Proton expects.
+    /// TLS begins after the client alone has sent the AMQP header with protocol id 2. Qpid Proton
+    /// expects this.
     InBandNoEcho,
 }

@@ -234,7 +234,8 @@ enum Rank {
 }
 
 impl Rank {
-    /// Returns `None` for a property that is never mirrored.
+    /// Returns the priority with which `Open::mirror` copies the peer's property `key`, or `None`
+    /// if the property must not be copied.
     fn of(key: &str) -> Option<Self> {
         match key {
             "product" | "version" => Some(Self::Identity),

@@ -58,7 +58,8 @@ impl Connection {
         Ok(Endpoint::new(&self.0, self.0.update(|machine| machine.create_endpoint())?))
     }
 
-    /// The next endpoint that the peer has begun; its first frame is that `begin`.
+    /// Waits for the peer to begin a session, and returns that session's endpoint. The first frame
+    /// that the endpoint receives is the peer's `begin`.
     ///
     /// A server must keep calling this. The connection stops reading when too many sessions wait to
     /// be accepted, or one of them has too many frames. After the

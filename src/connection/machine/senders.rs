@@ -17,7 +17,7 @@ pub(super) struct Senders {
     /// The size of each waiting sender's frame, and its waker.
     waiting: BTreeMap<Ticket, (usize, Waker)>,
     next_ticket: Ticket,
-    /// How many of the senders that were woken last have not yet been polled.
+    /// The number of senders that the latest `wake` woke, and that have not been polled since.
     expected: usize,
 }
 

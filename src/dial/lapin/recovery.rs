@@ -41,10 +41,10 @@ enum State {
 
 impl Recovery {
     /// Moves the user's back-off from `properties` into the `Recovery`, which does the retries
-    /// itself. lapin would retry even a refused password at once.
+    /// itself. If lapin did the retries, it would resend even a refused password at once.
     ///
-    /// lapin keeps one retry, which it needs to begin a recovery. It resets that count with each
-    /// new connection.
+    /// The returned properties allow lapin one retry, because lapin needs one to begin a recovery.
+    /// lapin resets its count of retries for each new connection.
     pub(super) fn new(
         dialer: &Dialer,
         properties: ConnectionProperties,

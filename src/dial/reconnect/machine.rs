@@ -31,8 +31,9 @@ use crate::{
 /// The back-off is reset after a connection that has lasted this long.
 pub(super) const STABLE_AFTER: Duration = Duration::from_secs(10);
 pub(super) const LONGEST_WAIT_FOR_SOURCE: Duration = Duration::from_secs(5);
-/// How long a run goes on after either its stream or its work has ended. The work can then report
-/// its own error, or the connection crate can send its close.
+/// How long to wait before dropping the user's work and its connection, once one of them has ended.
+/// If the stream ended first, the work has this long to report its own error. If the work ended
+/// first, the connection crate has this long to send its close.
 pub(super) const WIND_DOWN: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]

@@ -3,10 +3,10 @@
 //!
 //! Invariants, which `simulation` checks:
 //! - A refused secret is not sent again in the same round.
-//! - A host that has been sent the secret gets five seconds to answer. Only the end of the call can
-//!   cut that short, so the secret is then sent nowhere else.
+//! - A host that has been sent the secret gets five seconds to answer. Only the last round's
+//!   time-out can cut that short. The dial then ends, so the secret is sent to no other host.
 //! - A silent host cannot use up the time of the other hosts.
-//! - When the call returns or is dropped, no attempt is left running.
+//! - When the dial returns or is dropped, no attempt is left running.
 
 use std::time::Duration;
 
