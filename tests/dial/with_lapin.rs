@@ -17,7 +17,8 @@ use amqp_sasl::{
 use futures::{SinkExt, StreamExt};
 use lapin::{
     ConnectionProperties, Event,
-    auth::{DefaultTokenProvider, TokenAuthProvider},
+    auth::{AuthProvider, DefaultTokenProvider, TokenAuthProvider},
+    types::{LongString, ShortString},
 };
 use tokio::{
     net::TcpStream,
@@ -67,6 +68,10 @@ impl Rabbit {
     fn all(&self, prefix: &str) -> Vec<String> {
         let log = self.log.lock().unwrap();
         log.iter().filter_map(|line| Some(line.strip_prefix(prefix)?.trim().into())).collect()
+    }
+
+    fn has_seen_lapin_4_13_or_later(&self) -> bool {
+        self.all("version 4.")[0].split('.').next().unwrap().parse::<u32>().unwrap() >= 13
     }
 
     async fn until(&self, prefix: &str, count: usize) -> Vec<String> {
@@ -199,21 +204,59 @@ async fn a_recovery_that_gives_up_says_why() {
             dialer = dialer.secret_source(source);
         }
         let connection = dialer.open_lapin(recovering()).await.unwrap();
-        let mut events = connection.events_listener().boxed();
-        loop {
-            if let Event::Error(error) = timeout(9000 * MS, events.next()).await.unwrap().unwrap()
-                && error.to_string().contains("gave up")
-            {
-                assert!(matches!(error.kind(), lapin::ErrorKind::AuthProviderError(_)));
-                break assert_says(error, words);
-            }
+        let error = last_error(&connection).await;
+        assert!(rabbit.all("login bad").len() <= 1);
+        // A race within lapin 4.13 can replace the reason.
+        if rabbit.has_seen_lapin_4_13_or_later() && error.to_string().contains("canceled") {
+            continue;
         }
-        assert!(connection.status().errored() && rabbit.all("login bad").len() <= 1);
+        assert!(matches!(error.kind(), lapin::ErrorKind::AuthProviderError(_)), "{error}");
+        assert_says(&error, "gave up");
+        assert_says(error, words);
+        assert!(connection.status().errored());
     }
 }
 
 #[tokio::test]
-async fn dropping_the_connection_stops_a_recovery_only_from_lapin_4_13_on() {
+async fn a_recovery_that_gives_up_is_reported_even_if_the_provider_answers_any_challenge() {
+    struct Obliging;
+    impl AuthProvider for Obliging {
+        fn mechanism(&self) -> ShortString {
+            "PLAIN".into()
+        }
+
+        fn auth_starter(&self) -> Result<LongString, String> {
+            Ok("\0u\0p".into())
+        }
+
+        fn continue_auth(&self, challenge: LongString) -> Result<LongString, String> {
+            Ok(challenge)
+        }
+    }
+
+    let rabbit = Rabbit::start(&[Mood::Crashes, Mood::IsDown]).await;
+    let properties = recovering().with_auth_provider(Obliging);
+    let dialer = dialer(format!("amqp://u:p@{}", rabbit.at));
+    let error = last_error(&dialer.open_lapin(properties).await.unwrap()).await;
+    if !rabbit.has_seen_lapin_4_13_or_later() {
+        assert_says(error, "gave up");
+    }
+}
+
+/// Waits for the error with which lapin ends a recovery.
+async fn last_error(connection: &lapin::Connection) -> lapin::Error {
+    let mut events = connection.events_listener().boxed();
+    loop {
+        if let Event::Error(error) = timeout(9000 * MS, events.next()).await.unwrap().unwrap()
+            && (!error.can_be_recovered() || error.to_string().contains("canceled"))
+        {
+            return error;
+        }
+    }
+}
+
+#[tokio::test]
+async fn dropping_a_connection_without_channels_stops_its_recovery_only_from_lapin_4_13_on() {
     let rabbit = Rabbit::start(&[Mood::Crashes, Mood::IsDown]).await;
     let patient = recovering().configure_backoff(|back_off| back_off.with_max_times(10_000));
     let connection = dialer(format!("amqp://u:p@{}", rabbit.at)).open_lapin(patient).await.unwrap();
@@ -221,12 +264,11 @@ async fn dropping_the_connection_stops_a_recovery_only_from_lapin_4_13_on() {
     drop(connection);
     sleep(500 * MS).await;
     let dials = rabbit.all("gone").len();
-    let minor: u32 = rabbit.all("version 4.")[0].split('.').next().unwrap().parse().unwrap();
-    if minor < 13 {
-        rabbit.until("gone", dials + 3).await;
-    } else {
+    if rabbit.has_seen_lapin_4_13_or_later() {
         sleep(500 * MS).await;
         assert_eq!(rabbit.all("gone").len(), dials);
+    } else {
+        rabbit.until("gone", dials + 3).await;
     }
 }
 

@@ -36,7 +36,7 @@ impl Handshake {
         let (recovery, properties) = Recovery::new(dialer, properties, greeted, to_present);
         let recovery = Arc::new(recovery);
         // lapin calls this from a thread of its own, inside our runtime's `block_on`.
-        let connect = async move |_, _| Ok(AsyncTcpStream::Plain(recovery.clone().socket().await));
+        let connect = async move |_, _| Ok(AsyncTcpStream::Plain(recovery.clone().socket().await?));
         let uri = replay::uri(&dialer.host_states[0].host);
         let mut connection =
             Box::pin(Connection::connector(uri, reactor::runtime(), connect, properties));

@@ -34,15 +34,18 @@ impl Dialer {
     /// because `update-secret` would reveal the password to the broker.
     ///
     /// To stay connected, use [`Reconnector::run_lapin`](super::Reconnector::run_lapin). lapin's
-    /// own `enable_auto_recover` works too, but it can hang. Before lapin 4.13, it also cannot be
-    /// stopped during an outage. A recovery retries after any error, first by the dialer's
-    /// [retries](Self::retries) and then by lapin's back-off. When the retries are used up, lapin's
-    /// `Event::Error` and its consumers get an `AuthProviderError` that quotes the reason, and its
-    /// `wait_for_recovery` never returns.
+    /// own `enable_auto_recover` works too, but it can hang, and it cannot be stopped during an
+    /// outage. A recovery retries after any error, first by the dialer's [retries](Self::retries)
+    /// and then by lapin's back-off. When the retries are used up, lapin's `Event::Error` and its
+    /// consumers get an `AuthProviderError` with the reason, and its `wait_for_recovery` never
+    /// returns. lapin 4.13 sometimes reports another error instead, but the reason is always
+    /// logged.
     ///
     /// The login always uses the dialer's credentials. A provider from lapin's `with_auth_provider`
     /// is used only for lapin's own renewals, and is an error if the dialer has no credentials.
     /// lapin still calls the provider at each recovery, and ends the connection if that call fails.
+    /// With lapin 4.13, a recovery that gives up passes its reason to the provider's
+    /// `continue_auth`.
     ///
     /// # Errors
     ///

@@ -3,7 +3,7 @@
 use std::{cell::Cell, mem, sync::Arc, time::Duration};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
-use lapin::ConnectionProperties;
+use lapin::{ConnectionProperties, ErrorKind};
 use tokio::{sync::oneshot, task::JoinSet};
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
@@ -37,6 +37,7 @@ enum State {
         properties: FieldTable,
         tune: Tune,
     },
+    GivenUp(lapin::Error),
 }
 
 impl Recovery {
@@ -61,7 +62,7 @@ impl Recovery {
         (Self { dialer: dialer.clone(), back_off: user_back_off.get(), state }, properties)
     }
 
-    pub(super) async fn socket(self: Arc<Self>) -> Socket {
+    pub(super) async fn socket(self: Arc<Self>) -> lapin::Result<Socket> {
         let state = mem::replace(&mut *self.state.lock(), State::NotOpened);
         let socket = match state {
             State::New { greeted, opened } => HandOver::spawn(async move |pipe| {
@@ -80,24 +81,33 @@ impl Recovery {
                 // Dial in a Tokio task, so that lapin's thread survives a panic in the secret
                 // source or the shutdown of the runtime. If lapin stops waiting, dropping the
                 // `JoinSet` stops the dial.
-                let mut task = JoinSet::new();
-                task.spawn(self.redial(properties, tune));
+                let (mut task, reports_errors) = (JoinSet::new(), is_before_4_13(&properties));
+                task.spawn(self.clone().redial(properties, tune));
                 let redialled = match task.join_next().await {
                     Some(Ok(redialled)) => redialled.map_err(|error| error.to_string()),
                     _ => Err("a callback panicked, or the runtime ended".into()),
                 }
-                .inspect_err(|reason| tracing::error!(%reason, "gave up reconnecting"));
+                .inspect_err(|reason| tracing::error!(%reason, "gave up reconnecting"))
+                .map_err(|reason| format!("gave up reconnecting: {reason}"));
+                if reports_errors && let Err(reason) = redialled {
+                    // This is the only kind of error that lapin does not retry and that can carry a
+                    // message.
+                    let error = lapin::Error::from(ErrorKind::AuthProviderError(reason));
+                    *self.state.lock() = State::GivenUp(error.clone());
+                    return Err(error);
+                }
                 HandOver::spawn(async |pipe| {
                     let mut lapin = HandshakeReplay::new(pipe);
                     lapin.greet().await?;
                     match redialled {
                         Ok(opened) => lapin.finish(opened).await,
-                        Err(reason) => lapin.fail(format!("gave up reconnecting: {reason}")).await,
+                        Err(reason) => lapin.fail(reason).await,
                     }
                 })
             }
+            State::GivenUp(error) => return Err(error),
         };
-        socket.compat()
+        Ok(socket.compat())
     }
 
     async fn redial(
@@ -120,4 +130,12 @@ impl Recovery {
         *self.state.lock() = State::Opened { properties, tune: opened.tune };
         Ok(opened)
     }
+}
+
+/// Whether these client properties come from a lapin older than 4.13. Such a lapin tells its user
+/// about an error from `Recovery::socket`. lapin 4.13 drops that error, and stays silent for ever.
+fn is_before_4_13(properties: &FieldTable) -> bool {
+    let text = |key| properties.get(key)?.as_str();
+    let minor = || text("version")?.strip_prefix("4.")?.split('.').next()?.parse::<u32>().ok();
+    text("product") == Some("lapin") && minor().is_some_and(|minor| minor < 13)
 }

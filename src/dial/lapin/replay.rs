@@ -7,7 +7,7 @@ use super::{open::Opened, stream::LapinStream};
 use crate::{
     Error, SaslStream, Step,
     amqp091::{CLIENT_CRATE_OFFER, Codec, FieldTable, Frame, Frames, Start},
-    codec::SaslMechanisms,
+    codec::{ProtocolHeader, SaslMechanisms},
     dial::url::Host,
     stream::Replay,
 };
@@ -73,15 +73,17 @@ impl HandshakeReplay {
         ))
     }
 
-    /// Makes lapin end its connection, with an `AuthProviderError` that quotes `reason`.
+    /// Makes lapin end its connection, with an error that lapin does not retry.
     ///
-    /// That is the only kind of error that lapin does not retry and that can carry a message. lapin
-    /// raises it for a challenge that it cannot answer, so `reason` is sent as one. Failing to give
-    /// lapin a socket would be simpler, but lapin 4.13 then never tells its user.
+    /// `reason` is sent as a challenge, because lapin's own providers then fail with an
+    /// `AuthProviderError` that quotes it. If a user's provider answers the challenge, a protocol
+    /// header ends the connection instead.
     pub(super) async fn fail(mut self, reason: String) -> Result<HandedOverStream, Error> {
-        self.0.send(&[Frame::Secure(reason.into())]).await?;
-        // Keep the pipe open until lapin has acted, or lapin would see only a broken stream.
-        self.0.next().await?;
+        for frame in [Frame::Secure(reason.into()), Frame::Header(ProtocolHeader::AMQP_091)] {
+            self.0.send(&[frame]).await?;
+            // Keep the pipe open until lapin has acted, or lapin would see only a broken stream.
+            self.0.next().await?;
+        }
         Err(broke_off())
     }
 }
