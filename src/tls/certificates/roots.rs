@@ -185,15 +185,15 @@ fn revoked_intermediates(
 /// rustls reports `Revoked` in preference to these errors, so trying other lists cannot hide a
 /// revocation.
 fn may_be_list_of_other_key(error: &rustls::Error) -> bool {
-    use CertificateError::{BadSignature, UnsupportedSignatureAlgorithmForPublicKeyContext};
-
-    matches!(
-        error,
+    match error {
         rustls::Error::InvalidCertRevocationList(_)
-            | rustls::Error::InvalidCertificate(
-                BadSignature | UnsupportedSignatureAlgorithmForPublicKeyContext { .. }
-            )
-    )
+        | rustls::Error::InvalidCertificate(CertificateError::BadSignature) => true,
+        // This variant is matched by name, because the oldest rustls that we support lacks it.
+        rustls::Error::InvalidCertificate(error) => {
+            format!("{error:?}").starts_with("UnsupportedSignatureAlgorithmForPublicKeyContext")
+        }
+        _ => false,
+    }
 }
 
 fn unusable(error: VerifierBuilderError) -> Error {
