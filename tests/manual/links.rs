@@ -34,7 +34,7 @@ fn inline_targets(page: &str) -> impl Iterator<Item = &str> {
 fn has_heading(page: &str, anchor: &str) -> bool {
     let headings = page.lines().filter_map(|line| line.strip_prefix('#')?.split_once(' '));
     headings
-        .map(|(_, title)| title.to_lowercase().replace(',', "").replace(' ', "-"))
+        .map(|(_, title)| title.to_lowercase().replace([',', '\''], "").replace(' ', "-"))
         .any(|it| it == anchor)
 }
 
