@@ -34,12 +34,12 @@ impl Dialer {
     /// because `update-secret` would reveal the password to the broker.
     ///
     /// To stay connected, use [`Reconnector::run_lapin`](super::Reconnector::run_lapin). lapin's
-    /// own `enable_auto_recover` works too, but it can hang, and it cannot be stopped during an
-    /// outage. A recovery retries after any error, first by the dialer's [retries](Self::retries)
-    /// and then by lapin's back-off. When the retries are used up, lapin's `Event::Error` and its
-    /// consumers get an `AuthProviderError` with the reason, and its `wait_for_recovery` never
-    /// returns. lapin 4.13 sometimes reports another error instead, but the reason is always
-    /// logged.
+    /// own `enable_auto_recover` works too, but it can hang, and a connection that has channels
+    /// cannot be stopped during an outage. A recovery retries after any error, first by the
+    /// dialer's [retries](Self::retries) and then by lapin's back-off. When the retries are used
+    /// up, lapin's `Event::Error` and its consumers get an `AuthProviderError` with the reason, and
+    /// its `wait_for_recovery` never returns. lapin 4.13 sometimes reports another error instead,
+    /// and may then leave the consumers waiting. The reason is always logged.
     ///
     /// The login always uses the dialer's credentials. A provider from lapin's `with_auth_provider`
     /// is used only for lapin's own renewals, and is an error if the dialer has no credentials.

@@ -134,6 +134,8 @@ impl Recovery {
 
 /// Whether these client properties come from a lapin older than 4.13. Such a lapin tells its user
 /// about an error from `Recovery::socket`. lapin 4.13 drops that error, and stays silent for ever.
+///
+/// Returns `false` if the user has set both `product` and `version`, which hides the version of lapin.
 fn is_before_4_13(properties: &FieldTable) -> bool {
     let text = |key| properties.get(key)?.as_str();
     let minor = || text("version")?.strip_prefix("4.")?.split('.').next()?.parse::<u32>().ok();
